@@ -1,0 +1,1 @@
+"""Secure voltage estimation for distribution feeders under meter attacks."""
