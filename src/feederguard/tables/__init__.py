@@ -1,0 +1,6 @@
+"""The one reader of users' tables: CSV, Excel and Parquet. docs/tables.md has the formats."""
+
+from feederguard.tables.files import read_text
+from feederguard.tables.model import Buses, TableOptions, TimeTable
+
+__all__ = ["Buses", "TableOptions", "TimeTable", "read_text"]
