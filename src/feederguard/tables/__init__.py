@@ -2,5 +2,15 @@
 
 from feederguard.tables.files import read_text
 from feederguard.tables.model import Buses, TableOptions, TimeTable
+from feederguard.tables.readers import read_bounds, read_profiles, read_series, read_telemetry
 
-__all__ = ["Buses", "TableOptions", "TimeTable", "read_text"]
+__all__ = [
+    "Buses",
+    "TableOptions",
+    "TimeTable",
+    "read_bounds",
+    "read_profiles",
+    "read_series",
+    "read_telemetry",
+    "read_text",
+]
