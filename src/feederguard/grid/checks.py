@@ -1,0 +1,92 @@
+"""Checks of a pandapower net's content, made before it is converted."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_NUMBERS = {
+    "bus": ("vn_kv",),
+    "ext_grid": ("vm_pu", "va_degree"),
+    "line": ("length_km", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "parallel"),
+    "trafo": (
+        "sn_mva",
+        "vn_hv_kv",
+        "vn_lv_kv",
+        "vk_percent",
+        "vkr_percent",
+        "pfe_kw",
+        "i0_percent",
+    ),
+    "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu", "sn_mva"),
+    "load": ("p_mw", "q_mvar", "scaling"),
+    "sgen": ("p_mw", "q_mvar", "scaling"),
+    "storage": ("p_mw", "q_mvar", "scaling"),
+    "gen": ("p_mw", "vm_pu", "scaling"),
+    "shunt": ("p_mw", "q_mvar"),
+}
+_POSITIVE = {"vn_kv", "vm_pu", "length_km", "parallel", "sn_mva", "vn_hv_kv", "vn_lv_kv"}
+_IMPEDANCE = {
+    "line": ["r_ohm_per_km", "x_ohm_per_km"],
+    "trafo": ["vk_percent"],
+    "impedance": ["rft_pu", "xft_pu"],
+}
+_BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
+_MOST_NAMED = 8
+
+
+def name_some(table: str, indices: Any) -> str:
+    """Name elements in a message: ``line 3, 7``, cut short if there are many."""
+    indices = list(indices)
+    more = f" and {len(indices) - _MOST_NAMED} more" if len(indices) > _MOST_NAMED else ""
+    return f"{table} {', '.join(str(index) for index in indices[:_MOST_NAMED])}{more}"
+
+
+def active_rows(net: Any, table: str) -> pd.DataFrame:
+    """The rows of an element table that are in service."""
+    rows = net.get(table)
+    if rows is None or not len(rows):
+        return pd.DataFrame()
+    return rows[rows["in_service"].astype(bool)] if "in_service" in rows else rows
+
+
+def net_problems(net: Any) -> Iterator[str]:
+    """Yield everything that keeps a net from being a feeder."""
+    slack_gens = active_rows(net, "gen").get("slack", pd.Series(dtype=bool))
+    if active_rows(net, "ext_grid").empty and not slack_gens.any():
+        yield "there is no slack: add an ext_grid that is in service"
+    for table, columns in _NUMBERS.items():
+        rows = active_rows(net, table)
+        if not rows.empty:
+            yield from _table_problems(net, table, rows, columns)
+
+
+def _table_problems(
+    net: Any, table: str, rows: pd.DataFrame, columns: tuple[str, ...]
+) -> Iterator[str]:
+    def flag(mask: Any, cause: str) -> Iterator[str]:
+        if np.any(mask):
+            yield f"{name_some(table, rows.index[np.asarray(mask)])}: {cause}"
+
+    numbers = rows.reindex(columns=list(columns)).apply(pd.to_numeric, errors="coerce")
+    numbers = numbers.astype(float)
+    for column in columns:
+        yield from flag(~np.isfinite(numbers[column]), f"{column} is NaN, infinite or missing")
+        if column == "length_km":
+            yield from flag(numbers[column] <= 0, "length_km is zero or less, so is its impedance")
+        elif column in _POSITIVE:
+            yield from flag(numbers[column] <= 0, f"{column} must be above zero")
+    if table in _IMPEDANCE:
+        yield from flag(
+            (numbers[_IMPEDANCE[table]] == 0).all(axis=1),
+            "the impedance is zero; give it one, or join the buses with a closed bus-bus switch",
+        )
+    if table == "trafo":
+        too_large = numbers["vkr_percent"] > numbers["vk_percent"].abs()
+        yield from flag(too_large, "vkr_percent exceeds vk_percent")
+    for column in _BUS_COLUMNS:
+        if column in rows:
+            yield from flag(~rows[column].isin(net.bus.index), f"{column} is no bus of the grid")

@@ -1,0 +1,126 @@
+"""The ``[grid]``, ``[time]``, ``[loads]`` and ``[tables]`` tables of a scenario."""
+
+from __future__ import annotations
+
+import math
+from datetime import date, datetime, time
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
+
+from feederguard.errors import suggest
+from feederguard.settings import Settings, choice_or_path, resolve_path
+from feederguard.tables import TableOptions
+
+Solver = Literal["auto", "distflow", "lindistflow", "pandapower"]
+_SCHEMES = ("pandapower", "simbench", "line")
+
+
+class LineSettings(Settings):
+    """The feeder ``line:N``. Each value is one number, or a list with one per customer."""
+
+    vn_kv: PositiveFloat = 0.4
+    """Nominal voltage, line to line."""
+    r_ohm: NonNegativeFloat | list[NonNegativeFloat] | None = None
+    """Resistance of each section of the main line. Default: min(0.05, 3 / (N (N + 1)))."""
+    x_ohm: NonNegativeFloat | list[NonNegativeFloat] | None = None
+    """Reactance of each section. Default: 0.6 times its resistance."""
+    service_r_ohm: NonNegativeFloat | list[NonNegativeFloat] = 0.02
+    """Resistance of each service line. With no impedance, the customer is on the main line."""
+    service_x_ohm: NonNegativeFloat | list[NonNegativeFloat] = 0.005
+    """Reactance of each service line."""
+    load_mw: float | list[float] = 0.004
+    """Active power of each load."""
+    load_mvar: float | list[float] = 0.001
+    """Reactive power of each load."""
+    generation_mw: NonNegativeFloat | list[NonNegativeFloat] = 0.002
+    """Active power of each generator."""
+    generator_mva: NonNegativeFloat | list[NonNegativeFloat] = 0.005
+    """Rating of each generator."""
+
+
+class GridSettings(Settings):
+    """The network and its power flow."""
+
+    source: str | None = None
+    """`pandapower:NAME`, `simbench:CODE`, `line:N`, or a pandapower `.json` or `.xlsx` file."""
+    solver: Solver = "auto"
+    """`distflow`, `lindistflow` or `pandapower`; `auto` is `distflow` wherever that is exact."""
+    source_band_pu: float = Field(0.01, ge=0, le=0.2)
+    """The true slack voltage drifts within this of its set-point."""
+    line: LineSettings | None = None
+    """Impedances and powers of `line:N`."""
+
+    @field_validator("source", mode="before")
+    @classmethod
+    def _resolve(cls, value: Any, info: ValidationInfo) -> Any:
+        if not isinstance(value, str | Path):
+            return value
+        scheme, colon, rest = str(value).strip().partition(":")
+        if colon and scheme.lower() in _SCHEMES:
+            return f"{scheme.lower()}:{rest.strip()}"
+        if colon and len(scheme) > 1 and scheme.isalpha():  # one letter is a Windows drive
+            raise ValueError(f"unknown kind of source '{scheme}'; {suggest(scheme, _SCHEMES)}")
+        return resolve_path(value, info)
+
+
+class TimeSettings(Settings):
+    """The simulated period."""
+
+    start: datetime = datetime(2016, 6, 21)
+    """Local date and time of the first step."""
+    step_s: PositiveFloat = 60.0
+    """Length of a step; may be below 1."""
+    duration_s: PositiveFloat = 3600.0
+    """Steps start at 0, `step_s`, ... and before this time."""
+
+    @field_validator("start", mode="before")
+    @classmethod
+    def _date_is_midnight(cls, value: Any) -> Any:
+        if isinstance(value, int | float):
+            raise ValueError("should be a date and time, such as 2016-06-21T12:00:00")
+        return datetime.combine(value, time()) if type(value) is date else value
+
+    @field_validator("start")
+    @classmethod
+    def _wall_clock(cls, value: datetime) -> datetime:
+        return value.replace(tzinfo=None)
+
+    @property
+    def steps(self) -> int:
+        # Rounding first keeps 0.3 / 0.1 at three steps.
+        return max(1, math.ceil(round(self.duration_s / self.step_s, 6)))
+
+
+class LoadSettings(Settings):
+    """What customers consume and generate, and what an estimator knows of it."""
+
+    profiles: Annotated[str, choice_or_path("auto", "synthetic", "constant")] = "auto"
+    """`synthetic`, `constant` or a table; `auto` is the grid's own profiles, else `synthetic`."""
+    forecast: Annotated[str, choice_or_path("auto", "history", "nominal", "exact")] = "auto"
+    """`history`, `nominal`, `exact` or a table; `auto` is `history` where recorded profiles
+    have earlier days, else `nominal`."""
+    bounds: Annotated[str, choice_or_path("auto")] = "auto"
+    """`auto`, or a table of each customer's lowest and highest net power."""
+    generation_scale: NonNegativeFloat = 1.0
+    """Factor on every generator's power and rating."""
+    interpolation: Literal["hold", "linear"] = "hold"
+    """Between the rows of a recorded profile: `hold` or `linear`."""
+
+
+class TableSettings(Settings):
+    """How to read a table that could be read in more than one way."""
+
+    date_order: Literal["auto", "day-first", "month-first"] = "auto"
+    """`day-first` or `month-first`, for dates such as 01/02/2016."""
+    decimal: Literal["auto", "point", "comma"] = "auto"
+    """The decimal mark: `point` or `comma`."""
+    timezone: str | None = None
+    """Zone of the local times, such as `Europe/Berlin`."""
+    encoding: str | None = None
+    """Text encoding, such as `cp1250`."""
+
+    @property
+    def options(self) -> TableOptions:
+        return TableOptions(**self.model_dump())

@@ -1,0 +1,117 @@
+"""The base of every table of a scenario file, and its validation messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
+
+from feederguard.errors import ScenarioError, suggest
+
+
+def fold(value: Any) -> Any:
+    """Lower the case of a choice, or of each in a list."""
+    if isinstance(value, list | tuple):
+        return [fold(item) for item in value]
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def resolve_path(value: str | Path, info: ValidationInfo) -> str:
+    """Make a path absolute, relative to the file that names it."""
+    folder = (info.context or {}).get("folder", Path())
+    return str((folder / Path(str(value).replace("\\", "/")).expanduser()).resolve())
+
+
+def choice_or_path(*choices: str) -> BeforeValidator:
+    """Accept one of some words in any case, or the path of a file."""
+
+    def validate(value: Any, info: ValidationInfo) -> str:
+        if not isinstance(value, str | Path):
+            raise ValueError("expected text")
+        if fold(value) in choices:
+            return fold(value)
+        if choices and not Path(value).suffix:
+            raise ValueError(f"'{value}' is no choice and no table; {suggest(str(value), choices)}")
+        return resolve_path(value, info)
+
+    return BeforeValidator(validate)
+
+
+Word = Annotated[str, BeforeValidator(fold)]
+FilePath = Annotated[str, choice_or_path()]
+
+
+def _walk(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in get_args(annotation):
+        yield from _walk(argument)
+
+
+class Settings(BaseModel):
+    """An immutable table that takes no unknown key, and its choices in any letter case."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _normalise(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.tolist()
+        parts = list(_walk(cls.model_fields[str(info.field_name)].annotation))
+        if isinstance(value, bool) and bool not in parts and Any not in parts:
+            raise ValueError("true or false is not valid here")
+        return fold(value) if any(get_origin(part) is Literal for part in parts) else value
+
+    @classmethod
+    def parse(cls, data: Mapping[str, Any], *, origin: str, folder: Path | None = None) -> Self:
+        """Validate ``data``, and raise one error that lists every problem under ``origin``."""
+        try:
+            return cls.model_validate(dict(data), context={"folder": folder or Path()})
+        except ValidationError as error:
+            by_key: dict[str, list[str]] = {}
+            for problem in error.errors():
+                key, cause = cls._describe(problem)
+                by_key.setdefault(key, []).append(cause)
+            raise ScenarioError(
+                *(
+                    ": ".join(filter(None, [origin, key, ", or ".join(dict.fromkeys(causes))]))
+                    for key, causes in by_key.items()
+                )
+            ) from None
+
+    @classmethod
+    def _describe(cls, problem: Any) -> tuple[str, str]:
+        """Turn one of pydantic's errors into a dotted key and a cause."""
+        table: Any = cls
+        path: list[str] = []
+        for part in problem["loc"]:
+            fields = table.model_fields if table else {}
+            if isinstance(part, int):
+                path.append(str(part))
+            elif part in fields:
+                path.append(part)
+                nested = _walk(fields[part].annotation)
+                table = next((kind for kind in nested if hasattr(kind, "model_fields")), None)
+            elif problem["type"] == "extra_forbidden":
+                return ".".join([*path, part]), f"unknown key; {suggest(part, fields)}"
+        key = ".".join(path)
+        if problem["type"] == "missing":
+            return key, "is required"
+        if problem["type"] == "value_error":
+            return key, str(problem["ctx"]["error"])
+        if problem["type"] == "model_type":
+            return key, f"should be a table (got {problem['input']!r})"
+        cause = problem["msg"].removeprefix("Input ")
+        return key, f"{cause} (got {problem['input']!r})"
