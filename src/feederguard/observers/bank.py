@@ -1,0 +1,97 @@
+"""The two banks over observers that the user supplies."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from feederguard.errors import InputError, RunError
+from feederguard.observers.arrays import MAX_READING, Floats, positive, screen, sensor_of_channel
+from feederguard.observers.subsets import MAX_OBSERVERS, Selection, Subsets
+
+
+class Observer(Protocol):
+    """A state observer for one set of sensors."""
+
+    def step(self, step_s: float, readings: Floats, inputs: Any, /) -> ArrayLike:
+        """Advance by ``step_s`` with the set's stacked readings, and return the state estimate."""
+
+
+class Bank:
+    """Secure estimation with any observers, one for each set of ``N - M`` and ``N - 2M`` sensors.
+
+    If at most ``M`` sensors lie and every observer converges on honest readings, the selected
+    estimate converges, however large the lies.
+
+    Observers only see finite readings: a sensor that reports NaN, or more than ``max_reading`` in
+    magnitude, repeats its last usable reading (zero at first) and counts among the ``M``. An
+    observer that overflows or returns NaN is made anew, so it recovers when the attack stops.
+
+    Args:
+        make_observer: returns a new observer, given the ascending numbers of its sensors.
+        sensor_sizes: the number of values that each sensor reports.
+        max_attacked: ``M``.
+    """
+
+    def __init__(
+        self,
+        make_observer: Callable[[tuple[int, ...]], Observer],
+        sensor_sizes: Sequence[int],
+        max_attacked: int,
+        *,
+        max_observers: int = MAX_OBSERVERS,
+        max_reading: float = MAX_READING,
+    ) -> None:
+        self.subsets = Subsets(len(sensor_sizes), max_attacked, max_observers=max_observers)
+        self.estimates: Floats = np.empty((len(self.subsets), 0))
+        """The latest estimate of every observer, in the order of ``subsets``."""
+        self._sensor_of = sensor_of_channel(sensor_sizes)
+        self._max_reading = positive("max_reading", max_reading)
+        self._held = np.zeros(len(self._sensor_of))
+        self._make_observer = make_observer
+        self._observers = [make_observer(self.subsets[row]) for row in range(len(self.subsets))]
+
+    def step(self, step_s: float, readings: ArrayLike, inputs: Any = None) -> Selection:
+        """Advance every observer and select. ``inputs`` goes to the observers as it is."""
+        step_s = positive("step_s", step_s)
+        values, usable = screen(readings, self._sensor_of, self._max_reading)
+        self._held = np.where(usable, values, self._held)
+
+        found: dict[int, Floats] = {}
+        for row, reads in enumerate(self.subsets.reads[:, self._sensor_of]):
+            state = _step_observer(self._observers[row], step_s, self._held[reads], inputs)
+            if state is None:
+                self._observers[row] = self._make_observer(self.subsets[row])
+            else:
+                found[row] = state
+
+        if not found:
+            raise RunError(
+                "every observer overflowed or returned NaN, which no attack on max_attacked "
+                "sensors can cause; check the observers and their inputs"
+            )
+        shapes = {state.shape for state in found.values()}
+        if len(shapes) > 1 or len(min(shapes)) != 1:
+            raise InputError(
+                f"the observers returned estimates of shapes {sorted(shapes)}; "
+                "each must return a vector, all of one length"
+            )
+        self.estimates = np.full((len(self.subsets), *min(shapes)), np.nan)
+        for row, state in found.items():
+            self.estimates[row] = state
+        return self.subsets.select(self.estimates)
+
+
+def _step_observer(
+    observer: Observer, step_s: float, readings: Floats, inputs: Any
+) -> Floats | None:
+    """Return the observer's next estimate, or ``None`` if its arithmetic broke down."""
+    try:
+        with np.errstate(all="ignore"):
+            state = np.array(observer.step(step_s, readings, inputs), dtype=float, ndmin=1)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return None
+    return state if np.isfinite(state).all() else None

@@ -1,0 +1,196 @@
+"""The two banks of circle-criterion observers, advanced as one batch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from feederguard.errors import InputError, RunError
+from feederguard.observers.arrays import MAX_READING, Flags, Floats, finite, positive, screen
+from feederguard.observers.design import BankDesign
+from feederguard.observers.integrate import integrate
+from feederguard.observers.lure import LureSystem
+from feederguard.observers.subsets import Selection
+
+# Explicit steps are stable up to about three time constants each. Beyond this many time constants
+# in a step, the implicit method needs less work in spite of its matrix inversions.
+_STIFF_TIME_CONSTANTS = 300.0
+# Observers are advanced in blocks of about this many numbers, which stay in the processor's cache.
+_BLOCK_SIZE = 8192
+# Half-width of the central difference for the slope of φ, relative to its argument.
+_DIFFERENCE_STEP = 1e-7
+
+
+class LureBank:
+    """Secure estimation of a ``LureSystem`` from sampled readings.
+
+    A sensor that reports NaN, or more than ``max_reading`` in magnitude, is ignored for that step.
+    That costs nothing in a shared design; otherwise it counts among the ``M`` attacked. An
+    observer that overflows restarts from the selected estimate.
+
+    Args:
+        initial_state: the first estimate of every observer.
+        hold: how signals move within a step. ``"constant"`` holds the values given to ``step``.
+            ``"linear"`` moves to them from those of the step before, which suits samples of a
+            smooth signal taken at the end of each step.
+        rtol, atol: the integration error allowed in each state of each observer, per substep.
+    """
+
+    def __init__(
+        self,
+        design: BankDesign,
+        initial_state: ArrayLike = 0.0,
+        *,
+        hold: Literal["constant", "linear"] = "constant",
+        rtol: float = 1e-7,
+        atol: float = 1e-10,
+        max_reading: float = MAX_READING,
+    ) -> None:
+        if hold not in ("constant", "linear"):
+            raise InputError(f"hold must be 'constant' or 'linear', not {hold!r}")
+        self.design, self.subsets = design, design.subsets
+        state = finite("initial_state", initial_state, design.system.n_states)
+        self.estimates: Floats = np.tile(state, (len(self.subsets), 1))
+        """The latest estimate of every observer, in the order of ``subsets``."""
+        self._hold = hold
+        self._rtol, self._atol = positive("rtol", rtol), positive("atol", atol)
+        self._max_reading = positive("max_reading", max_reading)
+        self._reads = np.ascontiguousarray(self.subsets.reads[:, design.system.sensor_of].T)
+        self._fastest_per_s = _fastest_rate_per_s(design)
+        self._previous: tuple[Floats, Floats, Floats] | None = None
+
+    def step(
+        self,
+        step_s: float,
+        readings: ArrayLike,
+        *,
+        w: ArrayLike = 0.0,
+        u: ArrayLike = 0.0,
+        w_y: ArrayLike = 0.0,
+    ) -> Selection:
+        """Advance every observer by ``step_s``, of any length, and select.
+
+        Raises:
+            RunError: if so many observers diverge that no estimate is left.
+        """
+        design, system = self.design, self.design.system
+        step_s = positive("step_s", step_s)
+        values, usable = screen(readings, system.sensor_of, self._max_reading)
+        end = (
+            np.where(usable, values, np.nan) - finite("w_y", w_y, len(system.C)),
+            finite("w", w, len(system.H)),
+            finite("u", u, system.n_states),
+        )
+        start = self._previous if self._previous and self._hold == "linear" else end
+        y_ramp, w_ramp, u_ramp = (_Ramp.of(a, b, step_s) for a, b in zip(start, end, strict=True))
+
+        estimates = np.empty_like(self.estimates)
+        width = max(1, _BLOCK_SIZE // system.n_states)
+        for first in range(0, len(estimates), width):
+            rows = slice(first, first + width)
+            L, K = (design.L, None) if design.shared else (design.L[rows], design.K[rows])
+            reads = (self._reads[:, rows] & usable[:, None]).astype(float)
+            with np.errstate(all="ignore"):
+                estimates[rows] = integrate(
+                    _Observers(system, L, K, reads, y_ramp, w_ramp, u_ramp),
+                    np.ascontiguousarray(self.estimates[rows].T),
+                    step_s,
+                    stiff=self._fastest_per_s * step_s > _STIFF_TIME_CONSTANTS,
+                    rtol=self._rtol,
+                    atol=self._atol,
+                ).T
+
+        selection = self.subsets.select(estimates)
+        if not np.isfinite(selection.consistency):
+            raise RunError(
+                f"no set of observers could be followed over this step of {step_s:g} s. Either "
+                f"more than {self.subsets.max_attacked} sensors are missing or attacked, or the "
+                "step spans hundreds of oscillations and must be shorter"
+            )
+        estimates[~np.isfinite(estimates).all(axis=1)] = selection.state
+        self.estimates, self._previous = estimates, end
+        return selection
+
+
+@dataclass(frozen=True)
+class _Ramp:
+    """A signal over one step, as columns."""
+
+    start: Floats
+    per_s: Floats
+    moves: bool
+
+    @classmethod
+    def of(cls, start: Floats, end: Floats, step_s: float) -> _Ramp:
+        end = np.where(np.isnan(end), 0.0, end)
+        start = np.where(np.isnan(start), end, start)
+        return cls(start[:, None], (end - start)[:, None] / step_s, bool((end != start).any()))
+
+    def at(self, time_s: Floats) -> Floats:
+        return self.start + self.per_s * time_s if self.moves else self.start
+
+
+@dataclass(frozen=True)
+class _Observers:
+    """The differential equations of some observers, a column each. No ``K`` means a shared gain."""
+
+    system: LureSystem
+    L: Floats
+    K: Floats | None
+    reads: Floats
+    y: _Ramp
+    w: _Ramp
+    u: _Ramp
+
+    def __call__(self, time_s: Floats, x: Floats) -> Floats:
+        innovation, argument = self._signals(time_s, x)
+        rate = self.system.A @ x
+        rate += self.system.G @ self.system.phi(argument.T).T
+        rate += _apply(self.L, innovation)
+        rate += self.u.at(time_s)
+        return rate
+
+    def derivatives(self, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+        system = self.system
+        argument = self._signals(time_s, x)[1].T
+        nudge = _DIFFERENCE_STEP * (1 + np.abs(argument))
+        slopes = (system.phi(argument + nudge) - system.phi(argument - nudge)) / (2 * nudge)
+        sloped = system.G * np.clip(slopes, system.slope_min, system.slope_max)[:, None, :]
+        gain = (self.L if self.K is None else self.L + sloped @ self.K) * self.reads.T[:, None, :]
+        by_time = gain @ self.y.per_s + sloped @ self.w.per_s + self.u.per_s
+        return system.A + sloped @ system.H - gain @ system.C, by_time[:, :, 0].T
+
+    def only(self, keep: Flags) -> _Observers:
+        reads = self.reads.compress(keep, axis=1)
+        if self.K is None:
+            return replace(self, reads=reads)
+        return replace(self, reads=reads, L=self.L[keep], K=self.K[keep])
+
+    def _signals(self, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+        innovation = self.system.C @ x
+        np.subtract(self.y.at(time_s), innovation, out=innovation)
+        innovation *= self.reads
+        argument = self.system.H @ x
+        argument += self.w.at(time_s)
+        if self.K is not None:
+            argument += _apply(self.K, innovation)
+        return innovation, argument
+
+
+def _apply(gain: Floats, columns: Floats) -> Floats:
+    """Multiply each column by the one gain, or by its own."""
+    return gain @ columns if gain.ndim == 2 else np.einsum("bij,jb->ib", gain, columns)
+
+
+def _fastest_rate_per_s(design: BankDesign) -> float:
+    """Estimate the fastest mode in the bank. It picks the method, so it affects only speed."""
+    system = design.system
+    injected = system.A - design.L @ system.C
+    arguments = system.H - design.K @ system.C
+    return max(
+        float(np.abs(np.linalg.eigvals(injected + (system.G * slope) @ arguments)).max())
+        for slope in (system.slope_min, system.slope_max)
+    )

@@ -1,0 +1,158 @@
+"""The sensor sets of the two banks, the consistency measure and the selection."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import combinations
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from feederguard.errors import DesignError, InputError, LimitError
+from feederguard.observers.arrays import Flags, Floats, Indices
+
+# Around this size a step takes seconds and the bank hundreds of megabytes.
+MAX_OBSERVERS = 50_000
+# Comparing two estimates costs about this many times less than advancing one observer.
+_PAIRS_PER_OBSERVER = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The estimate of the first-bank observer that agrees best with its subsets."""
+
+    state: Floats
+    sensors: tuple[int, ...]
+    """The ``N - M`` sensors of that observer."""
+    excluded: tuple[int, ...]
+    """The other ``M``. Some are always left out, so this is no accusation."""
+    consistency: float
+    """Its consistency measure; infinite if no set has finite estimates throughout."""
+
+
+class Subsets:
+    """All sets of ``N - M`` sensors (the first bank), then all of ``N - 2M`` (the second).
+
+    Row ``i`` of an array of estimates belongs to the observer that reads ``subsets[i]``.
+
+    Raises:
+        DesignError: if ``N <= 2M``.
+        LimitError: if the banks exceed ``max_observers``. Both come before any work.
+    """
+
+    def __init__(
+        self, n_sensors: int, max_attacked: int, *, max_observers: int = MAX_OBSERVERS
+    ) -> None:
+        require_majority(n_sensors, max_attacked)
+        self.n_sensors, self.max_attacked = int(n_sensors), int(max_attacked)
+        _require_size(self.n_sensors, self.max_attacked, max_observers)
+
+        first = _choices(self.n_sensors, self.max_attacked)
+        second = _choices(self.n_sensors, 2 * self.max_attacked)
+        self.n_first = len(first)
+        self.left_out: tuple[Indices, Indices] = (first, second)
+        """For each bank, a row per observer with the sensors it does not read."""
+        self.reads: Flags = np.ones((len(first) + len(second), n_sensors), dtype=bool)
+        """A row per observer and a column per sensor."""
+        np.put_along_axis(self.reads[: self.n_first], first, False, axis=1)
+        np.put_along_axis(self.reads[self.n_first :], second, False, axis=1)
+        self._children = self._find_children()
+
+    def __len__(self) -> int:
+        return len(self.reads)
+
+    def __getitem__(self, row: int) -> tuple[int, ...]:
+        return tuple(np.flatnonzero(self.reads[row]).tolist())
+
+    def consistency(self, estimates: ArrayLike) -> Floats:
+        """Return ``π_S = max |x̂_S - x̂_P|`` over ``P ⊂ S`` for each set ``S`` of the first bank.
+
+        The norm is the largest absolute entry. An estimate that is not finite makes every measure
+        it enters infinite.
+        """
+        states = np.ascontiguousarray(estimates, dtype=float)
+        if states.ndim != 2 or len(states) != len(self):
+            raise InputError(
+                f"estimates has shape {states.shape}; give one row for each of the "
+                f"{len(self)} observers"
+            )
+        own = states[: self.n_first]
+        highest, lowest = own.copy(), own.copy()
+        with np.errstate(all="ignore"):
+            for rows in self._children:
+                child = states.take(rows, axis=0)
+                np.maximum(highest, child, out=highest)
+                np.minimum(lowest, child, out=lowest)
+            measure = np.maximum(highest - own, own - lowest).max(axis=1, initial=0.0)
+        return np.where(np.isnan(measure), np.inf, measure)
+
+    def select(self, estimates: ArrayLike) -> Selection:
+        """Choose the first-bank estimate with the smallest consistency measure.
+
+        If at most ``M`` sensors lie, its error is at most three times the largest error among the
+        observers that read only honest sensors, whatever the other observers return.
+        """
+        measure = self.consistency(estimates)
+        row = int(np.argmin(measure))
+        return Selection(
+            state=np.array(np.asarray(estimates)[row], dtype=float),
+            sensors=self[row],
+            excluded=tuple(self.left_out[0][row].tolist()),
+            consistency=float(measure[row]),
+        )
+
+    def _find_children(self) -> Indices:
+        """Return a column per first-bank set with the rows of its subsets in the second bank."""
+        n, m = self.n_sensors, self.max_attacked
+        # The combinatorial number system gives each sorted set of 2M sensors its own rank.
+        weight = np.array([[math.comb(i, k + 1) for k in range(2 * m)] for i in range(n)], np.intp)
+        place = np.arange(2 * m)
+        row_of_rank = self.n_first + np.argsort(weight[self.left_out[1], place].sum(axis=1))
+        further = _choices(n - m, m)
+        children = np.empty((len(further), self.n_first), dtype=np.intp)
+        both = np.empty((len(further), 2 * m), dtype=np.intp)
+        for row, left_out in enumerate(self.left_out[0]):
+            both[:, :m] = left_out
+            both[:, m:] = np.flatnonzero(self.reads[row])[further]
+            children[:, row] = row_of_rank[weight[np.sort(both, axis=1), place].sum(axis=1)]
+        return children
+
+
+def require_majority(n_sensors: int, max_attacked: int) -> None:
+    """Raise unless the honest sensors outnumber the attacked ones."""
+    for name, value in (("the number of sensors", n_sensors), ("max_attacked", max_attacked)):
+        if not isinstance(value, Integral) or value < 0:
+            raise InputError(f"{name} must be a whole number, 0 or more, not {value!r}")
+    if n_sensors <= 2 * max_attacked:
+        fix = f"lower max_attacked to {(n_sensors - 1) // 2}" if n_sensors else "add sensors"
+        raise DesignError(
+            f"max_attacked = {max_attacked} needs at least {2 * max_attacked + 1} sensors "
+            f"(N > 2M), and there are {n_sensors}; {fix}"
+        )
+
+
+def _require_size(n: int, m: int, max_observers: int) -> None:
+    observers = math.comb(n, m) + math.comb(n, 2 * m)
+    pairs = math.comb(n, m) * math.comb(n - m, m)
+    max_pairs = _PAIRS_PER_OBSERVER * max_observers
+    if observers > max_observers:
+        excess = f"; the limit is {max_observers:,}"
+    elif pairs > max_pairs:
+        excess = f" and {_count(pairs)} comparisons a step; the limit is {max_pairs:,} comparisons"
+    else:
+        return
+    raise LimitError(
+        f"{n} sensors with max_attacked = {m} need {_count(observers)} observers{excess}. "
+        "Lower max_attacked or use fewer sensors"
+    )
+
+
+def _count(number: int) -> str:
+    """Write a count in full while a reader can still take it in."""
+    return f"{number:,}" if number < 10**18 else f"about 1e{round(math.log10(number))}"
+
+
+def _choices(n: int, size: int) -> Indices:
+    return np.array(list(combinations(range(n), size)), dtype=np.intp)
