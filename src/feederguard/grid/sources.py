@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import logging
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -92,7 +94,15 @@ def _simbench(code: str) -> pandapowerNet:
         raise MissingExtraError.of("simbench", f"The grid 'simbench:{code}'") from cause
 
     codes = simbench.collect_all_simbench_codes()
-    return simbench.get_simbench_net(_choose(code, codes, "a SimBench code"))
+    return copy.deepcopy(_extract_simbench(_choose(code, codes, "a SimBench code")))
+
+
+@lru_cache(maxsize=2)
+def _extract_simbench(code: str) -> pandapowerNet:
+    """SimBench parses its whole data set for each grid, and a campaign asks again for each run."""
+    import simbench
+
+    return simbench.get_simbench_net(code)
 
 
 def _choose(word: str, known: Iterable[str], what: str) -> str:

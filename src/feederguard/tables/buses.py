@@ -11,6 +11,7 @@ from feederguard.tables.model import Buses
 _NUMERAL = re.compile(r"\+?(\d{1,18})(?:[.,]0+)?")
 _PREFIXED = re.compile(r"(?:bus|meter|node)[ _-]?(\d{1,18})")
 _LISTED_BUSES = 10
+_ENCODING_HINT = " If its letters look wrong, set encoding in the scenario's [tables]."
 _MISSPELLING_SIMILARITY = 0.8
 
 
@@ -62,6 +63,8 @@ class BusFinder:
     def explain(self, text: str) -> str:
         """Return the end of a message about a bus that `find` did not find."""
         key = _fold(text)
+        if not key:
+            return "names no bus. Fill in the cell, or remove the row."
         named = [int(self.buses.index[position]) for position in self._by_name.get(key, [])]
         if len(named) > 1:
             return f"is the name of several buses {named[:_LISTED_BUSES]}. Use the bus index."
@@ -70,13 +73,14 @@ class BusFinder:
                 f"is no customer's index, but it is the name of bus {named[0]}. "
                 "Use indices, or head the column 'bus_name'."
             )
+        garbled = "" if key.isascii() else _ENCODING_HINT
         if nearest := self._nearest(key):
-            return f"is not a customer; did you mean '{nearest}'?"
+            return f"is not a customer; did you mean '{nearest}'?{garbled}"
         listed = ", ".join(map(str, self.buses.index[:_LISTED_BUSES]))
         more = ", …" if len(self.buses) > _LISTED_BUSES else ""
         return (
             "is not a customer (a bus with a load, generator or storage). "
-            f"Remove it, or use a customer's name or index ({listed}{more})."
+            f"Remove it, or use a customer's name or index ({listed}{more}).{garbled}"
         )
 
     def _nearest(self, key: str) -> str | None:

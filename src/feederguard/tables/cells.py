@@ -61,6 +61,9 @@ class Column:
     def matches(self, pattern: str) -> Mask:
         return to_mask(pc.match_substring_regex(self.text, f"^(?:{pattern})$", ignore_case=True))
 
+    def contains(self, part: str) -> Mask:
+        return to_mask(pc.match_substring(self.text, part))
+
     def distinct(self) -> tuple[pa.Array, Ints]:
         """Return the different texts, and for each row the position of its text among them."""
         encoded = self.text.dictionary_encode()

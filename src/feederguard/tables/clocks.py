@@ -124,6 +124,10 @@ def _rising(early_us: Ints, late_us: Ints, meters: Ints) -> Ints | None:
     return instants if distinct and (np.diff(instants) >= 0).all() else None
 
 
+def _longest_us(times_us: Ints) -> int:
+    return int(np.diff(np.unique(times_us)).max(initial=0))
+
+
 def _without_zone(clock_us: Ints, meters: Ints, source: str) -> Ints:
     """Take the clock at its word, unless it repeats just the hour that some zone repeats."""
     distinct_us = np.unique(clock_us)
@@ -136,9 +140,11 @@ def _without_zone(clock_us: Ints, meters: Ints, source: str) -> Ints:
         if (early_us == _NO_SUCH_TIME).any():
             continue
         if len(twice_us):
-            if np.array_equal(twice_us, distinct_us[early_us != late_us]):
+            if np.isin(twice_us, distinct_us[early_us != late_us]).all():
                 utc_us, unsure = _to_utc(clock_us, meters, zone)
-                if not unsure.any():
+                # A row that was merely entered twice would tear a gap of an hour into the data.
+                near = np.abs(clock_us - twice_us[0]) <= 2 * HOUR_US
+                if not unsure.any() and _longest_us(utc_us[near]) <= _longest_us(clock_us[near]):
                     return utc_us
         elif len(skips := gaps[np.diff(early_us)[gaps] < steps_us[gaps]]):
             warnings.warn(

@@ -166,7 +166,7 @@ def _from_numbers(sheet: Sheet, column: Column, numbers: Floats) -> Stamps:
             return Stamps(clock_us, np.zeros(len(numbers)))
     step_days = np.diff(np.unique(numbers)).min(initial=np.inf)
     # Seconds from 29,000 on look like days too, but a count of days has steps of an hour or less.
-    days = (numbers % 1 != 0).any() and not 1 / 20 < step_days < np.inf
+    days = (numbers != np.floor(numbers)).any() and not 1 / 20 < step_days < np.inf
     if not (_EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1] and days):
         sheet.problems.add(
             f"{column.show(0)} is a number without a unit. If the column counts seconds, "

@@ -37,6 +37,7 @@ _MARKS = (
 )
 _SNIFF_LENGTH = 4096
 _CONTROL_CHARACTERS = frozenset(map(chr, range(32))) - set("\t\n\r\f\v")
+_MAX_CONTROL_SHARE = 0.02  # text has a stray control character at most; random bytes have 10%
 
 
 def check_limit(path: Path, count: int, limit: int, what: str) -> None:
@@ -90,7 +91,8 @@ def decode(data: bytes, path: Path, error: type[InputError], encoding: str | Non
             text = data.decode(name).rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
         except UnicodeError:
             continue
-        if "\x00" in text or _CONTROL_CHARACTERS.intersection(text[:_SNIFF_LENGTH]):
+        head = text[:_SNIFF_LENGTH]
+        if sum(map(head.count, _CONTROL_CHARACTERS)) > _MAX_CONTROL_SHARE * len(head):
             raise error(f"{path} is a binary file, not text. Check the path, or save it as UTF-8.")
         # \r\r\n is what a CSV writer leaves on Windows when its file translates line ends too.
         for line_end in ("\r\r\n", "\r\n", "\r"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import io
 import re
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
@@ -24,7 +25,7 @@ from feederguard.tables.headers import Header, Heading, Layout, with_units
 MAX_TITLE_ROWS = 100  # the header is looked for among this many rows that are not empty
 MAX_COLUMNS = 100_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_CHUNK_CELLS = 20_000  # Python objects alive at a time; more only slows the garbage collector
+_CHUNK_CELLS = 500_000  # Python strings alive at a time, before Arrow takes them over
 _PARQUET_MAGIC = b"PAR1"
 
 Row = tuple[int, Sequence[Any]]  # the line or row number, and the cells
@@ -139,34 +140,21 @@ def _collect(
     if first and (joined := with_units(titles, _texts(first[0][1]))):
         names, first = joined, []
     chosen = _select(Header(names, layout, finder), header[0], problems)
-    while not names[-1].strip():
-        names = names[:-1]
-    width = len(names)
+    width = max(position for position, name in enumerate(names) if name.strip()) + 1
 
-    rows = chain(first, rows)
     texts: dict[int, list[pa.Array]] = {position: [] for position in chosen}
     typed: dict[int, list[bool]] = {position: [] for position in chosen}
-    lines, overlong = [np.empty(0, np.int64)], []
-    count = 0
-    while chunk := list(islice(rows, max(_CHUNK_CELLS // width, MAX_TITLE_ROWS))):
-        count += len(chunk)
-        files.check_limit(path, count * len(chosen), files.MAX_CELLS, "cells")
-        kept = []
-        for line, cells in chunk:
-            if cells == titles or not cells or str(cells[0]).startswith("# "):
-                continue  # an empty line, a comment, or the header again where files were joined
-            if len(cells) != width:
-                if separator and "".join(cells[width:]).strip():
-                    overlong.append(line)
-                cells = [*cells[:width], *[""] * (width - len(cells))]
-            kept.append((line, cells))
-        lines.append(np.array([line for line, _ in kept], np.int64))
+    lines, overlong = array("q"), array("q")
+    for flat in _chunks(chain(first, rows), titles, width, lines, overlong):
+        files.check_limit(path, len(lines) * len(chosen), files.MAX_CELLS, "cells")
         for position in chosen:
-            column = [cells[position] for _, cells in kept]
+            column = flat[position::width]
             if separator is None:
                 typed[position] += [type(cell) in (int, float) for cell in column]
                 column = _texts(column)
             texts[position].append(pa.array(column, pa.string()))
+    if separator is None:  # in Excel, a note beside the table cannot have shifted any cell
+        del overlong[:]
     problems.add_rows(
         np.ones(len(overlong), bool),
         np.array(overlong),
@@ -179,11 +167,34 @@ def _collect(
         Column(
             heading,
             pa.chunked_array(texts[position], pa.string()).combine_chunks(),
-            np.zeros(sum(map(len, lines)), bool) if separator else np.array(typed[position], bool),
+            np.zeros(len(lines), bool) if separator else np.array(typed[position], bool),
         )
         for position, heading in chosen.items()
     ]
-    return _without_empty_rows(Sheet(columns, np.concatenate(lines), separator, problems))
+    return _without_empty_rows(Sheet(columns, np.array(lines), separator, problems))
+
+
+def _chunks(
+    rows: Iterable[Row], titles: list[str], width: int, lines: array[int], overlong: array[int]
+) -> Iterator[list[Any]]:
+    """Yield the cells of many rows as one flat list, and note their numbers in `lines`.
+
+    Keeping a list per row instead would have the garbage collector take most of the time.
+    """
+    flat: list[Any] = []
+    for line, cells in rows:
+        if not cells or cells == titles or str(cells[0])[:2] == "# ":
+            continue  # an empty line, the header again where files were joined, or a comment
+        if len(cells) != width:
+            if "".join(_texts(cells[width:])).strip():
+                overlong.append(line)
+            cells = [*cells[:width], *[""] * (width - len(cells))]
+        flat.extend(cells)
+        lines.append(line)
+        if len(flat) >= _CHUNK_CELLS:
+            yield flat
+            flat = []
+    yield flat
 
 
 def _read_parquet(data: bytes, path: Path, layout: Layout, finder: BusFinder) -> Sheet:
@@ -204,7 +215,7 @@ def _read_parquet(data: bytes, path: Path, layout: Layout, finder: BusFinder) ->
                 raise TableError(f"{path}: {heading.text!r} holds durations. Store plain numbers.")
             numeric = pa.types.is_floating(values.type) or pa.types.is_decimal(values.type)
             text = values.cast(pa.string()).fill_null("").combine_chunks()
-            columns.append(Column(heading, text, np.full(len(text), numeric)))
+            columns.append(Column(heading, text, to_mask(values.is_valid()) & numeric))
     except (pa.ArrowException, OSError, UnicodeError) as cause:
         raise TableError(f"{path} cannot be read as Parquet ({cause}). Save it again.") from cause
     return _without_empty_rows(Sheet(columns, np.arange(1, len(table) + 1), None, problems))
@@ -212,7 +223,7 @@ def _read_parquet(data: bytes, path: Path, layout: Layout, finder: BusFinder) ->
 
 def _without_empty_rows(sheet: Sheet) -> Sheet:
     """Trim every cell, and drop the rows in which nothing is left."""
-    texts = [pc.utf8_trim(column.text, " \t\n\u00a0\u202f\u200b") for column in sheet.columns]
+    texts = [pc.utf8_trim(column.text, " \t\n\0\u00a0\u202f\u200b") for column in sheet.columns]
     keep = np.zeros(len(sheet.lines), bool)
     for text in texts:
         keep |= to_mask(pc.not_equal(text, ""))

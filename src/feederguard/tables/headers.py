@@ -25,9 +25,12 @@ _ROLES: dict[str, tuple[tuple[str, ...], dict[str, float]]] = {
     "time": (("time", "timestamp", "datetime"), {"": 1.0, "utc": 1.0, "local": 1.0}),
     "date": (("date",), {"": 1.0, "utc": 1.0, "local": 1.0}),
     "bus": (("bus", "meter", "node"), dict.fromkeys(("", "index", "id", "no", "name"), 1.0)),
-    "vm_pu": (("vm", "v", "u", "voltage", "voltagemagnitude"), {"pu": 1.0, "": 1.0} | _VOLTS),
-    "p_mw": (("p", "power", "activepower"), _ACTIVE),
-    "q_mvar": (("q", "reactivepower"), _REACTIVE),
+    "vm_pu": (
+        ("vm", "v", "u", "voltage", "voltagemagnitude", "vmmeas", "vmrep"),
+        {"pu": 1.0, "": 1.0} | _VOLTS,
+    ),
+    "p_mw": (("p", "power", "activepower", "pmeas", "prep"), _ACTIVE),
+    "q_mvar": (("q", "reactivepower", "qmeas", "qrep"), _REACTIVE),
     "value": (("value",), {"": 1.0}),
     "p_min_mw": (("pmin", "minp"), _ACTIVE),
     "p_max_mw": (("pmax", "maxp"), _ACTIVE),
@@ -45,6 +48,7 @@ _BRACKETS = re.compile(r"[\[(][^\])]*[\])]")
 _MAX_HEADING_LENGTH = 200  # anything longer is prose
 # One wrong letter in four: catches p_mv for p_mw, and leaves s_mva and i_ka alone.
 _MISSPELLING_SIMILARITY = 0.75
+_MAX_TYPOS = 2  # a heading longer by more, such as q_set_mvar, has a word of its own
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,10 @@ class Heading:
     def in_volts(self) -> bool:
         return self.role == "vm_pu" and self.unit in _VOLTS
 
+    @property
+    def per_unit(self) -> bool:
+        return self.role == "vm_pu" and not self.in_volts
+
 
 def _squeeze(text: str) -> str:
     """Reduce "Voltage in p.u." to "voltagepu"."""
@@ -89,18 +97,17 @@ def _spelling(text: str) -> tuple[str, str, float] | None:
         outside = _SPELLINGS.get(_squeeze(_BRACKETS.sub("", text)))
         # Brackets may repeat the unit or describe a date or bus, but not name another unit.
         if outside and (
-            outside[0] in ("time", "date", "bus", "value")
-            or _squeeze(bracket[0]) in (outside[1], "")
+            outside[0] in ("time", "date", "bus") or _squeeze(bracket[0]) in (outside[1], "")
         ):
             return outside
     return found
 
 
 def with_units(cells: Sequence[str], below: Sequence[str]) -> list[str] | None:
-    """Join a header with the row below it, if that row holds nothing but units."""
+    """Join a header with the row below it, if that row holds units and no numbers."""
     units = [_squeeze(cell) for cell in below]
     known = {unit for _, factors in _ROLES.values() for unit in factors}
-    if not any(units) or not known.issuperset(units):
+    if re.search(r"\d", "".join(units)) or (any(units) and known.isdisjoint(filter(None, units))):
         return None
     units += [""] * len(cells)
     return [f"{cell} [{unit}]" if unit else cell for cell, unit in zip(cells, units, strict=False)]
@@ -140,7 +147,9 @@ class Header:
             return heading
         if (bus := self._finder.find(text)) is not None:
             return Heading(text, self._layout.channels[0], bus=bus)
-        cuts = [cut.span() for cut in re.finditer(r"[\s_:.,/|-]+|(?=[\[(])", text)]
+        cuts = [
+            cut.span() for cut in re.finditer(r"[\s_:.,/|-]+|(?=[\[(])|(?<=[a-zA-Z])(?=\d)", text)
+        ]
         splits = [(text[:start], text[end:]) for start, end in cuts]
         splits += [(after, before) for before, after in splits]
         if bracket := _BRACKETS.search(text):  # "P 3 [kW]"
@@ -148,7 +157,10 @@ class Header:
         for name, channel in splits:
             if (bus := self._finder.find(name)) is None or not _squeeze(channel):
                 continue
-            for word in ("", "vm", "p", "q"):  # a unit alone names its channel
+            # A unit alone names its channel. [V] is the unit, but the V of V_3 is the quantity.
+            for word in (
+                ("vm", "p", "q", "") if _BRACKETS.fullmatch(channel) else ("", "vm", "p", "q")
+            ):
                 found = self._long(word + channel)
                 if found.role in self._layout.channels:
                     return replace(found, text=text, bus=bus)
@@ -214,7 +226,9 @@ class Header:
                     f"the column {text!r} does not state one known unit. "
                     f"Name it one of {', '.join(dict.fromkeys(known[:4]))}."
                 ]
-            if near := difflib.get_close_matches(name, known[:4], 1, _MISSPELLING_SIMILARITY):
+            alike = [other for other in known[:4] if abs(len(other) - len(name)) <= _MAX_TYPOS]
+            near = [other for other in alike if sorted(other) == sorted(name)]
+            if near := near or difflib.get_close_matches(name, alike, 1, _MISSPELLING_SIMILARITY):
                 return [
                     f"the column {text!r} is unknown; did you mean '{near[0]}'? "
                     "Rename or remove it."

@@ -43,12 +43,15 @@ class NumberReader:
         values = np.full(len(column.typed), np.nan)
         _fill(values, column, column.typed, "point")
         todo = ~column.typed & ~column.matches(_MISSING)
-        ambiguous = todo & column.matches(_AMBIGUOUS)
+        ambiguous = todo & (self._stated == "auto" and column.matches(_AMBIGUOUS))
         for decimal in _MARKS if self._stated == "auto" else [self._stated]:
             if not todo.any():
                 break
-            fits = todo & column.matches(f"{_PLAIN}|{_fraction(decimal)}|{_grouped(decimal)}")
-            if self._stated == "auto" and (fits & ambiguous).any():
+            forms = [_PLAIN, _fraction(decimal)]
+            if not column.heading.per_unit:  # 1.012 pu is never a thousand
+                forms.append(_grouped(decimal))
+            fits = todo & column.matches("|".join(forms))
+            if not column.heading.per_unit and (fits & ambiguous).any():
                 fits &= ~ambiguous | self._settled(column, decimal)
             _fill(values, column, fits, decimal)
             todo &= ~fits
@@ -72,8 +75,6 @@ class NumberReader:
     def _settled(self, column: Column, decimal: str) -> Mask:
         """Which ambiguous cells of `column` are to be read in the convention `decimal`."""
         as_fraction = column.matches(_fraction(decimal))
-        if column.heading.unit == "pu":  # 1.012 pu is never a thousand
-            return as_fraction
         fractions, groups = self._evidence
         if fractions | groups == {decimal}:
             return as_fraction | (decimal in groups)
@@ -87,18 +88,22 @@ class NumberReader:
         for column in self._sheet.columns:
             if column.heading.role in ("time", "date", "bus"):
                 continue
-            clear = ~column.typed
-            if column.heading.unit != "pu":
-                clear &= ~column.matches(_AMBIGUOUS)
-            for decimal, (_, thousands) in _MARKS.items():
-                if (clear & column.matches(_fraction(decimal))).any():
+            marks = {mark: column.contains(mark) & ~column.typed for mark in ".,"}
+            clear = np.True_ if column.heading.per_unit else ~column.matches(_AMBIGUOUS)
+            for decimal, (mark, thousands) in _MARKS.items():
+                if decimal not in fractions and _any(
+                    column, marks[mark] & clear, _fraction(decimal)
+                ):
                     fractions.add(decimal)
-                grouped = clear & column.matches(_grouped(decimal))
-                if grouped.any() and column.heading.unit != "pu":
-                    marked = column.matches(f".*[{thousands}].*")
-                    if (grouped & marked).any():
-                        groups.add(decimal)
+                if not column.heading.per_unit and _any(
+                    column, marks[thousands] & clear, _grouped(decimal)
+                ):
+                    groups.add(decimal)
         return fractions, groups
+
+
+def _any(column: Column, rows: Mask, pattern: str) -> bool:
+    return bool(rows.any() and (rows & column.matches(pattern)).any())
 
 
 def _fill(values: Floats, column: Column, rows: Mask, decimal: str) -> None:
