@@ -1,1 +1,49 @@
-"""Secure voltage estimation for distribution feeders under meter attacks."""
+"""Secure voltage estimation for distribution feeders under meter attacks.
+
+The names below are imported when first used, so that the command line starts at once.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from feederguard.api import estimate, load_results, run
+    from feederguard.attacks import register_attack
+    from feederguard.estimators import register_estimator
+    from feederguard.report import Results
+    from feederguard.study.scenario import Scenario, load_scenario
+
+_HOME = {
+    "Results": "report",
+    "Scenario": "study.scenario",
+    "estimate": "api",
+    "load_results": "api",
+    "load_scenario": "study.scenario",
+    "register_attack": "attacks",
+    "register_estimator": "estimators",
+    "run": "api",
+}
+__all__ = [
+    "Results",
+    "Scenario",
+    "estimate",
+    "load_results",
+    "load_scenario",
+    "register_attack",
+    "register_estimator",
+    "run",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("mosaik-feederguard")
+    if name not in _HOME:
+        raise AttributeError(f"module 'feederguard' has no attribute '{name}'")
+    return getattr(import_module(f"feederguard.{_HOME[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*globals(), *__all__])

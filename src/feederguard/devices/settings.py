@@ -100,9 +100,9 @@ class OperatorSettings(Settings):
 
     trusts: Word = "subset-search"
     """The method to act on."""
-    acts_on: Literal["estimate", "violated", "not-safe"] = "estimate"
-    """`estimate`; `violated`, only on what the intervals prove; or `not-safe`, on whatever they
-    cannot rule out."""
+    acts_on: Literal["estimate", "verdict", "interval"] = "estimate"
+    """`estimate`; `verdict`, only where that is `violated`; or `interval`, on whatever the
+    intervals cannot rule out."""
     actions: list[Literal["tap", "curtail", "reference"]] = Field(default=["tap", "curtail"])
     """Any of `tap`, `curtail` and `reference`."""
     margin_pu: NonNegativeFloat = 0.005

@@ -1,0 +1,6 @@
+"""Feeder estimators behind one protocol."""
+
+from feederguard.estimators.protocol import Estimate, Estimator, Knowledge, Readings
+from feederguard.estimators.registry import register_estimator
+
+__all__ = ["Estimate", "Estimator", "Knowledge", "Readings", "register_estimator"]

@@ -45,6 +45,10 @@ class Forecast(ABC):
     def errors(self, time_s: float) -> ForecastErrors:
         """The same object comes back for as long as it applies, so it can key a cache."""
 
+    @abstractmethod
+    def check_covers(self, first_s: float, last_s: float) -> None:
+        """Raise an input error unless there is a forecast for this period."""
+
 
 class _GivenForecast(Forecast):
     def __init__(self, profiles: Profiles, errors: ForecastErrors) -> None:
@@ -55,6 +59,9 @@ class _GivenForecast(Forecast):
 
     def errors(self, time_s: float) -> ForecastErrors:
         return self._errors
+
+    def check_covers(self, first_s: float, last_s: float) -> None:
+        self._profiles.check_covers(last_s)
 
 
 def _spans(bounds: PowerBounds) -> FloatArray:
@@ -95,6 +102,19 @@ class _HistoryForecast(Forecast):
     def days_before(self, day: int) -> int:
         known_s = self._midnight_s + day * DAY_S - self._profiles.first_s
         return int(min(self.DAYS, known_s / DAY_S))
+
+    def check_covers(self, first_s: float, last_s: float) -> None:
+        if self.days_before(int((first_s - self._midnight_s) // DAY_S)) < 1:
+            raise ScenarioError(
+                "loads.forecast: the profiles have no whole day before the first step; "
+                'start later, or use "nominal"'
+            )
+        last_midnight_s = last_s - (last_s - self._midnight_s) % DAY_S
+        if last_midnight_s - self._SLOT_S >= self._profiles.last_s:
+            raise ScenarioError(
+                "loads.forecast: the profiles end before the day that is to be forecast; "
+                'give later ones, or use "nominal"'
+            )
 
     def _past(self, day: int) -> FloatArray:
         """Shape (days, slots, 3, customers), all before the midnight that begins ``day``."""
@@ -152,13 +172,13 @@ def make_forecast(
         return _GivenForecast(profiles, _assumed_errors(nominal, bounds, 0.0))
     if loads.forecast == "history" or (loads.forecast == "auto" and profiles.recorded):
         history = _HistoryForecast(profiles, start, bounds)
-        if history.days_before(0) >= 1:
+        try:
+            history.check_covers(0, 0)
+        except ScenarioError:
+            if loads.forecast == "history":
+                raise
+        else:
             return history
-        if loads.forecast == "history":
-            raise ScenarioError(
-                f"loads.forecast: the profiles have no whole day before {start.date()}; "
-                'start later, or use "nominal"'
-            )
     if loads.forecast in ("auto", "nominal"):
         return _GivenForecast(constant, _assumed_errors(nominal, bounds, 1.0))
     table = table_profiles(Path(loads.forecast), feeder, loads, start, options)

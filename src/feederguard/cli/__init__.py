@@ -1,0 +1,22 @@
+"""The command line. Heavy imports wait inside the commands, so that ``--help`` is quick."""
+
+from __future__ import annotations
+
+import typer
+
+from feederguard.cli import commands
+
+app = typer.Typer(
+    help="When some meters lie, what are the voltages really, and what would the lie have cost?",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.callback()(commands.options)
+for _command in (commands.demo, commands.run, commands.check, commands.estimate, commands.report):
+    app.command()(_command)
+
+
+def main() -> None:
+    app(prog_name="feederguard")

@@ -1,0 +1,158 @@
+"""The linear Gaussian model of one step's readings.
+
+With ``δ`` the errors of the forecast powers and slack voltages, the residual of the readings is
+``r = G δ + noise + lies``. This module holds ``Ω = (G W Gᵀ + R)⁻¹`` and ``W Gᵀ``, for the prior
+covariance ``W`` and the meters' covariance ``R``. A meter's channels are adjacent in ``r``.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve, lapack
+
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.devices.meters import error_variance
+from feederguard.estimators.protocol import Knowledge
+from feederguard.estimators.search import SubsetScores
+from feederguard.grid.forecast import ForecastErrors
+
+# Perfect meters would make the covariance singular. These floors also cover the linearisation.
+_LEAST_VM_ERROR_PU = 1e-4
+_LEAST_POWER_ERROR_MW = 2e-6
+# An inverter's output is predicted from an estimated voltage, and it may have been tampered with.
+_INVERTER_ERROR_OF_LIMIT = 0.25
+
+
+def reading_variance(knowledge: Knowledge) -> tuple[float, float]:
+    """The error variance of an honest voltage reading, and of an honest power reading."""
+    meters = knowledge.meters
+    return (
+        error_variance(max(meters.vm_error_pu, _LEAST_VM_ERROR_PU)),
+        error_variance(max(meters.power_error_mw, _LEAST_POWER_ERROR_MW)),
+    )
+
+
+def inverter_variance(knowledge: Knowledge) -> FloatArray:
+    """What inverters add to the variance of all net P, then all net Q."""
+    limit_mvar = knowledge.inverters.q_limit_mvar
+    return np.r_[np.zeros_like(limit_mvar), (_INVERTER_ERROR_OF_LIMIT * limit_mvar) ** 2]
+
+
+def source_variance(knowledge: Knowledge) -> float:
+    return knowledge.source_band_pu**2 / 3
+
+
+def _invert(covariance: FloatArray) -> FloatArray:
+    upper, _ = lapack.dpotri(cho_factor(covariance, check_finite=False)[0])
+    return np.ascontiguousarray(np.triu(upper) + np.triu(upper, 1).T)
+
+
+class LinearModel:
+    """The state is all net P, all net Q, then the slack voltages."""
+
+    def __init__(self, knowledge: Knowledge, errors: ForecastErrors) -> None:
+        self._knowledge = knowledge
+        linear, size = knowledge.feeder.sensitivities, knowledge.feeder.size
+        self.width = 1 if knowledge.meters.channels == ["vm_pu"] else 3
+        self.jacobian = np.hstack([-linear.resistance, -linear.reactance, linear.to_source])
+        slacks = linear.to_source.shape[1]
+        vm_variance, power_variance = reading_variance(knowledge)
+
+        # With power readings the customers are kept independent, so that a false P says nothing
+        # about any other customer, and the misfit of the powers alone is a plain sum.
+        own = errors.variance if self.width == 1 else errors.total_variance
+        own = own + inverter_variance(knowledge)
+        self._variance = np.r_[own, np.full(slacks, source_variance(knowledge))]
+        factors = errors.factors if self.width == 1 else errors.factors[:, :0]
+        self._factors = np.vstack([factors, np.zeros((slacks, factors.shape[1]))])
+        self._unmodelled = self._impedance_covariance(errors)
+
+        # What is left of each power's variance once its reading is known.
+        trust = own / (own + power_variance) * (self.width == 3)
+        left = self._variance * np.r_[1 - trust, np.ones(slacks)]
+        common = self.jacobian @ self._factors
+        covariance = (self.jacobian * left) @ self.jacobian.T + common @ common.T
+        if self._unmodelled is not None:
+            covariance += self._unmodelled
+        covariance[np.diag_indices(size)] += vm_variance
+        self.power_precision = (1 / (own + power_variance)).reshape(2, size).T[:, : self.width - 1]
+        """Of each meter's P and Q residual, taken alone."""
+        self.precision = self._join(_invert(covariance), trust)
+        self._view: Observed | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> LinearModel:
+        return self
+
+    def _impedance_covariance(self, errors: ForecastErrors) -> FloatArray | None:
+        """Voltage errors from the stated tolerance: each power acts with a relative error."""
+        tolerance, bounds = self._knowledge.impedance_tolerance, self._knowledge.bounds
+        if not tolerance:
+            return None
+        reach = np.maximum(
+            np.abs(np.r_[bounds.p_min_mw, bounds.q_min_mvar]),
+            np.abs(np.r_[bounds.p_max_mw, bounds.q_max_mvar]),
+        )
+        typical = errors.total_variance + (reach / 3) ** 2
+        by_power = self.jacobian[:, : len(reach)]
+        return tolerance**2 * (by_power * typical) @ by_power.T
+
+    def _join(self, vm_precision: FloatArray, trust: FloatArray) -> FloatArray:
+        """Assemble Ω from the precision of the voltages given the powers."""
+        if self.width == 1:
+            return vm_precision
+        size = len(vm_precision)
+        by_power = self.jacobian[:, : 2 * size] * trust
+        whiten = np.stack([np.eye(size), -by_power[:, :size], -by_power[:, size:]], axis=2)
+        whiten = whiten.reshape(size, 3 * size)
+        precision = whiten.T @ (vm_precision @ whiten)
+        precision[np.diag_indices(3 * size)] += np.c_[np.zeros(size), self.power_precision].ravel()
+        return precision
+
+    def correction(self, weighted: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """From ``Ω r``, the state's correction, and the voltage error that no state explains."""
+        weighted = weighted.reshape(-1, self.width)
+        pull = weighted[:, 0] @ self.jacobian
+        if self.width == 3:
+            pull[: 2 * len(weighted)] += weighted[:, 1:].T.ravel()
+        state = self._variance * pull + self._factors @ (pull @ self._factors)
+        if self._unmodelled is None:
+            return state, np.zeros(len(weighted))
+        return state, self._unmodelled @ weighted[:, 0]
+
+    def observing(self, usable: BoolArray) -> Observed:
+        """The model for these readings only: shape (meters, channels)."""
+        if self._view is None or not np.array_equal(self._view.usable, usable):
+            self._view = Observed(self, usable, self._knowledge)
+        return self._view
+
+
+class Observed:
+    """Ω with the absent readings marginalised out. Their rows are those of the identity."""
+
+    def __init__(self, model: LinearModel, usable: BoolArray, knowledge: Knowledge) -> None:
+        self.usable, self._knowledge = usable.copy(), knowledge
+        self.precision = model.precision
+        absent = np.flatnonzero(~usable.ravel())
+        self._absent, self._fill = absent, np.zeros((0, usable.size))
+        if len(absent):
+            rows = model.precision[absent]
+            self._fill = cho_solve(cho_factor(rows[:, absent]), rows)
+            self.precision = model.precision - rows.T @ self._fill
+            self.precision[absent] = 0
+            self.precision[:, absent] = 0
+            self.precision[absent, absent] = 1
+
+    def fill(self, residual: FloatArray) -> FloatArray:
+        """Put what the other readings predict in the place of absent ones, which are zero."""
+        filled = residual.copy()
+        filled[self._absent] = -self._fill @ residual
+        return filled
+
+    @cached_property
+    def scores(self) -> SubsetScores:
+        nearest = self._knowledge.feeder.sensitivities.nearest
+        return SubsetScores(
+            self.precision, self.usable.any(axis=1), nearest, self._knowledge.max_attacked
+        )

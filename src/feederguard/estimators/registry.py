@@ -1,0 +1,69 @@
+"""Estimators by name, and the ``[estimation]`` table of a scenario."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from pydantic import Field, field_validator
+
+from feederguard.estimators.baselines import ModelOnly, Oracle, Raw, WeightedLeastSquares
+from feederguard.estimators.pandapower_baselines import PandapowerEstimator
+from feederguard.estimators.protocol import Estimator, Knowledge
+from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.plugins import Registry
+from feederguard.settings import Settings, Word
+
+
+def _observer_bank(knowledge: Knowledge) -> Estimator:
+    from feederguard.estimators.bank import ObserverBank
+
+    return ObserverBank(knowledge)
+
+
+METHODS = Registry(
+    "method",
+    "feederguard.estimators",
+    {
+        "subset-search": SubsetSearch,
+        "observer-bank": _observer_bank,
+        "raw": Raw,
+        "model-only": ModelOnly,
+        "wls": WeightedLeastSquares,
+        "oracle": Oracle,
+        **{
+            f"pandapower-{name}": partial(PandapowerEstimator, algorithm=name)
+            for name in ("wls", "lnr", "lav", "shgm")
+        },
+    },
+)
+
+
+def register_estimator(name: str, factory: Callable[[Knowledge], Estimator]) -> None:
+    """Make ``name`` a method. A package does the same with an entry point in the group
+    ``feederguard.estimators``, which also reaches other processes."""
+    METHODS.add(name, factory)
+
+
+class EstimationSettings(Settings):
+    """The estimators, which all get the same readings."""
+
+    methods: list[Word] = Field(default=["raw", "subset-search"], min_length=1)
+    """The methods to run side by side."""
+    max_attacked: int = Field(2, ge=0, le=200)
+    """M: the most meters that may lie at once."""
+    intervals: bool = True
+    """Whether `subset-search` computes guaranteed intervals."""
+    impedance_error: float = Field(0.0, ge=0, le=0.5)
+    """Makes the estimators' model wrong: each line's true impedance is this share above or below
+    the model's, by a seeded coin."""
+    impedance_tolerance: float = Field(0.0, ge=0, le=0.5)
+    """The estimators are told that each line's true r and x are within this share of the
+    model's."""
+
+    @field_validator("methods")
+    @classmethod
+    def _known(cls, methods: list[str]) -> list[str]:
+        for method in methods:
+            METHODS.get(method)
+        return list(dict.fromkeys(methods))

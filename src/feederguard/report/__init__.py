@@ -1,0 +1,12 @@
+"""HTML and plots from stored results."""
+
+from pathlib import Path
+
+from feederguard.study.results import StoredRun as Results
+
+
+def write_report(folder: Path) -> Path:
+    return folder / "report.html"
+
+
+__all__ = ["Results", "write_report"]

@@ -1,0 +1,100 @@
+"""``AttackerSim``: falsifies simulated signals on their way between two simulators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from feederguard.attacks.base import Scene
+from feederguard.attacks.chain import AttackChain
+from feederguard.attacks.settings import AttackSettings
+from feederguard.devices.settings import CHANNELS
+from feederguard.errors import ScenarioError
+from feederguard.simulators import attributes as attr
+from feederguard.simulators.attributes import Attribute
+from feederguard.simulators.base import BusSimulator, Unit, read_commands
+from feederguard.simulators.inputs import Inputs
+from feederguard.simulators.setup import Parts
+
+# `meters` is a list of buses here when it is no table.
+_ATTACK_KEYS = tuple(key for key in AttackSettings.model_fields if key != "meters")
+
+
+class _Attacker(Unit):
+    def __init__(
+        self,
+        parts: Parts,
+        links: Sequence[int] | None,
+        extra: dict[Attribute, Attribute],
+        knows_meters: bool,
+    ) -> None:
+        setup, self._parts = parts.setup, parts
+        self._routes = dict(zip(attr.MEASURED, attr.REPORTED, strict=True)) | extra
+        channels = [*CHANNELS, *(attribute.name for attribute in extra)]
+        if parts.has_grid:
+            if links is not None or extra:
+                raise ScenarioError("buses and attributes are for an attacker without a grid")
+            self.buses = parts.feeder.buses
+            unknown = {} if knows_meters else {"live_channels": channels}
+            informed = any(attack.kind == "worst-case" for attack in setup.attacks)
+            self._chain = parts.meter_attacks(**({} if informed else unknown))
+            return
+        named = {bus for attack in setup.attacks for bus in attack.meters or ()}
+        self.buses = np.array(sorted(named or {0}) if links is None else list(links), np.int64)
+        if len(set(self.buses.tolist())) < max(len(self.buses), 1):
+            raise ScenarioError("buses: needs at least one number, and each only once")
+        scene = Scene(
+            self.buses,
+            channels,
+            np.ones(len(self.buses), bool),
+            channels,
+            limits=setup.limits,
+            start=setup.time.start,
+            tables=setup.tables.options,
+        )
+        self._chain = AttackChain(setup.attacks, "meters", scene, setup.seed)
+
+    def step(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
+        if not any(inputs.connected(attribute).any() for attribute in self._routes):
+            inputs.require(attr.MEASURED[0])
+        values = np.array([inputs.vector(attribute) for attribute in self._routes])
+        commands = read_commands(inputs, self._parts.inverters) if self._parts.has_grid else None
+        sent, attacked = self._chain.apply(time_s, values, commands)
+        return {**dict(zip(self._routes.values(), sent, strict=True)), attr.ATTACKED: attacked}
+
+
+class AttackerSim(BusSimulator):
+    """Applies `attacks`, a list of `[[attacks]]` tables, or one attack given by its keys.
+
+    It needs no grid. Then `buses` numbers its links, and for each name in the start parameter
+    `attributes`, a link takes the input `NAME` and gives the output `NAME_rep`; an attack names
+    it as its `channel`. The commands are read only by `worst-case`.
+    """
+
+    parent, child = "Attacker", "Link"
+    inputs = (*attr.MEASURED, *attr.COMMANDS)
+    outputs = (*attr.REPORTED, attr.ATTACKED)
+    params = ("attacks", "buses", *_ATTACK_KEYS)
+
+    def init(  # type: ignore[override]
+        self, sid: str, time_resolution: float = 1.0, attributes: Sequence[str] = (), **params: Any
+    ) -> Any:
+        names = [attributes] if isinstance(attributes, str) else attributes
+        self._extra = {
+            Attribute(name, "A signal."): Attribute(f"{name}_rep", "The signal as sent on.")
+            for name in names
+        }
+        self.inputs = (*self.inputs, *self._extra)
+        self.outputs = (*self.outputs, *self._extra.values())
+        return super().init(sid, time_resolution, **params)
+
+    def build(self, params: dict[str, Any]) -> Unit:
+        single = {key: params.pop(key) for key in _ATTACK_KEYS if key in params}
+        if "meters" in params and not isinstance(params["meters"], dict):
+            single["meters"] = params.pop("meters")
+        if single:
+            params["attacks"] = [*params.get("attacks", ()), single]
+        links, knows_meters = params.pop("buses", None), "meters" in params or "channels" in params
+        return _Attacker(self.parts(params), links, self._extra, knows_meters)

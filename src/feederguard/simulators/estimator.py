@@ -1,0 +1,122 @@
+"""``EstimatorSim``: one estimator for each parent entity."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from feederguard.arrays import FloatArray
+from feederguard.devices.settings import CHANNELS, LimitSettings
+from feederguard.errors import FeederguardWarning
+from feederguard.estimators.intervals import verdicts
+from feederguard.estimators.protocol import Estimate, Readings
+from feederguard.estimators.running import Method
+from feederguard.grid.checks import name_some
+from feederguard.settings import fold
+from feederguard.simulators import attributes as attr
+from feederguard.simulators.base import BusSimulator, Unit, read_commands
+from feederguard.simulators.inputs import Inputs
+from feederguard.simulators.setup import Parts
+
+
+def estimate_outputs(
+    method: Method, estimate: Estimate, limits: LimitSettings
+) -> dict[attr.Attribute, Any]:
+    """An estimate as the attributes of an ``Estimator`` entity."""
+    size = len(estimate.vm_pu)
+
+    def or_else(values: np.ndarray | None, filler: Any) -> np.ndarray:
+        return np.full(size, filler) if values is None else values
+
+    return {
+        attr.VM_EST: estimate.vm_pu,
+        attr.VM_LOW: or_else(estimate.vm_low_pu, np.nan),
+        attr.VM_HIGH: or_else(estimate.vm_high_pu, np.nan),
+        attr.SUSPECT: or_else(estimate.suspect, False),
+        attr.VERDICT: np.array(verdicts(estimate, limits.vm_min_pu, limits.vm_max_pu), object),
+        attr.UNEXPLAINED: bool(estimate.unexplained),
+        attr.DIAGNOSTICS: {
+            "step_ms": method.step_ms,
+            "failed": bool(estimate.failed),
+            "names_suspects": estimate.suspect is not None,
+        },
+    }
+
+
+class _Estimator(Unit):
+    def __init__(self, parts: Parts, method: str) -> None:
+        self._parts, self.buses = parts, parts.feeder.buses
+        self._method = Method(method, parts.knowledge())
+        self._checked = False
+
+    def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
+        values = [inputs.vector(attribute) for attribute in attr.REPORTED]
+        if not self._checked:
+            self._checked = True
+            self._check_wiring(inputs, values[0])
+            self._adopt_channels(values)
+        method, attacked = self._method, None
+        if method.needs_attack_list:
+            attacked = inputs.vector(attr.ATTACKED, 0) > 0
+        commands = read_commands(inputs, method.knowledge.inverters)
+        estimate = method.step(
+            Readings(time_s, values[0], values[1], values[2], commands), attacked
+        )
+        return estimate_outputs(method, estimate, self._parts.setup.limits)
+
+    def _check_wiring(self, inputs: Inputs, vm_pu: FloatArray) -> None:
+        voltage, feeder = attr.REPORTED[0], self._parts.feeder
+        for channel in self._parts.setup.meters.channels:
+            inputs.require(attr.REPORTED[CHANNELS.index(channel)])
+        if self._method.needs_attack_list:
+            inputs.require(attr.ATTACKED)
+        unwired = self._parts.metered & ~inputs.connected(voltage)
+        if unwired.any():
+            cause = (
+                f"is not connected at {name_some('bus', self.buses[unwired])}, which will be "
+                "estimated without a meter; list them in missing= if that is meant"
+            )
+            warnings.warn(str(inputs.error(voltage, cause)), FeederguardWarning, stacklevel=2)
+        # Some absurd readings are an attack. All of them near the nominal volts are a mistake.
+        heard = np.isfinite(vm_pu)
+        share = vm_pu[heard] / (1000 * feeder.table_buses.vn_kv[heard])
+        if heard.any() and ((share > 0.4) & (share < 1.4)).all():
+            cause = f"got {np.median(vm_pu[heard]):g}, which looks like volts; per unit is expected"
+            raise inputs.error(voltage, cause)
+
+    def _adopt_channels(self, values: list[FloatArray]) -> None:
+        """If no channels were stated, use the powers that turn out to be wired."""
+        knowledge = self._method.knowledge
+        if "channels" not in knowledge.meters.model_fields_set:
+            live = [c for c, v in zip(CHANNELS, values, strict=True) if not np.isnan(v).all()]
+            if set(live) - {"vm_pu"}:
+                meters = knowledge.meters.model_copy(update={"channels": list(CHANNELS)})
+                self._method = Method(self._method.name, replace(knowledge, meters=meters))
+
+
+class EstimatorSim(BusSimulator):
+    """Runs `method` (default `subset-search`), by the keys of `[estimation]`.
+
+    What it knows of the feeder comes from `[grid]`, `[loads]`, `[inverters]`, `[meters]`,
+    `[limits]` and `start`: give it those in which your scenario departs from the defaults.
+    """
+
+    parent, child = "Estimator", "Node"
+    inputs = (*attr.REPORTED, *attr.COMMANDS, attr.ATTACKED)
+    outputs = (
+        attr.VM_EST,
+        attr.VM_LOW,
+        attr.VM_HIGH,
+        attr.SUSPECT,
+        attr.VERDICT,
+        attr.UNEXPLAINED,
+        attr.DIAGNOSTICS,
+    )
+    params = ("method",)
+
+    def build(self, params: dict[str, Any]) -> Unit:
+        method = fold(params.pop("method", "subset-search"))
+        return _Estimator(self.parts(params), method)

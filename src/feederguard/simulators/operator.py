@@ -1,0 +1,50 @@
+"""``OperatorSim``: acts on an estimator's output."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from feederguard.devices.operator import Operator
+from feederguard.devices.settings import OperatorSettings
+from feederguard.simulators import attributes as attr
+from feederguard.simulators.base import BusSimulator, Unit
+from feederguard.simulators.inputs import Inputs
+from feederguard.simulators.setup import Parts
+
+_KEYS = tuple(OperatorSettings.model_fields)
+
+
+class _Operator(Unit):
+    def __init__(self, parts: Parts) -> None:
+        settings, self.buses = parts.setup.operator or OperatorSettings(), parts.feeder.buses
+        self._model = Operator(settings, parts.setup.limits, parts.inverters)
+        on_estimate = settings.acts_on == "estimate"
+        self._needed = (attr.VM_EST,) if on_estimate else (attr.VM_LOW, attr.VM_HIGH)
+
+    def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
+        for attribute in self._needed:
+            inputs.require(attribute)
+        commands = self._model.step(time_s, *map(inputs.vector, OperatorSim.inputs))
+        return {
+            attr.VM_TAP: commands.tap_pu,
+            attr.VM_REF: commands.vm_ref_pu,
+            attr.P_LIMIT: commands.p_limit_mw,
+            attr.TAP_POSITION: self._model.tap_position,
+            attr.GENERATION_SHARE: self._model.generation_share,
+        }
+
+
+class OperatorSim(BusSimulator):
+    """The operator, by the keys of `[operator]` and `[limits]`. It trusts what is wired to it.
+
+    Connect its commands, shifted in time, to the grid, the inverters and every estimator.
+    """
+
+    parent, child = "Operator", "Order"
+    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH)
+    outputs = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
+    params = _KEYS
+
+    def build(self, params: dict[str, Any]) -> Unit:
+        params["operator"] = {key: params.pop(key) for key in _KEYS if key in params}
+        return _Operator(self.parts(params))

@@ -1,0 +1,103 @@
+"""Reading a results folder."""
+
+from __future__ import annotations
+
+import json
+import tomllib
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from feederguard.errors import ResultsError
+
+RESULTS_FORMAT = 1
+SUMMARY = "summary.json"
+FILES = (
+    SUMMARY,
+    "signals.parquet",
+    "readings.parquet",
+    "estimates.parquet",
+    "operator.parquet",
+    "layout.json",
+    "scenario.toml",
+    "report.html",
+)
+
+
+class StoredRun:
+    """The results of ``run`` or ``estimate``. Tables are read when first used."""
+
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        if not self.folder.is_dir():
+            raise ResultsError(f"{self.folder}: there is no such folder")
+        if not (self.folder / SUMMARY).is_file():
+            raise ResultsError(
+                f"{self.folder}: has no {SUMMARY}, so it is no results folder, "
+                "or its run did not finish"
+            )
+        self.summary: dict[str, Any] = self._read(SUMMARY, lambda p: json.loads(p.read_bytes()))
+        version = self.summary.get("format") if isinstance(self.summary, dict) else None
+        if not isinstance(version, int):
+            raise ResultsError(f"{self.folder / SUMMARY}: was not written by feederguard")
+        if version > RESULTS_FORMAT:
+            raise ResultsError(
+                f"{self.folder / SUMMARY}: has format {version}, and this release reads up to "
+                f"format {RESULTS_FORMAT}; upgrade feederguard"
+            )
+
+    def _read(self, name: str, reader: Any) -> Any:
+        try:
+            return reader(self.folder / name)
+        except (OSError, ValueError) as error:
+            raise ResultsError(f"{self.folder / name}: is missing or damaged: {error}") from None
+
+    @property
+    def complete(self) -> bool:
+        """False if the run failed on the way; the tables then hold the steps before that."""
+        return bool(self.summary["complete"])
+
+    @property
+    def has_truth(self) -> bool:
+        """True for a simulation, false for estimates from recorded telemetry."""
+        return bool(self.summary["kind"] == "run")
+
+    @cached_property
+    def scores(self) -> pd.DataFrame:
+        """A row of scores per method."""
+        scores = pd.DataFrame.from_dict(self.summary["methods"], orient="index")
+        return scores.astype(float).rename_axis("method")
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        return self._read("estimates.parquet", pd.read_parquet)
+
+    @cached_property
+    def signals(self) -> pd.DataFrame | None:
+        """True and reported signals; ``None`` without a truth."""
+        return self._read("signals.parquet", pd.read_parquet) if self.has_truth else None
+
+    @cached_property
+    def readings(self) -> pd.DataFrame:
+        """What the estimators were given."""
+        if self.signals is None:
+            return self._read("readings.parquet", pd.read_parquet)
+        return self.signals.filter(regex="^(time_s|bus|reported_.*)$")
+
+    @cached_property
+    def operator(self) -> pd.DataFrame | None:
+        """The orders in force at each step; ``None`` without a truth."""
+        return self._read("operator.parquet", pd.read_parquet) if self.has_truth else None
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The scenario as plain tables, with every default filled in."""
+        return self._read("scenario.toml", lambda p: tomllib.loads(p.read_text(encoding="utf-8")))
+
+    @cached_property
+    def layout(self) -> dict[str, Any]:
+        """The feeder's buses and branches."""
+        return self._read("layout.json", lambda p: json.loads(p.read_bytes()))
