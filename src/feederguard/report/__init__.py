@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from feederguard.study.results import StoredRun as Results
+from feederguard.report.results import Results
 
 
 def write_report(folder: Path) -> Path:
