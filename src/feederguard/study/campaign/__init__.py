@@ -1,0 +1,1 @@
+"""Many runs of one scenario, on Dask. docs/campaigns.md is the manual."""

@@ -1,0 +1,126 @@
+"""Reading a campaign folder."""
+
+from __future__ import annotations
+
+import json
+import os
+import shlex
+import subprocess
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from feederguard.errors import ResultsError
+from feederguard.study.campaign.journal import open_journal
+
+if TYPE_CHECKING:
+    from feederguard.study.scenario import Scenario
+
+FOLDER_FORMAT = 1
+MANIFEST, TABLE, BASE, WARNINGS = "campaign.json", "runs.parquet", "base.toml", "warnings.log"
+_MANIFEST_KEYS = {"version", "base", "inputs", "swept", "total_runs", "finished_runs"}
+_MANIFEST_KEYS |= {"failed_runs", "criteria"}
+
+
+@dataclass(frozen=True)
+class CriterionResult:
+    """How a pass criterion came out. ``rows`` are those of runs.parquet that it judged."""
+
+    text: str
+    passed: bool
+    failed_rows: int
+    rows: int
+
+
+def _read(path: Path, reader: Callable[[Path], Any]) -> Any:
+    try:
+        return reader(path)
+    except (OSError, ValueError) as error:
+        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not folder.is_dir():
+        raise ResultsError(f"{folder}: there is no such folder")
+    if not path.is_file():
+        raise ResultsError(f"{folder}: has no {MANIFEST}, so it is no campaign folder")
+    manifest = _read(path, lambda p: json.loads(p.read_bytes()))
+    version = manifest.get("format") if isinstance(manifest, dict) else None
+    if isinstance(version, int) and version > FOLDER_FORMAT:
+        raise ResultsError(
+            f"{path}: has format {version}, and this release reads up to format {FOLDER_FORMAT}; "
+            "upgrade feederguard"
+        )
+    if not isinstance(version, int) or _MANIFEST_KEYS - manifest.keys():
+        raise ResultsError(f"{path}: was not written by feederguard")
+    return manifest
+
+
+class StoredCampaign:
+    """The results of a campaign. The table is read when first used."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self.folder = Path(folder)
+        manifest = read_manifest(self.folder)
+        self.version: str = manifest["version"]
+        """The release of feederguard that made the runs."""
+        self.swept: list[str] = manifest["swept"]
+        """The columns of ``runs`` that hold a swept key or the name of a case."""
+        self.total_runs: int = manifest["total_runs"]
+        """How many runs the campaign file asks for."""
+        self.finished_runs: int = manifest["finished_runs"]
+        """How many of them ``runs`` holds, the failed ones included."""
+        self.failed_runs: int = manifest["failed_runs"]
+        self.criteria = [CriterionResult(**result) for result in manifest["criteria"]]
+        """Empty until the campaign is complete."""
+
+    @property
+    def complete(self) -> bool:
+        return self.finished_runs == self.total_runs
+
+    @property
+    def passed(self) -> bool:
+        """True if every run finished without an error and every criterion holds."""
+        return self.complete and not self.failed_runs and all(c.passed for c in self.criteria)
+
+    @cached_property
+    def runs(self) -> pd.DataFrame:
+        """A row per run and method."""
+        if not self.finished_runs and not (self.folder / TABLE).exists():
+            raise ResultsError(
+                f"{self.folder}: has no {TABLE} yet, as its campaign is running or was killed; "
+                "the same campaign command goes on with it"
+            )
+        return _read(self.folder / TABLE, pd.read_parquet)
+
+    @cached_property
+    def settings(self) -> dict[str, Any]:
+        """The base scenario as plain tables, with every default filled in."""
+        return _read(self.folder / BASE, lambda p: tomllib.loads(p.read_text(encoding="utf-8")))
+
+    def replay_command(self, run_id: str) -> str:
+        """The shell command that repeats one run with its full signals."""
+        words = ["feederguard", "replay", str(self.folder), run_id]
+        return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+    def scenario(self, run_id: str) -> Scenario:
+        """The scenario of a finished run, reading the folder's own copies of the input files."""
+        from feederguard.study.campaign.inputs import check_copy, stored_inputs
+        from feederguard.study.scenario import Scenario
+
+        with open_journal(self.folder, write=False) as journal:
+            found = journal.find(run_id.strip().lower())
+        if found is None:
+            raise ResultsError(
+                f"{self.folder}: has no finished run '{run_id}'; take a run_id from {TABLE}"
+            )
+        data = tomllib.loads(found[0]) | {"seed": found[1]}
+        for name in stored_inputs(data):
+            check_copy(self.folder, name)
+        return Scenario.parse(data, origin=f"run {run_id}", folder=self.folder)
