@@ -1,12 +1,6 @@
-"""HTML and plots from stored results."""
+"""HTML, plots and CSV files from stored results."""
 
-from pathlib import Path
-
+from feederguard.report.folders import export_csv, write_report
 from feederguard.report.results import Results
 
-
-def write_report(folder: Path) -> Path:
-    return folder / "report.html"
-
-
-__all__ = ["Results", "write_report"]
+__all__ = ["Results", "export_csv", "write_report"]

@@ -1,0 +1,71 @@
+"""Stored tables as CSV files that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from feederguard.errors import ResultsError
+from feederguard.report.page import replacing
+from feederguard.study.campaign.results import StoredCampaign
+from feederguard.study.results import StoredRun
+
+# A formula starts with one of these signs, at the start of a cell or after blanks. A spreadsheet
+# that splits at semicolons or tabs starts a new cell after those too.
+_FORMULA = r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])"
+
+
+def as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before each text that a spreadsheet would run. Numbers stay numbers."""
+    safe = frame.copy()
+    for name in frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
+        column = frame[name].astype(object)
+        texts = column.where(column.isna(), column.astype(str))
+        safe[name] = texts.map({text: _defuse(text) for text in texts.dropna().unique()})
+    return safe.rename(columns=_defuse)
+
+
+def _defuse(text: str) -> str:
+    return re.sub(_FORMULA, r"\1'", text)
+
+
+def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> list[Path]:
+    """Write each table, given in pieces, as NAME.csv. The byte order mark tells Excel of UTF-8."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise ResultsError(f"{folder}: cannot be made a folder: {error.strerror}") from None
+    for name, pieces in tables.items():
+        with replacing(folder / f"{name}.csv") as file:
+            file.write("\ufeff")
+            for index, piece in enumerate(pieces):
+                as_text(piece).to_csv(file, header=index == 0, index=False, lineterminator="\r\n")
+    return [folder / f"{name}.csv" for name in tables]
+
+
+def _pieces(path: Path) -> Iterator[pd.DataFrame]:
+    try:
+        with pq.ParquetFile(path, pre_buffer=False) as file:
+            yield file.schema_arrow.empty_table().to_pandas()
+            for batch in file.iter_batches():
+                yield batch.to_pandas()
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+
+
+def campaign_tables(campaign: StoredCampaign) -> dict[str, Iterable[pd.DataFrame]]:
+    return {"runs": [campaign.runs]}
+
+
+def run_tables(run: StoredRun) -> dict[str, Iterable[pd.DataFrame]]:
+    stored = ("signals", "estimates", "operator") if run.has_truth else ("readings", "estimates")
+    return {
+        "scores": [run.scores.reset_index()],
+        "buses": [pd.DataFrame(run.layout["buses"])],
+        **{name: _pieces(run.folder / f"{name}.parquet") for name in stored},
+    }

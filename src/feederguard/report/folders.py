@@ -1,0 +1,57 @@
+"""A report or CSV files for a folder, be it of a run or of a campaign."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+
+from feederguard.errors import ResultsError
+from feederguard.report.campaign_page import CampaignPage
+from feederguard.report.export import campaign_tables, run_tables, write_tables
+from feederguard.report.page import render, replacing
+from feederguard.report.run_page import run_context
+from feederguard.report.view import View
+from feederguard.study.campaign.results import MANIFEST, StoredCampaign
+from feederguard.study.results import StoredRun
+
+
+@contextmanager
+def _entries_of(folder: Path) -> Iterator[None]:
+    """A stored file that parses can still lack an entry."""
+    try:
+        yield
+    except KeyError as error:
+        raise ResultsError(f"{folder}: the results are damaged: {error} is missing") from error
+
+
+def write_report(folder: str | PathLike[str]) -> Path:
+    """Write ``report.html`` into the folder of a run or a campaign, and return its path.
+
+    An earlier report stays until the new one is whole.
+    """
+    folder = Path(folder)
+    with _entries_of(folder):
+        if (folder / MANIFEST).is_file():
+            page = render("campaign.html", **CampaignPage(StoredCampaign(folder)).context())
+        else:
+            page = render("run.html", **run_context(View(StoredRun(folder))))
+    path = folder / "report.html"
+    with replacing(path) as file:
+        file.writelines(page)
+    return path
+
+
+def export_csv(folder: str | PathLike[str], out: str | PathLike[str] | None = None) -> list[Path]:
+    """Write the tables of a run or a campaign as CSV files into ``out``, and return their paths.
+
+    The default is ``csv`` inside ``folder``.
+    """
+    folder = Path(folder)
+    with _entries_of(folder):
+        if (folder / MANIFEST).is_file():
+            tables = campaign_tables(StoredCampaign(folder))
+        else:
+            tables = run_tables(StoredRun(folder))
+    return write_tables(tables, folder / "csv" if out is None else Path(out))

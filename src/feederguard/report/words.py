@@ -1,0 +1,69 @@
+"""Numbers and lists as they stand in sentences and table cells."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from math import isnan
+from typing import Any
+
+NOTHING = "–"
+_ABSURD = 1e6  # an error of this size says only that a reading was nonsense
+
+
+def absent(value: Any) -> bool:
+    return value is None or isnan(value)
+
+
+def figure(value: float | None, digits: int = 2) -> str:
+    """Rounded to significant digits, but with no exponent at any size that makes sense."""
+    if value is None or isnan(value):
+        return NOTHING
+    if abs(value) > _ABSURD:
+        return "over 10⁶" if value > 0 else "under −10⁶"
+    if abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    if 0 < abs(value) < 1e-6:
+        return f"{value:.{digits - 1}e}"
+    return f"{float(f'{value:.{digits}g}'):.9f}".rstrip("0").rstrip(".")
+
+
+def whole(value: float | None) -> str:
+    return NOTHING if absent(value) else f"{value:,.0f}"
+
+
+def percent(share: float | None) -> str:
+    """Only none is 0%, and only all is 100%."""
+    if share is None or isnan(share):
+        return NOTHING
+    if 0 < share < 0.005:
+        return "<1%"
+    return ">99%" if 0.995 <= share < 1 else f"{share:.0%}"
+
+
+def duration(seconds: float | None) -> str:
+    if seconds is None or isnan(seconds):
+        return NOTHING
+    units = (("days", 86_400), ("h", 3600), ("min", 60))
+    name, size = next(((name, s) for name, s in units if seconds >= 2 * s), ("s", 1))
+    return f"{figure(seconds / size, 3)} {name}"
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    names = [str(item) for item in items]
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def setting(value: Any) -> str:
+    """A value of a scenario or campaign file."""
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value, default=str, ensure_ascii=False)
+    return str(value)
