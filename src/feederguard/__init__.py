@@ -9,31 +9,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import estimate, load_results, run
+    from feederguard.api import estimate, load_campaign_results, load_results, run, run_campaign
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
+    from feederguard.study.campaign.results import StoredCampaign
     from feederguard.study.scenario import Scenario, load_scenario
 
 _HOME = {
     "Results": "report",
     "Scenario": "study.scenario",
+    "StoredCampaign": "study.campaign.results",
     "estimate": "api",
+    "load_campaign_results": "api",
     "load_results": "api",
     "load_scenario": "study.scenario",
     "register_attack": "attacks",
     "register_estimator": "estimators",
     "run": "api",
+    "run_campaign": "api",
 }
 __all__ = [
     "Results",
     "Scenario",
+    "StoredCampaign",
     "estimate",
+    "load_campaign_results",
     "load_results",
     "load_scenario",
     "register_attack",
     "register_estimator",
     "run",
+    "run_campaign",
 ]
 
 

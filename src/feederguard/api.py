@@ -13,6 +13,9 @@ from typing import Any
 
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
+from feederguard.study.campaign.plan import Plan
+from feederguard.study.campaign.results import StoredCampaign
+from feederguard.study.campaign.running import store_campaign
 from feederguard.study.results import SUMMARY
 from feederguard.study.running import Progress, store_estimates, store_run
 from feederguard.study.scenario import Scenario, load_scenario
@@ -64,6 +67,38 @@ def estimate(
         origin=origin,
     )
     return _into_folder(store, out)
+
+
+def run_campaign(
+    campaign: AnyPath,
+    out: AnyPath,
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    retry_failed: bool = False,
+    progress: Progress | None = None,
+) -> StoredCampaign:
+    """Make the runs of a campaign file that the folder ``out`` lacks, and write its report.
+
+    They run on ``workers`` local processes, by default one for each core, or on ``scheduler``: the
+    address of a Dask scheduler, or a ``distributed.Client``. ``progress`` is called with the runs
+    done and the runs in all. Failed runs and criteria raise nothing: see ``passed`` of the result.
+    """
+    store_campaign(
+        Plan(Path(campaign)),
+        Path(out),
+        workers=workers,
+        scheduler=scheduler,
+        retry_failed=retry_failed,
+        progress=progress,
+    )
+    write_report(Path(out))
+    return StoredCampaign(out)
+
+
+def load_campaign_results(folder: AnyPath) -> StoredCampaign:
+    """Open the folder of a campaign."""
+    return StoredCampaign(folder)
 
 
 def _as_scenario(scenario: AnyScenario) -> tuple[Scenario, str]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from feederguard.cli import commands
+from feederguard.cli import campaign, commands
 
 app = typer.Typer(
     help="When some meters lie, what are the voltages really, and what would the lie have cost?",
@@ -14,7 +14,15 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.callback()(commands.options)
-for _command in (commands.demo, commands.run, commands.check, commands.estimate, commands.report):
+for _command in (
+    commands.demo,
+    commands.run,
+    commands.check,
+    commands.estimate,
+    campaign.campaign,
+    campaign.replay,
+    commands.report,
+):
     app.command()(_command)
 
 

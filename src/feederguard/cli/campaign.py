@@ -1,0 +1,156 @@
+"""The commands for campaigns."""
+
+from __future__ import annotations
+
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import feederguard
+from feederguard.cli.commands import Overwrite
+from feederguard.cli.terminal import progress_bar, reporting
+from feederguard.errors import FeederguardWarning, InputError
+
+if TYPE_CHECKING:
+    from feederguard.study.campaign.results import StoredCampaign
+
+_LOG_EVERY_S = 30  # often enough for a CI job to be seen alive
+_SHOWN_FAILURES = 5
+
+
+def campaign(
+    file: Annotated[Path, typer.Argument(metavar="CAMPAIGN.toml", help="The campaign file.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The folder for the results.")
+    ] = None,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Use your own Dask cluster.")
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the sweep and count its runs.")
+    ] = False,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Make the failed runs in DIR again.")
+    ] = False,
+) -> None:
+    """Run a scenario over many values and seeds. The same command resumes."""
+    with reporting():
+        if out is None and not dry_run:
+            raise InputError("give --out DIR for the results, or --dry-run")
+        from feederguard.report import write_report
+        from feederguard.study.campaign.plan import Plan
+        from feederguard.study.campaign.running import (
+            check_cluster_choice,
+            runs_left,
+            store_campaign,
+        )
+
+        check_cluster_choice(workers, scheduler)
+        with progress_bar("Checking") as progress:
+            plan = Plan(file, progress)
+        left = plan.total_runs if out is None else runs_left(plan, out, retry_failed=retry_failed)
+        shared = plan.combinations * len(plan.seeds) - plan.total_runs
+        print(
+            f"{file}: {plan.total_runs:,} runs ({plan.combinations:,} combinations x "
+            f"{len(plan.seeds):,} seeds{f', less {shared:,} that are alike' if shared else ''}), "
+            f"{left:,} to do.",
+            flush=True,
+        )
+        if out is None or dry_run:
+            return
+        try:
+            with _run_progress() as progress:
+                store_campaign(
+                    plan,
+                    out,
+                    workers=workers,
+                    scheduler=scheduler,
+                    retry_failed=retry_failed,
+                    progress=progress,
+                )
+        except KeyboardInterrupt:
+            print("The finished runs are kept, and the same command goes on.", file=sys.stderr)
+            raise
+        results = feederguard.load_campaign_results(out)
+        _print_outcome(results)
+        print(f"Report: {write_report(out)}")
+    if not results.passed:
+        raise typer.Exit(1)
+
+
+@contextmanager
+def _run_progress() -> Iterator[Callable[[int, int], None]]:
+    """A bar in a terminal, and a line now and then in a log."""
+    if sys.stderr.isatty():
+        with progress_bar("Running") as bar:
+            yield bar
+        return
+    started_s = logged_s = time.monotonic()
+    done_before: int | None = None
+
+    def log(done: int, total: int) -> None:
+        nonlocal logged_s, done_before
+        now_s = time.monotonic()
+        if done_before is None:
+            done_before = done
+        elif now_s - logged_s >= _LOG_EVERY_S:
+            logged_s = now_s
+            left_s = (now_s - started_s) / (done - done_before) * (total - done)
+            left = timedelta(seconds=round(left_s))
+            print(f"{done:,} of {total:,} runs, {left} left", file=sys.stderr)
+
+    yield log
+
+
+def _print_outcome(results: StoredCampaign) -> None:
+    from feederguard.study.campaign.results import TABLE, WARNINGS
+
+    print(
+        f"{results.finished_runs - results.failed_runs:,} runs ok, {results.failed_runs:,} failed."
+    )
+    if results.failed_runs:
+        failed = results.runs.dropna(subset="error").drop_duplicates("error")
+        for row in failed.head(_SHOWN_FAILURES).to_dict("records"):
+            print(f"  {row['status']}: {row['error']}\n    {results.replay_command(row['run_id'])}")
+    for criterion in results.criteria:
+        detail = f"{criterion.failed_rows:,} of {criterion.rows:,} rows fail"
+        print(
+            f"{'Passed' if criterion.passed else 'FAILED'}: {criterion.text} "
+            f"({detail if criterion.rows else 'no row has this score'})"
+        )
+    if (results.folder / WARNINGS).stat().st_size:
+        print(f"Warnings: {results.folder / WARNINGS}")
+    print(f"Table: {results.folder / TABLE}")
+
+
+def replay(
+    folder: Annotated[Path, typer.Argument(metavar="CAMPAIGN_DIR", help="A campaign's folder.")],
+    run_id: Annotated[str, typer.Argument(metavar="RUN_ID", help="From its table or report.")],
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Default: CAMPAIGN_DIR/replays/RUN_ID.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Repeat one run of a campaign, with its full signals and its own report."""
+    with reporting():
+        from feederguard.cli.summary import print_summary
+
+        stored = feederguard.load_campaign_results(folder)
+        scenario = stored.scenario(run_id)
+        if stored.version != feederguard.__version__:
+            message = f"{folder}: was made by feederguard {stored.version}; the numbers may differ"
+            warnings.warn(message, FeederguardWarning, stacklevel=1)
+        out = out or folder / "replays" / run_id
+        with progress_bar("Simulating") as progress:
+            results = feederguard.run(scenario, out, overwrite=overwrite, progress=progress)
+        print_summary(results)

@@ -1,0 +1,120 @@
+"""Feeding runs to a cluster, a few at a time, and surviving the loss of workers."""
+
+from __future__ import annotations
+
+import queue
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from feederguard.errors import FeederguardWarning, RunError
+from feederguard.study.campaign import task
+from feederguard.study.campaign.cluster import Cluster
+from feederguard.study.campaign.journal import Outcome, Run
+
+_RUNS_PER_WORKER = 2  # one at work and one at hand, so that no worker waits for the client
+_CENSUS_S = 1.0  # how often the workers are counted
+_RESUME = "the finished runs are kept, and the same command goes on"
+_KILLED = Outcome(
+    "worker-died",
+    "the worker process died each time it made this run; it may have run out of memory",
+)
+
+
+class Dispatcher:
+    """Gives the outcome of each run to ``finish``, in the caller's thread."""
+
+    def __init__(
+        self, cluster: Cluster, folder: Path, finish: Callable[[Run, Outcome], None]
+    ) -> None:
+        self._cluster, self._client = cluster, cluster.client
+        self._folder, self._finish = folder, finish
+        self._in_flight: dict[Any, Run] = {}
+        self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._workers, self._counted_s = 1, time.monotonic()
+
+    def make(self, runs: Iterable[Run]) -> None:
+        """A dying worker takes its waiting runs with it. So lost runs are tried again with a
+        worker each, and a run is blamed only if it is then lost with the cluster to itself."""
+        try:
+            lost = self._round(runs, lambda: _RUNS_PER_WORKER * self._workers)
+            lost = self._round(lost, lambda: self._workers)
+            for run in self._round(lost, lambda: 1):
+                self._finish(run, _KILLED)
+        finally:
+            for future in self._in_flight:
+                future.release()
+
+    def _round(self, runs: Iterable[Run], room: Callable[[], int]) -> list[Run]:
+        """Make the runs, at most ``room()`` at once, and return those lost with their worker."""
+        waiting = iter(runs)
+        lost: list[Run] = []
+        while True:
+            while len(self._in_flight) < room() and (run := next(waiting, None)):
+                self._submit(run)
+            if not self._in_flight:
+                return lost
+            with suppress(queue.Empty):
+                lost += self._collect(self._ended.get(timeout=_CENSUS_S))
+            if time.monotonic() - self._counted_s >= _CENSUS_S:
+                self._count_workers()
+
+    def _ask(self, request: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """Dask has no one exception for a scheduler that is gone."""
+        try:
+            return request(*args, **kwargs)
+        except Exception as error:
+            raise RunError(f"the scheduler was lost ({error}); {_RESUME}") from error
+
+    def _count_workers(self) -> None:
+        workers = len(self._ask(self._client.nthreads))
+        if not workers:
+            self._cluster.without_workers()
+        self._workers, self._counted_s = max(workers, 1), time.monotonic()
+
+    def _submit(self, run: Run) -> None:
+        arguments = run, task.pack_plugins(run), task.release()
+        key = f"feederguard-{uuid.uuid4().hex}"
+        future = self._ask(self._client.submit, task.execute, *arguments, key=key)
+        self._in_flight[future] = run
+        future.add_done_callback(self._ended.put)
+
+    def _collect(self, future: Any) -> list[Run]:
+        from distributed import KilledWorker
+
+        run = self._in_flight.pop(future)
+        try:
+            answer = future.result()
+        except KilledWorker:
+            warnings.warn("a worker was lost; its runs are made again", FeederguardWarning, 1)
+            return [run]
+        except (CancelledError, OSError) as error:
+            raise RunError(f"the scheduler was lost, or cancelled a run; {_RESUME}") from error
+        except Exception as error:
+            raise RunError(
+                f"the cluster cannot make runs: {error}. The scheduler and every worker need "
+                f"feederguard {task.release()} and your plug-ins installed; {_RESUME}"
+            ) from error
+        finally:
+            future.release()
+        if isinstance(answer, task.MissingInputs):
+            self._send(answer)
+            self._submit(run)
+        else:
+            self._finish(run, answer)
+        return []
+
+    def _send(self, missing: task.MissingInputs) -> None:
+        """Files go out on request, which also serves a worker that joins late or starts again."""
+        for name in missing.names:
+            content = (self._folder / name).read_bytes()
+            # Ignoring errors lets a worker die meanwhile.
+            options = {"workers": [missing.worker], "on_error": "ignore"}
+            answers = self._ask(self._client.run, task.receive_input, name, content, **options)
+            if cause := answers.get(missing.worker):
+                raise RunError(f"{missing.worker}: cannot keep {name}: {cause}; {_RESUME}")

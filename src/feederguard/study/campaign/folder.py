@@ -1,0 +1,135 @@
+"""Writing a campaign folder. Only the journal is irreplaceable; the rest is made from it."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+from filelock import FileLock, Timeout
+
+from feederguard.errors import ResultsError, RunError
+from feederguard.study.campaign.criteria import judge
+from feederguard.study.campaign.inputs import PARTIAL, replacing
+from feederguard.study.campaign.journal import Journal, open_journal
+from feederguard.study.campaign.plan import Plan, digest
+from feederguard.study.campaign.results import (
+    BASE,
+    FOLDER_FORMAT,
+    MANIFEST,
+    TABLE,
+    WARNINGS,
+    read_manifest,
+)
+from feederguard.study.campaign.table import write_table
+from feederguard.study.storage import write_json
+
+_LOCK = ".lock"
+
+
+def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
+    """The manifest of a campaign that has not ended. Refuses a folder that is another's."""
+    manifest: dict[str, Any] = {
+        "format": FOLDER_FORMAT,
+        "version": version("mosaik-feederguard"),
+        "base": {name: digest(table) for name, table in plan.base.items()},
+        "inputs": plan.inputs.by_relative_path(),
+        "swept": [axis.name for axis in plan.axes],
+        "total_runs": plan.total_runs,
+        "finished_runs": 0,
+        "failed_runs": 0,
+        "criteria": [],
+    }
+    if folder.exists() and not folder.is_dir():
+        raise ResultsError(f"{folder}: is a file, and results need a folder")
+    if (folder / MANIFEST).exists():
+        earlier = read_manifest(folder)
+        if difference := _difference(earlier, manifest):
+            raise ResultsError(f"{folder}: {difference}; undo that, or choose another folder")
+        manifest["inputs"] = earlier["inputs"] | manifest["inputs"]
+    elif {path.name for path in folder.glob("*")} - {_LOCK, MANIFEST + PARTIAL}:
+        raise ResultsError(f"{folder}: is not empty and holds no campaign; choose another folder")
+    return manifest
+
+
+def _difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
+    if earlier["version"] != now["version"]:
+        return (
+            f"holds runs of feederguard {earlier['version']}, and you changed to {now['version']}"
+        )
+    changed = [p for p, name in now["inputs"].items() if earlier["inputs"].get(p, name) != name]
+    if changed:
+        return f"{', '.join(changed)} changed since this campaign began"
+    tables = earlier["base"] | now["base"]
+    if changed := [name for name in tables if earlier["base"].get(name) != now["base"].get(name)]:
+        return f"holds a different campaign: the base scenario changed in {', '.join(changed)}"
+    if set(earlier["swept"]) != set(now["swept"]):
+        before, after = (json.dumps(manifest["swept"]) for manifest in (earlier, now))
+        return f"holds a different campaign: what is swept changed from {before} to {after}"
+    return None
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system drops the lock when its process ends, however that happens."""
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise ResultsError(f"{folder}: another campaign is running in this folder") from None
+    except OSError as error:
+        raise ResultsError(f"{folder}: cannot be written: {error.strerror}") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{folder}: the results could not be written: {error}") from error
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with replacing(folder / MANIFEST) as partial:
+        write_json(partial, manifest)
+
+
+@contextmanager
+def campaign_folder(plan: Plan, folder: Path) -> Iterator[Journal]:
+    """Yield the journal to add runs to. The table follows at the end, and after Ctrl-C."""
+    new_manifest(plan, folder)  # so that a refused folder does not even get a lock file
+    with _locked(folder):
+        manifest = new_manifest(plan, folder)
+        with _writing(folder):
+            _write_manifest(folder, manifest)
+            for stale in (TABLE, WARNINGS, "report.html"):
+                (folder / stale).unlink(missing_ok=True)
+            with replacing(folder / BASE) as partial:
+                partial.write_text(tomli_w.dumps(plan.base), encoding="utf-8")
+            plan.inputs.copy_to(folder)
+        with open_journal(folder, write=True) as journal:
+            try:
+                yield journal
+            except KeyboardInterrupt:
+                _publish(plan, journal, folder, manifest)
+                raise
+            _publish(plan, journal, folder, manifest)
+
+
+def _publish(plan: Plan, journal: Journal, folder: Path, manifest: dict[str, Any]) -> None:
+    with _writing(folder):
+        finished, failed = write_table(plan, journal, folder)
+        criteria = plan.settings.criteria if finished == plan.total_runs else []
+        results = [asdict(judge(criterion, plan.axes, folder / TABLE)) for criterion in criteria]
+        counts = {"finished_runs": finished, "failed_runs": failed, "criteria": results}
+        _write_manifest(folder, manifest | counts)
