@@ -91,9 +91,12 @@ def estimate(
 
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A results or campaign folder.")],
+    csv: Annotated[bool, typer.Option("--csv", help="Also write the tables to DIR/csv.")] = False,
 ) -> None:
     """Write report.html again from stored results."""
     with reporting():
-        from feederguard.report import write_report
+        from feederguard.report import export_csv, write_report
 
         print(f"Report: {write_report(folder)}")
+        for path in export_csv(folder) if csv else ():
+            print(f"Table: {path}")

@@ -34,10 +34,7 @@ _MESSAGE_LENGTH = 600
 def _mean_cell(score: str, stats: pd.Series) -> Cell:
     show = figure if score in _COUNTS else SCORES[score].show
     mean, half = stats["mean"], stats["half"]
-    if absent(half):
-        return Cell(show(mean))
-    high = min(mean + half, 1) if score in _SHARES else mean + half
-    return Cell(show(mean), f"{show(max(mean - half, 0))} to {show(high)}")
+    return Cell(show(mean), "" if absent(half) else f"± {show(half)}")
 
 
 class CampaignPage:
@@ -150,9 +147,9 @@ class CampaignPage:
         finding = self._outcome() if self._methods else Finding("No run gave a result.")
         if criteria := campaign.criteria:
             failed = sum(not criterion.passed for criterion in criteria)
-            total = count(len(criteria), "pass criterion", "pass criteria")
-            finding.headline += f" {failed or len(criteria)} of {total} "
-            finding.headline += "failed." if failed else "held."
+            which = f"{failed} of {len(criteria)}" if failed else "All"
+            subject = f"{which} pass criteria" if criteria[1:] else "The pass criterion"
+            finding.headline += f" {subject} {'failed' if failed else 'held'}."
         if not campaign.complete:
             finding.headline = f"Incomplete campaign. {finding.headline}"
         finding.cautions = list(self._cautions())
@@ -207,11 +204,10 @@ class CampaignPage:
                 f"{best} and {second} share runs of fewer than two seeds, too few to tell a lead "
                 "from chance."
             )
-        low, high = gap["mean"] - gap["half"], gap["mean"] + gap["half"]
-        verdict = "holds up over the seeds" if low > 0 else "is not established"
+        verdict = "holds up over the seeds" if gap["mean"] > gap["half"] else "is not established"
         return (
             f"The lead of {best} {verdict}: compared run by run with {second}, it is "
-            f"{figure(low)} to {figure(high)} pu, at 95% confidence."
+            f"{figure(gap['mean'])} ± {figure(gap['half'])} pu, at 95% confidence."
         )
 
     def _cautions(self) -> Iterator[str]:

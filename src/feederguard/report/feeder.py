@@ -15,7 +15,7 @@ _MOST_LABELS = 45  # more bus numbers than this would cover the lines
 _ROW_PX, _MAX_HEIGHT_PX = 38, 1000
 
 
-def _wires(paths: list[list[Any]], name: str, dash: str) -> dict[str, Any]:
+def _wires(paths: list[list[Any]], name: str, dash: str, shape: str) -> dict[str, Any]:
     points = [point for path in paths for point in (*path, (None, None))]
     return {
         "type": "scatter",
@@ -23,7 +23,7 @@ def _wires(paths: list[list[Any]], name: str, dash: str) -> dict[str, Any]:
         "x": [x for x, _ in points],
         "y": [y for _, y in points],
         "name": name,
-        "line": {"color": style.FAINT, "width": 1.3, "dash": dash},
+        "line": {"color": style.FAINT, "width": 1.3, "dash": dash, "shape": shape},
         "hoverinfo": "skip",
         "showlegend": dash != "solid",
     }
@@ -59,9 +59,11 @@ def feeder_chart(view: View, shown: str | None) -> style.Chart:
         return "<br>".join(map(style.text, [view.label(series.buses[position]), *lines]))
 
     elbows = [[at[a], (at[a][0], at[b][1]), at[b]] for a, b in drawing.tree]
-    traces = [_wires(elbows, "branch", "solid")]
+    traces = [_wires(elbows, "branch", "solid", "linear")]
     if drawing.ties:
-        traces.append(_wires([[at[a], at[b]] for a, b in drawing.ties], "closes a loop", "dot"))
+        # Bowed, or a tie would seem to touch the nodes between its ends.
+        bows = [[at[a], (np.add(at[a], at[b]) / 2 + 0.4).tolist(), at[b]] for a, b in drawing.ties]
+        traces.append(_wires(bows, "closes a loop", "dot", "spline"))
     square = {"symbol": "square", "size": size + 5, "color": style.INK}
     traces.append(dots(layout["slack_nodes"], "slack", square, hoverinfo="name"))
     inverter = np.isin(series.buses, layout["inverter_buses"])

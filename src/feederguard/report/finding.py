@@ -66,14 +66,11 @@ def _with_truth(view: View) -> Finding:
     if scores["rmse_pu"] is None:
         figures = []
     figures += [
-        (f"{scores['false_alarms']:,}", "false alarms" + _against_raw(view, "false_alarms")),
-        (
-            f"{scores['missed_violations']:,}",
-            "missed violations" + _against_raw(view, "missed_violations"),
-        ),
+        _tally(view, "false_alarms", "false alarm"),
+        _tally(view, "missed_violations", "missed violation"),
     ]
     if scores["recall"] is not None:
-        figures.append((percent(scores["recall"]), "of the lying meters' steps were flagged"))
+        figures.append((percent(scores["recall"]), "of the lies were flagged"))
     figures.append((duration(feeder["violation_s"]), "with a true voltage outside the limits"))
     sentences = [
         *_attack(view),
@@ -85,10 +82,11 @@ def _with_truth(view: View) -> Finding:
     return Finding(f"{opening} attacked. {outcome}.", sentences, figures)
 
 
-def _against_raw(view: View, key: str) -> str:
-    if view.method == "raw" or "raw" not in view.scores:
-        return ""
-    return f", against {view.scores['raw'][key]:,} for raw"
+def _tally(view: View, key: str, noun: str) -> tuple[str, str]:
+    number, label = count(view.scores[view.method][key], noun).split(" ", 1)
+    if view.method != "raw" and "raw" in view.scores:
+        label += f", against {view.scores['raw'][key]:,} for raw"
+    return number, label
 
 
 def _attack(view: View) -> Iterator[str]:
@@ -110,12 +108,13 @@ def _suspicions(view: View) -> Iterator[str]:
         return
     sentence = f"{method} suspected {_buses(view, steps)}"
     if (delay_s := scores["detection_delay_s"]) is not None:
-        when = f"{duration(delay_s)} after" if delay_s else "in the step of"
-        sentence += f", and first named a liar {when} the first lie"
-    yield f"{sentence}."
+        when = f"{duration(delay_s)} after the first lie" if delay_s else "at once"
+        sentence += f", and named a liar {when}"
     if scores["precision"] is not None:
         wrong = 1 - scores["precision"]
-        yield f"{percent(wrong) if wrong else 'None'} of its suspicions fell on an honest meter."
+        share = percent(wrong) if wrong else "None"
+        sentence += f". {share} of its suspicions fell on an honest meter"
+    yield f"{sentence}."
 
 
 def _ranking(view: View) -> Iterator[str]:
@@ -147,6 +146,7 @@ def _band(view: View) -> Iterator[str]:
             sentence += f", and missed the true voltage {count(misses, 'time')}"
         elif misses == 0:
             sentence += ", and never missed the true voltage"
+            sentence += " where it was given" if scores["inconsistent_steps"] else ""
         yield f"{sentence}."
 
 
@@ -174,7 +174,7 @@ def _without_truth(view: View) -> Finding:
         steps = series.suspect_steps[accuser]
         suspects = int(np.count_nonzero(steps))
         headline = f"{accuser} suspects {suspects or 'none'} of {count(_meters(view), 'meter')}. "
-        figures.append((f"{suspects:,}", "meters suspected in some step"))
+        figures.append((f"{suspects:,}", "suspected in some step"))
         if suspects:
             sentences.append(
                 f"The suspicion falls on {_buses(view, steps)}, for up to {steps.max():,} of "
@@ -190,11 +190,12 @@ def _without_truth(view: View) -> Finding:
         return Finding(f"{headline}{method} gave no estimate.", sentences, figures)
     where = "leave" if scores["alarms"] else "stay within"
     figures += [
-        (f"{scores['alarms']:,}", "estimates outside the limits" + _against_raw(view, "alarms")),
+        _tally(view, "alarms", "limit alarm"),
         (f"{figure(low, 4)} pu", "lowest estimate"),
         (f"{figure(high, 4)} pu", "highest estimate"),
     ]
-    headline += f"The voltages that {method} estimates {where} the limits."
+    whose = "Its estimates" if method in view.accusers else f"The estimates of {method}"
+    headline += f"{whose} {where} the limits."
     return Finding(headline, [*sentences, *_band(view)], figures)
 
 

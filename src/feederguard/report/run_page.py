@@ -75,6 +75,7 @@ def run_context(view: View) -> dict[str, Any]:
         "tables": flat_settings(run.settings),
         "broken": run.summary["broken_assumptions"],
         "methods": list(view.scores),
+        "banded": view.scores.get("subset-search", {}).get("median_width_pu") is not None,
         "charts": {},
         "voltages": None,
     }

@@ -16,6 +16,8 @@ Chart = dict[str, Any]
 BLUE, VERMILION, GREEN, PURPLE = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 ORANGE, SKY = "#E69F00", "#56B4E9"
 INK, MUTED, FAINT, GRID = "#1d2329", "#5c6670", "#aab2ba", "#e9ecef"
+TRUE_LINE = {"color": "#a3abb3", "width": 5}
+"""Broad and pale, so that an estimate which lies on it can still be seen."""
 FONT = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 _SECURE = ("subset-search", "observer-bank")

@@ -106,7 +106,7 @@ def errors_chart(view: View) -> style.Chart:
             "Largest error in the step (pu)",
             type="log",
             range=np.log10(ends).tolist(),
-            dtick=1,
+            dtick=1 if ends[1] > 300 * ends[0] else "D2",
             tickformat="~g",
             hoverformat=".2g",
         ),
@@ -128,18 +128,21 @@ def operator_chart(view: View) -> style.Chart:
     traces = []
     for (side, source), values in extremes.items():
         name = f"{style.text(source)} estimate" if source else "true"
-        color = view.styles[source]["color"] if source else style.INK
-        line = {"color": color, "width": 1.5 if source else 3}
+        line = {"color": view.styles[source]["color"], "width": 1.5} if source else style.TRUE_LINE
         parts = line_traces(x, values, ends, name, line)
         parts[0]["showlegend"] = side == "highest"
         traces += parts
-    offered = [
-        ("tap", "Tap position<br>(steps)", totals["tap_position", ""]),
-        ("reference", "Inverter<br>reference (pu)", totals["vm_ref_pu", ""]),
-        ("curtail", "Generation limit<br>(% of rating)", 100 * totals["generation_share", ""]),
-        ("curtail", "Curtailed<br>(kW)", 1000 * totals["curtailed_mw", ""]),
+    taps, curtailed_kw = totals["tap_position", ""], 1000 * totals["curtailed_mw", ""]
+    tap_axis = {"dtick": max(ceil(np.ptp(taps) / 4), 1)}
+    power_axis = {"range": [end * (curtailed_kw.max() or 1) for end in (-0.05, 1.05)]}
+    limit = 100 * totals["generation_share", ""]
+    offered: list[tuple[str, str, np.ndarray, dict[str, Any]]] = [
+        ("tap", "Tap position<br>(steps)", taps, tap_axis),
+        ("reference", "Inverter<br>reference (pu)", totals["vm_ref_pu", ""], {}),
+        ("curtail", "Generation limit<br>(% of rating)", limit, {"range": [-5, 105]}),
+        ("curtail", "Curtailed<br>(kW)", curtailed_kw, power_axis),
     ]
-    panels = [(title, values) for action, title, values in offered if action in operator["actions"]]
+    panels = [panel[1:] for panel in offered if panel[0] in operator["actions"]]
     share = 1 / (len(panels) + 2)
     axes = {
         "yaxis": style.axis(
@@ -149,15 +152,10 @@ def operator_chart(view: View) -> style.Chart:
             hoverformat=".4f",
         )
     }
-    for index, (title, values) in enumerate(panels):
+    for index, (title, values, scale) in enumerate(panels):
         bottom = (len(panels) - 1 - index) * share
-        axes[f"yaxis{index + 2}"] = style.axis(title, domain=[bottom, bottom + 0.8 * share])
-        if title.startswith("Tap"):
-            axes[f"yaxis{index + 2}"]["dtick"] = max(ceil(np.ptp(values) / 4), 1)
-        elif title.startswith("Generation"):
-            axes[f"yaxis{index + 2}"]["range"] = [-5, 105]
-        elif title.startswith("Curtailed"):
-            axes[f"yaxis{index + 2}"]["rangemode"] = "nonnegative"
+        domain = [bottom, bottom + 0.8 * share]
+        axes[f"yaxis{index + 2}"] = style.axis(title, domain=domain, **scale)
         traces.append(
             {
                 "type": "scatter",

@@ -15,6 +15,8 @@ from feederguard.report.view import View
 ON_SCALE_PU = (0.5, 1.5)
 """No feeder runs outside this range, so a reading outside it does not stretch the axis."""
 _PADDING = 0.06  # of the axis, at each end: room for the marks of off-scale values
+_BAND_REACH_PU = 0.05  # a band stretches the axis up to this far past a limit, and is cut there
+_LAST_IN_LEGEND = 2000  # plotly ranks the limits and the attack window at 1000
 _TOP, _BELOW, _ABOVE, _MISSING = 65_532, 65_533, 65_534, 65_535
 """Codes in 16 bits: 0 to ``_TOP`` span a bus's axis, in steps of 0.00002 pu or finer."""
 
@@ -30,7 +32,11 @@ def axis_range(view: View, lines: Collection[np.ndarray]) -> np.ndarray:
 
 
 def _ranges(view: View, series: Series) -> np.ndarray:
-    lines = [values for (kind, _), values in series.voltages.items() if kind not in ("low", "high")]
+    reach = view.limits_pu[0] - _BAND_REACH_PU, view.limits_pu[1] + _BAND_REACH_PU
+    lines = [
+        np.clip(values, *reach) if kind in ("low", "high") else values
+        for (kind, _), values in series.voltages.items()
+    ]
     return axis_range(view, lines)
 
 
@@ -105,7 +111,7 @@ def voltage_chart(view: View, series: Series, position: int, shown: Collection[s
                     **_outline(x, np.clip(values, *ends), np.clip(high, *ends)),
                     "fill": "toself",
                     "fillcolor": style.tint(color, 0.14),
-                    "line": {"width": 0.6, "color": style.tint(color, 0.35)},
+                    "line": {"width": 0.6 if x[1:] else 16, "color": style.tint(color, 0.35)},
                     "hoverinfo": "skip",
                     "visible": visible,
                     "legendrank": 500,
@@ -117,11 +123,12 @@ def voltage_chart(view: View, series: Series, position: int, shown: Collection[s
                 look = view.styles[method]
                 line = {"color": look["color"], "dash": look["dash"], "width": 1.5}
             elif kind == "true":
-                line = {"color": style.INK, "width": 3}
+                line = style.TRUE_LINE
             else:
                 line = {"color": style.VERMILION, "width": 1.2}
             name = f"{style.text(method)} estimate" if method else kind
-            traces = line_traces(x, values, ends, name, line, visible=visible, legendrank=index)
+            rank = index + (0 if visible is True else _LAST_IN_LEGEND)
+            traces = line_traces(x, values, ends, name, line, visible=visible, legendrank=rank)
             for role, trace in zip(("line", "lone", "off"), traces, strict=True):
                 lines.append({**trace, "meta": {"role": role, "line": index}})
     return style.chart(

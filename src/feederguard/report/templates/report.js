@@ -60,7 +60,13 @@ function points(trace, position) {
 async function showBus(position) {
   const chart = element("voltage");
   const zoom = [...chart.layout.xaxis.range];
-  const data = chart.data.map((trace) => ({ ...trace, ...points(trace, position) }));
+  // Plotly's legend passes over empty traces, so marks take their visibility from their line.
+  const lineOf = (trace) => chart.data.find(({ meta }) => meta.line === trace.meta.line);
+  const data = chart.data.map((trace) => ({
+    ...trace,
+    ...points(trace, position),
+    visible: (trace.meta.role === "band" ? trace : lineOf(trace)).visible,
+  }));
   const layout = structuredClone(charts.voltage.layout);
   layout.yaxis.range = [...voltages.ranges[position]];
   layout.yaxis.title.text = `Voltage at bus ${voltages.buses[position]} (pu)`;
