@@ -9,9 +9,11 @@ import numpy as np
 
 from feederguard.attacks.base import Scene
 from feederguard.attacks.chain import AttackChain
+from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ScenarioError
+from feederguard.settings import fold
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
@@ -33,6 +35,8 @@ class _Attacker(Unit):
         setup, self._parts = parts.setup, parts
         self._routes = dict(zip(attr.MEASURED, attr.REPORTED, strict=True)) | extra
         channels = [*CHANNELS, *(attribute.name for attribute in extra)]
+        self._input_of = dict(zip(channels, self._routes, strict=True))
+        self._main_input, self._checked = next(iter(extra), attr.MEASURED[0]), False
         if parts.has_grid:
             if links is not None or extra:
                 raise ScenarioError("buses and attributes are for an attacker without a grid")
@@ -57,25 +61,50 @@ class _Attacker(Unit):
         self._chain = AttackChain(setup.attacks, "meters", scene, setup.seed)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
-        if not any(inputs.connected(attribute).any() for attribute in self._routes):
-            inputs.require(attr.MEASURED[0])
+        if not self._checked:
+            self._checked = True
+            self._check_wiring(inputs)
         values = np.array([inputs.vector(attribute) for attribute in self._routes])
         commands = read_commands(inputs, self._parts.inverters) if self._parts.has_grid else None
         sent, attacked = self._chain.apply(time_s, values, commands)
         return {**dict(zip(self._routes.values(), sent, strict=True)), attr.ATTACKED: attacked}
+
+    def _check_wiring(self, inputs: Inputs) -> None:
+        """An attack on a signal that is not there would look like one that was survived."""
+        if not any(inputs.sources(attribute) for attribute in self._routes):
+            inputs.require(self._main_input)
+        for attack in self._parts.setup.attacks:
+            if attack_class(attack.kind).acts_on == "meters":
+                attacked = [self._input_of[channel] for channel in attack.channels]
+                wired = [attribute for attribute in attacked if inputs.sources(attribute)]
+                named = np.isin(self.buses, attack.meters or ())
+                inputs.require((wired or attacked)[0], named if wired else None)
+
+
+def _with_defaults(attack: Any, channels: list[str], links: Sequence[int]) -> Any:
+    """With no grid, an attack that does not say otherwise is on every link and own attribute."""
+    if not isinstance(attack, dict) or not isinstance(attack.get("kind"), str):
+        return attack
+    defaults: dict[str, Any] = {}
+    if channels and "channel" in (attack_class(fold(attack["kind"])).keys or ["channel"]):
+        defaults["channel"] = channels
+    if not attack.keys() & {"place", "count"}:
+        defaults["meters"] = list(links)
+    return defaults | attack
 
 
 class AttackerSim(BusSimulator):
     """Applies `attacks`, a list of `[[attacks]]` tables, or one attack given by its keys.
 
     It needs no grid. Then `buses` numbers its links, and for each name in the start parameter
-    `attributes`, a link takes the input `NAME` and gives the output `NAME_rep`; an attack names
-    it as its `channel`. The commands are read only by `worst-case`.
+    `attributes`, a link takes the input `NAME` and gives the output `NAME_rep`. An attack is on
+    all of these, unless it has `meters` or a `channel`. The commands are read only by
+    `worst-case`. Attacks on inverters are passed over: give those to `InverterSim`.
     """
 
     parent, child = "Attacker", "Link"
-    inputs = (*attr.MEASURED, *attr.COMMANDS)
-    outputs = (*attr.REPORTED, attr.ATTACKED)
+    inputs: tuple[Attribute, ...] = (*attr.MEASURED, *attr.COMMANDS)
+    outputs: tuple[Attribute, ...] = (*attr.REPORTED, attr.ATTACKED)
     params = ("attacks", "buses", *_ATTACK_KEYS)
 
     def init(  # type: ignore[override]
@@ -86,6 +115,9 @@ class AttackerSim(BusSimulator):
             Attribute(name, "A signal."): Attribute(f"{name}_rep", "The signal as sent on.")
             for name in names
         }
+        taken = {attribute.name for attribute in (*self.inputs, *self.outputs)} | set(CHANNELS)
+        if clashes := [a.name for pair in self._extra.items() for a in pair if a.name in taken]:
+            raise ScenarioError(f"{sid}: attributes: the name '{clashes[0]}' is taken")
         self.inputs = (*self.inputs, *self._extra)
         self.outputs = (*self.outputs, *self._extra.values())
         return super().init(sid, time_resolution, **params)
@@ -97,4 +129,8 @@ class AttackerSim(BusSimulator):
         if single:
             params["attacks"] = [*params.get("attacks", ()), single]
         links, knows_meters = params.pop("buses", None), "meters" in params or "channels" in params
+        if not self.parts(params | {"attacks": []}).has_grid:
+            own = [attribute.name for attribute in self._extra]
+            every = [0] if links is None else links
+            params["attacks"] = [_with_defaults(a, own, every) for a in params.get("attacks", ())]
         return _Attacker(self.parts(params), links, self._extra, knows_meters)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,8 @@ P_LIMIT = Attribute(
     "P_limit[MW]", "Limit on generation; infinite for none.", held=True, broadcast=True
 )
 
-VM = Attribute("Vm[pu]", "True voltage magnitude.", held=True, broadcast=True, true_voltage=True)
+VM = Attribute("Vm[pu]", "True voltage magnitude.", held=True, true_voltage=True)
+VM_SENSED = replace(VM, description="The voltage at the terminals.", broadcast=True)
 P = Attribute("P[MW]", "True net active power, positive when consumed.", held=True)
 Q = Attribute("Q[MVar]", "True net reactive power, positive when consumed.", held=True)
 TRUE = (VM, P, Q)
@@ -58,8 +59,8 @@ MEASURED = (
 )
 REPORTED = (
     Attribute("Vm_rep[pu]", "Voltage as reported, after any attack; NaN if missing."),
-    Attribute("P_rep[MW]", "Active power as reported."),
-    Attribute("Q_rep[MVar]", "Reactive power as reported."),
+    Attribute("P_rep[MW]", "Active power as reported; NaN if missing."),
+    Attribute("Q_rep[MVar]", "Reactive power as reported; NaN if missing."),
 )
 COMMANDS = (VM_TAP, VM_REF, P_LIMIT)
 ATTACKED = Attribute(

@@ -12,11 +12,12 @@ import numpy as np
 
 from feederguard.arrays import IntArray
 from feederguard.devices.inverters import Commands, Inverters
-from feederguard.errors import InputError, ScenarioError
+from feederguard.errors import InputError, ScenarioError, WiringError
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
 from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts, Setup
+from feederguard.simulators.ticks import seconds, whole_ticks
 
 _SHARED_TABLES = ("grid", "time", "loads", "inverters", "meters", "estimation", "limits", "tables")
 # Keys are unique across these tables, so each can be given by its bare name. mosaik sets the step.
@@ -65,6 +66,10 @@ class Unit(ABC):
     def customers(self) -> int:
         """The length of the parent's vectors."""
         return len(self.buses)
+
+    def describe(self, position: int) -> dict[str, Any]:
+        """A child's ``extra_info``."""
+        return {"bus": int(self.buses[position])}
 
     @abstractmethod
     def step(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
@@ -125,17 +130,10 @@ class BusSimulator(mosaik_api_v3.Simulator):
         same_time_loop: bool = False,
     ) -> Any:
         """``step_size`` is in mosaik's ticks of ``time_resolution`` seconds."""
-        if isinstance(step_size, bool) or not isinstance(step_size, int | float | np.integer):
-            step_size = 0
-        if step_size < 1 or step_size != int(step_size):
-            raise ScenarioError(
-                f"{sid}: step_size must be a whole number of ticks, from 1; "
-                "for steps below a second, lower the world's time_resolution"
-            )
+        self.step_size = whole_ticks(sid, step_size)
         if same_time_loop and not self.loop_inputs:
             raise ScenarioError(f"{sid}: only the grid and the inverters take same_time_loop")
-        self.sid, self.step_size, self.time_resolution = sid, int(step_size), time_resolution
-        self.same_time_loop = same_time_loop
+        self.sid, self.time_resolution = sid, time_resolution
         self.meta["type"] = "hybrid" if same_time_loop else "time-based"
         self.meta["models"] = self._models(same_time_loop)
         return copy.deepcopy(self.meta)
@@ -167,18 +165,18 @@ class BusSimulator(mosaik_api_v3.Simulator):
             "type": self.parent,
             "extra_info": {"buses": buses[: unit.customers]},
             "children": [
-                {"eid": name, "type": self.child, "extra_info": {"bus": bus}}
-                for name, bus in zip(children, buses, strict=True)
+                {"eid": name, "type": self.child, "extra_info": unit.describe(position)}
+                for position, name in enumerate(children)
             ],
         }
 
     def step(self, time: int, inputs: Mapping[str, Any], max_advance: int) -> int:
         for _, received in self._units:
-            received.begin_step()
+            received.begin_step(time)
         for eid, data in inputs.items():
             index, position = self._entities[eid]
             self._units[index][1].receive(position, data)
-        time_s = round(time * self.time_resolution, 9)
+        time_s = seconds(time, self.time_resolution)
         for index, (unit, received) in enumerate(self._units):
             if time % self.step_size:  # triggered between steps: the inputs wait for the next
                 for attribute in self.loop_outputs:
@@ -196,13 +194,22 @@ class BusSimulator(mosaik_api_v3.Simulator):
             (unit, received), values = self._units[index], self._outputs[index]
             if eid not in self._checked:
                 self._checked.add(eid)
+                self._check_are_outputs(eid, names)
                 unit.check_request(position, received)
             data[eid] = {
                 name: _plain(values[name], position, unit.customers)
-                for name in names
+                for name in dict.fromkeys(names)  # a name comes once for each connection
                 if name in values
             }
         return data
+
+    def _check_are_outputs(self, eid: str, names: Sequence[str]) -> None:
+        known = [attribute.name for attribute in self.outputs]
+        if wrong := [name for name in names if name not in known]:
+            raise WiringError(
+                f"{self.sid}.{eid}, output {wrong[0]}: is an input of this entity; "
+                f"the outputs are {', '.join(known)}"
+            )
 
 
 def _plain(value: Any, position: int, customers: int) -> Any:

@@ -50,13 +50,17 @@ class _Estimator(Unit):
     def __init__(self, parts: Parts, method: str) -> None:
         self._parts, self.buses = parts, parts.feeder.buses
         self._method = Method(method, parts.knowledge())
-        self._checked = False
+        self._checked = self._heard = False
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         values = [inputs.vector(attribute) for attribute in attr.REPORTED]
         if not self._checked:
             self._checked = True
-            self._check_wiring(inputs, values[0])
+            self._check_wiring(inputs)
+        # Until a voltage has come, a link may still be giving its initial data.
+        if not self._heard and np.isfinite(values[0]).any():
+            self._heard = True
+            self._check_unit(inputs, values[0])
             self._adopt_channels(values)
         method, attacked = self._method, None
         if method.needs_attack_list:
@@ -67,8 +71,8 @@ class _Estimator(Unit):
         )
         return estimate_outputs(method, estimate, self._parts.setup.limits)
 
-    def _check_wiring(self, inputs: Inputs, vm_pu: FloatArray) -> None:
-        voltage, feeder = attr.REPORTED[0], self._parts.feeder
+    def _check_wiring(self, inputs: Inputs) -> None:
+        voltage = attr.REPORTED[0]
         for channel in self._parts.setup.meters.channels:
             inputs.require(attr.REPORTED[CHANNELS.index(channel)])
         if self._method.needs_attack_list:
@@ -80,12 +84,16 @@ class _Estimator(Unit):
                 "estimated without a meter; list them in missing= if that is meant"
             )
             warnings.warn(str(inputs.error(voltage, cause)), FeederguardWarning, stacklevel=2)
-        # Some absurd readings are an attack. All of them near the nominal volts are a mistake.
+
+    def _check_unit(self, inputs: Inputs, vm_pu: FloatArray) -> None:
+        """A few absurd readings are an attack. If there are more than M, and all are near the
+        nominal volts between lines or to neutral, they are a mistake."""
         heard = np.isfinite(vm_pu)
-        share = vm_pu[heard] / (1000 * feeder.table_buses.vn_kv[heard])
-        if heard.any() and ((share > 0.4) & (share < 1.4)).all():
+        share = vm_pu[heard] / (1000 * self._parts.feeder.table_buses.vn_kv[heard])
+        beyond_attack = heard.sum() > self._method.knowledge.max_attacked
+        if beyond_attack and ((share > 0.4) & (share < 1.4)).all():
             cause = f"got {np.median(vm_pu[heard]):g}, which looks like volts; per unit is expected"
-            raise inputs.error(voltage, cause)
+            raise inputs.error(attr.REPORTED[0], cause)
 
     def _adopt_channels(self, values: list[FloatArray]) -> None:
         """If no channels were stated, use the powers that turn out to be wired."""

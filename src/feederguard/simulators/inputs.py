@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,18 +31,37 @@ class Inputs:
     ) -> None:
         self._sid, self._parent, self._children, self._customers = sid, parent, children, customers
         self._attributes = {attribute.name: attribute for attribute in attributes}
-        # Per attribute: (child position or -1 for the parent, source) -> value.
+        # Per attribute: (child position or -1 for the parent, source) -> float, array or None.
         self._values: dict[str, dict[tuple[int, str], Any]] = {n: {} for n in self._attributes}
+        self._at_start = True
 
-    def begin_step(self) -> None:
+    def begin_step(self, time: int) -> None:
+        self._at_start = time == 0
         for name, attribute in self._attributes.items():
             if not attribute.held:
                 self._values[name].clear()
 
     def receive(self, position: int, data: Mapping[str, Mapping[str, Any]]) -> None:
+        """Check and copy one entity's inputs. ``None`` leaves a held value in force."""
         for name, sources in data.items():
+            attribute = self._attributes.get(name)
+            if attribute is None:  # mosaik lets an output be connected as an input
+                known = ", ".join(self._attributes) or "none"
+                cause = f"is an output of this entity; the inputs are {known}"
+                raise self.error(Attribute(name, ""), cause, position)
+            values = self._values[name]
             for source, value in sources.items():
-                self._values[name][position, source] = value
+                if value is None:
+                    values.setdefault((position, source), None)
+                    continue
+                try:
+                    values[position, source] = self._checked(attribute, value, position)
+                except ValueError as sent:
+                    raise self.error(attribute, f"{source} sent {sent}", position) from None
+
+    def sources(self, attribute: Attribute) -> set[str]:
+        """The full names of the entities that are connected."""
+        return {source for _, source in self._values[attribute.name]}
 
     def error(self, attribute: Attribute, cause: str, position: int = -1) -> WiringError:
         entity = self._parent if position < 0 else self._children[position]
@@ -65,51 +85,73 @@ class Inputs:
 
     def vector(self, attribute: Attribute, default: float | FloatArray = np.nan) -> FloatArray:
         """One value per child: its source's, the sum of its sources, or ``default``."""
-        total, sources = np.zeros(len(self._children)), np.zeros(len(self._children), int)
-        for (position, source), value in self._values[attribute.name].items():
-            if value is not None:
-                where = slice(self._customers) if position < 0 else position
-                size = self._customers if position < 0 else None
-                total[where] += self._numbers(attribute, value, position, source, size)
-                sources[where] += 1
+        size = len(self._children)
+        given = [(p, v) for (p, _), v in self._values[attribute.name].items() if v is not None]
+        if not given or (len(given) == 1 and given[0][0] < 0):  # the usual cases, quickly
+            total = np.full(size, default, float)
+            if given:
+                total[: self._customers] = given[0][1]
+            return total
+        positions = np.array([p for p, _ in given if p >= 0], int)
+        total = np.bincount(positions, [v for p, v in given if p >= 0], size).astype(float)
+        sources = np.bincount(positions, minlength=size)
+        for position, value in given:
+            if position < 0:
+                total[: self._customers] += value
+                sources[: self._customers] += 1
         if not attribute.summed and sources.max() > 1:
-            clash = int(sources.argmax())
-            raise self._clash(attribute, (clash, -1))
+            raise self._clash(attribute, (int(sources.argmax()), -1))
         return np.where(sources > 0, total, default)
 
     def of_parent(self, attribute: Attribute, default: FloatArray) -> FloatArray:
-        """A parent's own input, as a vector of the length of ``default``."""
+        """A parent's own input, as a vector of the length of ``default``, which replaces NaN."""
         given = [(s, v) for (_, s), v in self._values[attribute.name].items() if v is not None]
         if len(given) > 1:
             raise self._clash(attribute, (-1,))
         if not given:
             return default
         source, value = given[0]
-        return np.zeros(len(default)) + self._numbers(attribute, value, -1, source, len(default))
+        if np.ndim(value) and value.shape != default.shape:
+            raise self.error(attribute, f"{source} sent {_misfit(value, len(default))}")
+        return np.where(np.isnan(value), default, value)
 
     def _clash(self, attribute: Attribute, positions: tuple[int, ...]) -> WiringError:
         keys = [key for key in self._values[attribute.name] if key[0] in positions]
         names = " and ".join(source for _, source in keys)
         return self.error(attribute, f"takes one source, and has {names}", max(keys)[0])
 
-    def _numbers(
-        self, attribute: Attribute, value: Any, position: int, source: str, size: int | None
-    ) -> FloatArray:
-        def wrong(cause: str) -> WiringError:
-            return self.error(attribute, f"{source} sent {cause}", position)
+    def _checked(self, attribute: Attribute, value: Any, position: int) -> float | FloatArray:
+        """A private copy of a value, or a ``ValueError`` that says what was sent."""
+        if not isinstance(value, float):
+            try:
+                value = np.array(value, float)
+            except (TypeError, ValueError, OverflowError):
+                raise ValueError(f"{value!r:.60}, which is not a number") from None
+            value = value if value.ndim else float(value)
+        single = isinstance(value, float)
+        if position >= 0 and not single:
+            raise ValueError(f"a vector of length {value.size}, and a child takes one number")
+        if position < 0 and not attribute.parent_only and not self._fits_parent(attribute, value):
+            raise ValueError(_misfit(value, self._customers))
+        if attribute.true_voltage:
+            highest = value if single else np.fmax.reduce(value, axis=None, initial=0)
+            if highest > _PLAUSIBLE_PU:
+                raise ValueError(f"{highest:g}, which looks like volts; per unit is expected")
+        if attribute.summed and not (math.isfinite(value) if single else np.isfinite(value).all()):
+            raise ValueError("NaN or infinity, and a power must be finite")
+        return value
 
-        try:
-            numbers = np.asarray(value, float)
-        except (TypeError, ValueError):
-            raise wrong(f"{value!r:.60}, which is not a number") from None
-        one_for_all = numbers.ndim == 0 and (attribute.broadcast or attribute.parent_only)
-        if size is None and numbers.ndim:
-            raise wrong(f"a vector of length {len(numbers)}, and a child takes one number")
-        if size is not None and numbers.shape != (size,) and not one_for_all:
-            got = f"a vector of length {numbers.size}" if numbers.ndim else "one number"
-            raise wrong(f"{got}, and a vector of length {size} is expected")
-        if attribute.true_voltage and (numbers > _PLAUSIBLE_PU).any():
-            raise wrong(f"{np.nanmax(numbers):g}, which looks like volts; per unit is expected")
-        if attribute.summed and not np.isfinite(numbers).all():
-            raise wrong("NaN or infinity, and a power must be finite")
-        return numbers
+    def _fits_parent(self, attribute: Attribute, value: float | FloatArray) -> bool:
+        if not isinstance(value, float):
+            return value.shape == (self._customers,)
+        # At the start, one number is a shifted connection's initial data. For a power it must be
+        # 0, since any other could be meant for each customer or for all together.
+        return attribute.broadcast or (self._at_start and not (attribute.summed and value))
+
+
+def _misfit(value: float | FloatArray, size: int) -> str:
+    expected = f"a vector of length {size} is expected"
+    if isinstance(value, float):
+        return f"one number, and {expected}; connect single numbers to the children"
+    got = f"a vector of length {value.size}" if value.ndim == 1 else f"the shape {value.shape}"
+    return f"{got}, and {expected}"

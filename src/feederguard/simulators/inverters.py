@@ -56,7 +56,7 @@ class _Inverters(Unit):
         elif self._started:
             self._q_mvar = self._settle(inputs)
         else:
-            inputs.vector(attr.VM)  # checks what is there
+            inputs.vector(attr.VM_SENSED)  # finds a second source at once
             self._q_mvar = np.clip(self._q_mvar, *np.outer([-1, 1], model.headroom(self._p_mw)))
         self._started = True
         return self._injection()
@@ -73,11 +73,13 @@ class _Inverters(Unit):
         return self._injection()
 
     def _voltage(self, inputs: Inputs) -> np.ndarray:
-        vm_pu, present = inputs.vector(attr.VM), self._model.present
+        vm_pu, present = inputs.vector(attr.VM_SENSED), self._model.present
         if not (vm_pu[present] > 0).all():
-            inputs.require(attr.VM, present)
+            inputs.require(attr.VM_SENSED, present)
             position = int(np.flatnonzero(present & ~(vm_pu > 0))[0])
-            raise inputs.error(attr.VM, f"needs a voltage, and got {vm_pu[position]}", position)
+            raise inputs.error(
+                attr.VM_SENSED, f"needs a voltage, and got {vm_pu[position]}", position
+            )
         return vm_pu
 
     def _settle(self, inputs: Inputs) -> np.ndarray:
@@ -95,14 +97,15 @@ class InverterSim(BusSimulator):
     """The inverters, by the keys of `[inverters]`; `attacks` takes the attacks on them.
 
     Every customer is a child: one without an inverter passes its generation through. Where
-    `P_available[MW]` is not connected, it is the power of the net's own generators.
+    `P_available[MW]` is not connected, it is the power of the net's own generators. The first step
+    gives `initial_q`, whatever voltage arrives.
     """
 
     parent, child = "Inverters", "Inverter"
-    inputs = (attr.VM, attr.P_AVAILABLE, attr.VM_REF, attr.P_LIMIT)
+    inputs = (attr.VM_SENSED, attr.P_AVAILABLE, attr.VM_REF, attr.P_LIMIT)
     outputs = (attr.P_GEN, attr.Q_GEN, attr.P_CURTAILED)
     params = ("attacks",)
-    loop_inputs = (attr.VM,)
+    loop_inputs = (attr.VM_SENSED,)
     loop_outputs = (attr.P_GEN, attr.Q_GEN)
 
     def build(self, params: dict[str, Any]) -> Unit:

@@ -8,7 +8,7 @@ from typing import Any
 
 import mosaik_api_v3
 
-from feederguard.errors import ScenarioError
+from feederguard.simulators.ticks import seconds, whole_ticks
 
 Listener = Callable[[float, dict[str, dict[str, Any]]], None]
 
@@ -17,8 +17,8 @@ class RecorderSim(mosaik_api_v3.Simulator):
     """A `Recorder` takes any attribute from any entity.
 
     The simulator's method `records()` returns a list of rows with `time_s`, `source`, `attribute`
-    and `value`; a remote recorder must be asked before the world shuts down. With
-    `listener=function`, nothing is kept: the function gets `(time_s, {attribute: {source: value}})`.
+    and `value`; ask for it before the world shuts down. With `listener=function`, in mosaik's own
+    process, nothing is kept: the function gets `(time_s, {attribute: {source: value}})`.
     """
 
     def __init__(self) -> None:
@@ -37,9 +37,7 @@ class RecorderSim(mosaik_api_v3.Simulator):
     def init(  # type: ignore[override]
         self, sid: str, time_resolution: float = 1.0, step_size: int = 60
     ) -> Any:
-        if step_size < 1 or step_size != int(step_size):
-            raise ScenarioError(f"{sid}: step_size must be a whole number of ticks, from 1")
-        self._step_size, self._time_resolution = int(step_size), time_resolution
+        self._step_size, self._time_resolution = whole_ticks(sid, step_size), time_resolution
         return self.meta
 
     def create(  # type: ignore[override]
@@ -51,7 +49,7 @@ class RecorderSim(mosaik_api_v3.Simulator):
 
     def step(self, time: int, inputs: Mapping[str, Any], max_advance: int) -> int:
         for eid, listener in self._listeners.items():
-            listener(round(time * self._time_resolution, 9), inputs.get(eid, {}))
+            listener(seconds(time, self._time_resolution), inputs.get(eid, {}))
         return time + self._step_size
 
     def _keep(self, time_s: float, data: dict[str, dict[str, Any]]) -> None:

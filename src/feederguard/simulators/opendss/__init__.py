@@ -1,0 +1,1 @@
+"""OpenDSS as the grid: writing a circuit, reading one safely, and solving it."""

@@ -1,0 +1,103 @@
+"""Running a World so that a failed simulator cannot pass for a finished run.
+
+Left to itself, mosaik logs an exception of a remote simulator and returns, and it waits forever
+for a process that died between two requests.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from mosaik_api_v3.connection import RemoteException
+
+from feederguard.errors import RunError
+
+_SHUTDOWN_S = 5.0  # for the simulators that are left to stop, after one has died
+
+
+def run_world(world: Any, until: int, **options: Any) -> None:
+    """Do ``world.run(until, **options)``, and raise unless every simulator reaches the end.
+
+    A simulator in another process, ours or not, that raises or dies gives a ``RunError`` with its
+    name. Exceptions in this process pass through. After any failure the world is shut down.
+    """
+    loop, runners = world.loop, world.compile(use_cache=True)
+    connections = asyncio.all_tasks(loop)
+    shutdown = options.pop("shutdown", True) and not getattr(world, "_no_shutdown_in_run", False)
+    try:
+        with _watching(runners, loop):
+            world.run(until, shutdown=False, **options)
+        _check_finished(runners, until)
+    except BaseException:
+        _abandon(world, connections)
+        raise
+    if shutdown:
+        world.shutdown()
+
+
+def _receiver(runner: Any) -> asyncio.Task[None] | None:
+    """The task that reads from a remote simulator. mosaik has no public way to see it end."""
+    proxy = getattr(runner, "_proxy", None)
+    while hasattr(proxy, "_out"):  # adapters for older versions of the API
+        proxy = proxy._out  # type: ignore[union-attr]
+    return getattr(getattr(proxy, "_channel", None), "_receiver_task", None)
+
+
+@contextlib.contextmanager
+def _watching(runners: Mapping[str, Any], loop: asyncio.AbstractEventLoop) -> Iterator[None]:
+    """Break off the run when a remote simulator's connection ends."""
+    receivers = {sid: task for sid, runner in runners.items() if (task := _receiver(runner))}
+    armed = True
+
+    def stop(_: object) -> None:
+        if armed:
+            loop.stop()
+
+    for task in receivers.values():
+        task.add_done_callback(stop)
+    try:
+        yield
+    except Exception as error:
+        if dead := [sid for sid, task in receivers.items() if task.done()]:
+            problems = (f"{sid}: its process died, or closed the connection" for sid in dead)
+            raise RunError(*problems) from error
+        raise
+    finally:
+        armed = False
+
+
+def _check_finished(runners: Mapping[str, Any], until: int) -> None:
+    unfinished = []
+    for sid, runner in runners.items():
+        task = runner.task
+        if task is None or not task.done() or task.cancelled():
+            unfinished.append(sid)
+        elif isinstance(error := task.exception(), RemoteException):
+            failure = RunError(f"{sid} failed with {error.remote_type}: {error.remote_msg}")
+            failure.add_note("In its process:\n" + "".join(error.further_args))
+            raise failure
+        elif error is not None:
+            raise error
+    if unfinished:
+        raise RunError(f"the run stopped before {', '.join(unfinished)} reached the time {until}")
+
+
+def _abandon(world: Any, connections: set[asyncio.Task[Any]]) -> None:
+    """Cancel the simulators that still wait for inputs, and stop every one that can be."""
+    loop = world.loop
+    if loop.is_closed():
+        return
+    if waiting := asyncio.all_tasks(loop) - connections:
+        for task in waiting:
+            task.cancel()
+        loop.run_until_complete(asyncio.gather(*waiting, return_exceptions=True))
+    try:
+        world.shutdown()
+    except (OSError, asyncio.InvalidStateError):  # a dead process cannot be told to stop
+        if stopping := asyncio.all_tasks(loop):
+            loop.run_until_complete(asyncio.wait(stopping, timeout=_SHUTDOWN_S))
+        world._async_world._shutdown_performed = True  # or leaving a `with` would try again
+        loop.close()
