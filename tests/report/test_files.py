@@ -77,11 +77,10 @@ def test_no_cell_of_a_campaign_export_is_a_formula(tmp_path, separator):
     assert pd.read_csv(path)["rmse_pu"].tolist() == [-0.5] * len(values)
 
 
-def test_a_day_of_rural3_in_minutes_is_small_and_whole(simulate, tmp_path):
-    """Every point takes the same room, so twenty minutes over and over weigh what a day does."""
-    pytest.importorskip("simbench")
+def test_a_day_in_minutes_at_the_size_of_rural3_is_small_and_whole(simulate, tmp_path):
+    """Every point takes the same room, so only the numbers of steps and customers matter."""
     short = simulate(
-        grid={"source": "simbench:1-LV-rural3--2-sw"},
+        grid={"source": "line:118"},
         attacks=[{"kind": "bias", "place": "cluster", "count": 2, "value": 0.05}],
         estimation={"methods": ["raw", "model-only", "wls", "oracle", "subset-search"]},
     )

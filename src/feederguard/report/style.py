@@ -22,7 +22,7 @@ FONT = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 _SECURE = ("subset-search", "observer-bank")
 _DASHES = ("dash", "dot", "dashdot", "longdash")
-_SYMBOLS = ("diamond", "triangle-up", "cross", "triangle-down", "x", "star", "pentagon")
+_SYMBOLS = ("diamond", "triangle-up", "cross", "triangle-down", "x", "star", "pentagon", "bowtie")
 
 
 def featured(methods: Iterable[str]) -> str:

@@ -14,7 +14,8 @@ MAX_LEVELS = 30
 """The most values of one key on an axis. Beyond that, neighbouring values are pooled."""
 _PANELS = {"rmse_pu": "RMS error (pu)", "recall": "Recall (%)", "precision": "Precision (%)"}
 _LOG_FLOOR = 0.2  # an interval that reaches further down is cut at this share of its mean
-_LABEL_LENGTH = 28
+_LABEL_LENGTH, _MOST_TICKS = 28, 11
+_PANEL_CHARACTERS = 30  # what fits side by side under one panel
 
 
 def _error_axis(title: str, means: pd.Series) -> dict[str, Any]:
@@ -85,6 +86,11 @@ def sweep_chart(rows: pd.DataFrame, key: str, styles: dict[str, dict[str, str]])
     rows = rows.assign(level=codes)
     scores = [s for s in _PANELS if s == "rmse_pu" or rows[s].notna().any()]
     shifts = dict(zip(styles, np.linspace(-1, 1, len(styles) + 2)[1:] * 0.12, strict=False))
+    ticks = [_short(label) for label in labels]
+    joined, longest = pd.api.types.is_numeric_dtype(rows[key]), max(map(len, ticks))
+    every = len(ticks) // _MOST_TICKS + 1 if joined else 1  # each name needs its tick
+    crowded = len(ticks[::every]) > _MOST_TICKS
+    slanted = longest * len(ticks[::every]) > _PANEL_CHARACTERS
     traces, axes = [], {}
     for index, score in enumerate(scores):
         stats, suffix = over_seeds(rows, score, ["method", "level"]), str(index + 1) * (index > 0)
@@ -101,14 +107,15 @@ def sweep_chart(rows: pd.DataFrame, key: str, styles: dict[str, dict[str, str]])
             domain=[index * width, min((index + 1) * width - gap, 1)],
             anchor=f"y{suffix}",
             range=[-0.4, len(labels) - 0.6],
-            tickvals=list(range(len(labels)))[:: len(labels) // 16 + 1],
-            ticktext=[style.text(_short(label)) for label in labels][:: len(labels) // 16 + 1],
+            tickvals=list(range(len(labels)))[::every],
+            ticktext=[style.text(tick) for tick in ticks[::every]],
+            tickangle=-90 if crowded else -50 if slanted else 0,
+            tickfont={"size": 9 if crowded else 12},
             showgrid=False,
         )
         for method, look in styles.items():
             own = stats.loc[method]
             if own["mean"].notna().any():
-                joined = pd.api.types.is_numeric_dtype(rows[key])
                 traces.append(
                     {
                         "type": "scatter",
@@ -127,4 +134,4 @@ def sweep_chart(rows: pd.DataFrame, key: str, styles: dict[str, dict[str, str]])
                         "error_y": _bars(own, look["color"], "type" in yaxis, most),
                     }
                 )
-    return style.chart(traces, 400 if max(map(len, labels)) > 8 else 330, **axes)
+    return style.chart(traces, 370 + 6 * longest * slanted, **axes)

@@ -114,7 +114,7 @@ def voltage_chart(view: View, series: Series, position: int, shown: Collection[s
                     "line": {"width": 0.6 if x[1:] else 16, "color": style.tint(color, 0.35)},
                     "hoverinfo": "skip",
                     "visible": visible,
-                    "legendrank": 500,
+                    "legendrank": 500 if visible is True else _LAST_IN_LEGEND + index,
                     "meta": {"role": "band", "low": index, "high": keys.index(("high", method))},
                 }
             )
