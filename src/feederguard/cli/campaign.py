@@ -19,6 +19,7 @@ from feederguard.cli.terminal import progress_bar, reporting
 from feederguard.errors import FeederguardWarning, InputError
 
 if TYPE_CHECKING:
+    from feederguard.study.campaign.plan import Plan
     from feederguard.study.campaign.results import StoredCampaign
 
 _LOG_EVERY_S = 30  # often enough for a CI job to be seen alive
@@ -59,13 +60,7 @@ def campaign(
         with progress_bar("Checking") as progress:
             plan = Plan(file, progress)
         left = plan.total_runs if out is None else runs_left(plan, out, retry_failed=retry_failed)
-        shared = plan.combinations * len(plan.seeds) - plan.total_runs
-        print(
-            f"{file}: {plan.total_runs:,} runs ({plan.combinations:,} combinations x "
-            f"{len(plan.seeds):,} seeds{f', less {shared:,} that are alike' if shared else ''}), "
-            f"{left:,} to do.",
-            flush=True,
-        )
+        print(f"{file}: {_describe(plan)}, {left:,} to do.", flush=True)
         if out is None or dry_run:
             return
         try:
@@ -86,6 +81,17 @@ def campaign(
         print(f"Report: {write_report(out)}")
     if not results.passed:
         raise typer.Exit(1)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _describe(plan: Plan) -> str:
+    product = f"{_count(plan.combinations, 'combination')} x {_count(len(plan.seeds), 'seed')}"
+    if repeats := plan.combinations * len(plan.seeds) - plan.total_runs:
+        product += f", less {_count(repeats, 'repeat')}"
+    return f"{_count(plan.total_runs, 'run')} ({product})"
 
 
 @contextmanager
@@ -115,9 +121,8 @@ def _run_progress() -> Iterator[Callable[[int, int], None]]:
 def _print_outcome(results: StoredCampaign) -> None:
     from feederguard.study.campaign.results import TABLE, WARNINGS
 
-    print(
-        f"{results.finished_runs - results.failed_runs:,} runs ok, {results.failed_runs:,} failed."
-    )
+    ok = results.finished_runs - results.failed_runs
+    print(f"{_count(ok, 'run')} ok, {results.failed_runs:,} failed.")
     if results.failed_runs:
         failed = results.runs.dropna(subset="error").drop_duplicates("error")
         for row in failed.head(_SHOWN_FAILURES).to_dict("records"):

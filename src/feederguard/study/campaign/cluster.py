@@ -72,13 +72,15 @@ class _LocalWorker:
 @contextmanager
 def _silent_dask() -> Iterator[None]:
     """Dask logs a traceback for each lost connection, which the campaign reports in a line."""
-    logger = logging.getLogger("distributed")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
+    loggers = map(logging.getLogger, ("distributed", "distributed.client"))
+    levels = {logger: logger.level for logger in loggers}
     try:
+        for logger in levels:
+            logger.setLevel(logging.CRITICAL)
         yield
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from typing import Any
 from feederguard.errors import FeederguardWarning, RunError
 from feederguard.study.campaign import task
 from feederguard.study.campaign.cluster import Cluster
+from feederguard.study.campaign.inputs import check_copy
 from feederguard.study.campaign.journal import Outcome, Run
 
 _RUNS_PER_WORKER = 2  # one at work and one at hand, so that no worker waits for the client
@@ -112,6 +113,7 @@ class Dispatcher:
     def _send(self, missing: task.MissingInputs) -> None:
         """Files go out on request, which also serves a worker that joins late or starts again."""
         for name in missing.names:
+            check_copy(self._folder, name)
             content = (self._folder / name).read_bytes()
             # Ignoring errors lets a worker die meanwhile.
             options = {"workers": [missing.worker], "on_error": "ignore"}
