@@ -16,7 +16,10 @@ _KEYS = tuple(OperatorSettings.model_fields)
 
 class _Operator(Unit):
     def __init__(self, parts: Parts) -> None:
-        settings, self.buses = parts.setup.operator or OperatorSettings(), parts.feeder.buses
+        settings, self.buses = (
+            parts.setup.operator or OperatorSettings.model_validate({}),
+            parts.feeder.buses,
+        )
         self._model = Operator(settings, parts.setup.limits, parts.inverters)
         on_estimate = settings.acts_on == "estimate"
         self._needed = (attr.VM_EST,) if on_estimate else (attr.VM_LOW, attr.VM_HIGH)

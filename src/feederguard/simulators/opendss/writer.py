@@ -134,7 +134,7 @@ class _Writer:
             yield (
                 f"New Reactor.shunt_{name} bus1={name} phases=3 r={ohm.real:.12g} x={ohm.imag:.12g}"
             )
-        for node in np.flatnonzero(network.ward_power):
+        for node in np.flatnonzero(network.ward_power).tolist():
             name = self._names[node]
             yield self._power(f"Load.{WARD_PREFIX}{name}", name, node, network.ward_power[node])
 

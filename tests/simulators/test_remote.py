@@ -1,0 +1,123 @@
+"""Simulators in their own processes, and runs that must fail loudly."""
+
+import contextlib
+import socket
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from simulators.rig import LINE
+
+from feederguard.errors import RunError
+from feederguard.simulators import run_world, sim_config, write_dss
+from feederguard.simulators.__main__ import main
+
+
+@contextlib.contextmanager
+def listening(name):
+    command = [sys.executable, "-m", "feederguard.simulators", name, "--remote", "127.0.0.1:0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, {"Remote": {"connect": process.stdout.readline().split()[-1]}}
+        finally:
+            process.kill()
+
+
+def test_nothing_heavy_is_imported_before_connecting():
+    code = "import sys, feederguard.simulators.__main__; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
+    assert "mosaik_api_v3" in loaded.split()
+    assert not {"numpy", "numba", "pandas", "pandapower"} & set(loaded.split())
+
+
+def test_opendss_gives_the_same_numbers_in_its_own_process(make_rig, tmp_path):
+    circuit = str(write_dss(LINE["source"], tmp_path / "line.dss"))
+    voltages = []
+    for remote in (False, True):
+        rig = make_rig(config=sim_config(["OpenDSSSim"] if remote else []))
+        grid = rig.start("OpenDSSSim").Grid(source=circuit)
+        rig.feed(lambda time: [0.001 * time] * 5, grid, "P_load[MW]")
+        rig.record(grid, "Vm[pu]")
+        voltages.append(rig.run(3)["Vm[pu]"])
+    np.testing.assert_array_equal(*voltages)
+
+
+def test_an_exception_in_another_process_is_raised_here(make_rig):
+    rig = make_rig(config=sim_config("AttackerSim"))
+    (link,) = rig.start("AttackerSim").Attacker().children
+    rig.feed(lambda time: "broken" if time == 2 else float("nan"), link, "Vm_meas[pu]")
+    rig.record(link, "Vm_rep[pu]", "attacked")
+    with pytest.raises(RunError, match=r"AttackerSim-0 failed with WiringError: .*Link-0.*broken"):
+        rig.run(3)
+    assert rig.world.loop.is_closed()
+
+
+@pytest.mark.parametrize("at_time", [None, 0, 4])
+def test_a_killed_process_fails_the_run(make_rig, at_time):
+    def kill(time):
+        if time == at_time:
+            process.kill()
+            process.wait()
+        return 1.0
+
+    with listening("RecorderSim") as (process, config):
+        rig = make_rig(config=config)
+        rig.feed(kill, rig.start("Remote").Recorder(), "x")
+        kill(None)
+        with pytest.raises(RunError, match="Remote-0: its process died"):
+            rig.run(5)
+    assert rig.world.loop.is_closed()
+
+
+def test_a_process_ends_by_itself_after_a_good_run(make_rig):
+    with listening("RecorderSim") as (process, config):
+        rig = make_rig(config=config)
+        rig.feed(1.0, rig.start("Remote").Recorder(), "x")
+        run_world(rig.world, 2, print_progress=False)
+        assert process.wait(30) == 0
+
+
+def test_an_interrupted_run_does_not_pass_for_a_finished_one(rig):
+    def interrupt(time):
+        raise KeyboardInterrupt
+
+    rig.feed(interrupt, rig.start("RecorderSim").Recorder(), "x")
+    with pytest.raises(KeyboardInterrupt):
+        rig.run(2)
+
+
+def test_the_command_says_why_it_gives_up(capsys):
+    assert main(["MeterSim", "--remote", "--timeout", "0.01", "127.0.0.1:0"]) == 1
+    assert "no connection with mosaik" in capsys.readouterr().err
+    with socket.socket() as deaf:  # bound, so that the port is ours, but not listening
+        deaf.bind(("127.0.0.1", 0))
+        assert main(["MeterSim", f"127.0.0.1:{deaf.getsockname()[1]}"]) == 1
+    assert "MeterSim at 127.0.0.1" in capsys.readouterr().err
+    with pytest.raises(SystemExit, match="2"):
+        main(["MeterSim", "5555"])
+
+
+CRASHING = """
+import os, mosaik_api_v3
+
+class Crashing(mosaik_api_v3.Simulator):
+    def create(self, num, model):
+        return []
+
+    def step(self, time, inputs, max_advance):
+        return time + 1 if time < 2 else os._exit(3)
+
+    def get_data(self, outputs):
+        return {}
+
+mosaik_api_v3.start_simulation(Crashing({"type": "time-based", "models": {}}))
+"""
+
+
+def test_a_foreign_process_that_dies_within_a_step(make_rig, tmp_path):
+    (tmp_path / "crashing.py").write_text(CRASHING)
+    rig = make_rig(config={"Other": {"cmd": "%(python)s crashing.py %(addr)s", "cwd": tmp_path}})
+    rig.world.start("Other")
+    with pytest.raises(RunError, match="Other-0: its process died"):
+        rig.run(5)
