@@ -16,10 +16,8 @@ _KEYS = tuple(OperatorSettings.model_fields)
 
 class _Operator(Unit):
     def __init__(self, parts: Parts) -> None:
-        settings, self.buses = (
-            parts.setup.operator or OperatorSettings.model_validate({}),
-            parts.feeder.buses,
-        )
+        self.buses = parts.feeder.buses
+        settings = parts.setup.operator or OperatorSettings.model_validate({})
         self._model = Operator(settings, parts.setup.limits, parts.inverters)
         on_estimate = settings.acts_on == "estimate"
         self._needed = (attr.VM_EST,) if on_estimate else (attr.VM_LOW, attr.VM_HIGH)

@@ -129,7 +129,7 @@ class _Writer:
     def shunts(self) -> Iterator[str]:
         """Line charging, magnetising branches and shunt elements, summed at each node."""
         network = self._network
-        for node in np.flatnonzero(network.shunt):
+        for node in np.flatnonzero(network.shunt).tolist():
             name, ohm = self._names[node], self.kv[node] ** 2 / network.shunt[node]
             yield (
                 f"New Reactor.shunt_{name} bus1={name} phases=3 r={ohm.real:.12g} x={ohm.imag:.12g}"
