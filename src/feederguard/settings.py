@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args, get_origin
 
@@ -57,6 +58,13 @@ def _walk(annotation: Any) -> Iterator[Any]:
         yield from _walk(argument)
 
 
+@cache
+def _field_traits(table: type[BaseModel], key: str) -> tuple[bool, bool]:
+    """Whether a key takes true and false, and whether it takes a choice of words."""
+    parts = list(_walk(table.model_fields[key].annotation))
+    return bool in parts or Any in parts, any(get_origin(part) is Literal for part in parts)
+
+
 class Settings(BaseModel):
     """An immutable table that takes no unknown key, and its choices in any letter case."""
 
@@ -69,10 +77,10 @@ class Settings(BaseModel):
     def _normalise(cls, value: Any, info: ValidationInfo) -> Any:
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
-        parts = list(_walk(cls.model_fields[str(info.field_name)].annotation))
-        if isinstance(value, bool) and bool not in parts and Any not in parts:
+        takes_bool, is_choice = _field_traits(cls, str(info.field_name))
+        if isinstance(value, bool) and not takes_bool:
             raise ValueError("true or false is not valid here")
-        return fold(value) if any(get_origin(part) is Literal for part in parts) else value
+        return fold(value) if is_choice else value
 
     @classmethod
     def parse(cls, data: Mapping[str, Any], *, origin: str, folder: Path | None = None) -> Self:

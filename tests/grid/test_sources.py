@@ -13,7 +13,7 @@ import pandapower as pp
 import pandapower.networks
 import pytest
 
-from feederguard.errors import GridError, LimitError, MissingExtraError
+from feederguard.errors import FeederguardWarning, GridError, LimitError, MissingExtraError
 from feederguard.grid import files
 from feederguard.grid.sources import load_net
 
@@ -113,7 +113,8 @@ def test_files_of_pandapower_2_load_quietly(suffix, caplog, recwarn):
     with caplog.at_level(logging.INFO):
         net = load_net(str(DATA / f"pandapower_2.{suffix}"))
     assert not caplog.records
-    assert not recwarn.list
+    assert [warning.category for warning in recwarn] == [FeederguardWarning]
+    assert "controllers are not run" in str(recwarn[0].message)
     assert logging.getLogger("pandapower").level == level
     assert net.bus.name[2] == "Müller"
     assert voltages(net) == pytest.approx(VM_PU_IN_2, abs=1e-9)

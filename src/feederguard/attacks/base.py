@@ -50,8 +50,6 @@ class Replica(Protocol):
 class Insight(Protocol):
     """What an insider knows of the estimation."""
 
-    max_attacked: int
-
     def replica(self, method: str) -> Replica: ...
 
     def response(self, time_s: float) -> tuple[FloatArray, FloatArray]:
@@ -74,6 +72,7 @@ class Scene:
     """Which buses have something to attack."""
     live_channels: Sequence[str]
     """The channels that carry a signal."""
+    max_attacked: int = 1
     feeder: Feeder | None = None
     insight: Callable[[], Insight] | None = None
     limits: LimitSettings = field(default_factory=LimitSettings)

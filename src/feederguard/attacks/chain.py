@@ -29,7 +29,7 @@ def place(settings: AttackSettings, scene: Scene, rng: np.random.Generator) -> I
                 f"they are at {name_some('bus', position) if position else 'no bus'}"
             )
         return np.array([position[bus] for bus in settings.meters], np.int64)
-    count = 1 if settings.count is None else settings.count
+    count = scene.max_attacked if settings.count is None else settings.count
     if count > len(available):
         raise ScenarioError(f"count: is {count}, but there are only {len(available)} {noun}")
     if settings.place is None and kind.chooses_meters and count:

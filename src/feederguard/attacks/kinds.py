@@ -10,32 +10,29 @@ from feederguard.attacks.base import Attack, Signals
 from feederguard.attacks.worst_case import WorstCase
 from feederguard.plugins import Registry
 
-KINDS = Registry(
-    "attack kind",
-    "feederguard.attacks",
-    {
-        "bias": simple.Bias,
-        "ramp": simple.Ramp,
-        "sine": simple.Sine,
-        "scale": simple.Scale,
-        "noise": simple.Noise,
-        "freeze": simple.Freeze,
-        "replay": simple.Replay,
-        "delay": simple.Delay,
-        "dropout": simple.Dropout,
-        "swap": simple.Swap,
-        "series": simple.Series,
-        "mask": informed.Mask,
-        "false-alarm": informed.FalseAlarm,
-        "consistent": informed.Consistent,
-        "worst-case": WorstCase,
-        "false-voltage": inverter.FalseVoltage,
-        "curve-shift": inverter.CurveShift,
-        "curve-steepen": inverter.CurveSteepen,
-        "curve-invert": inverter.CurveInvert,
-        "false-setpoint": inverter.FalseSetpoint,
-    },
-)
+BUILT_IN = {
+    "bias": simple.Bias,
+    "ramp": simple.Ramp,
+    "sine": simple.Sine,
+    "scale": simple.Scale,
+    "noise": simple.Noise,
+    "freeze": simple.Freeze,
+    "replay": simple.Replay,
+    "delay": simple.Delay,
+    "dropout": simple.Dropout,
+    "swap": simple.Swap,
+    "series": simple.Series,
+    "mask": informed.Mask,
+    "false-alarm": informed.FalseAlarm,
+    "consistent": informed.Consistent,
+    "worst-case": WorstCase,
+    "false-voltage": inverter.FalseVoltage,
+    "curve-shift": inverter.CurveShift,
+    "curve-steepen": inverter.CurveSteepen,
+    "curve-invert": inverter.CurveInvert,
+    "false-setpoint": inverter.FalseSetpoint,
+}
+KINDS = Registry("attack kind", "feederguard.attacks", BUILT_IN)
 
 
 def register_attack(name: str, attack: type[Attack] | Callable[..., FloatArray]) -> None:

@@ -25,7 +25,7 @@ class AttackSettings(Settings):
     """In place of `meters`: `cluster` (electrical neighbours), `random`, or `far-end` (the
     highest impedance to the slack)."""
     count: int | None = Field(None, ge=0)
-    """How many meters `place` picks. Default: 1."""
+    """How many meters `place` picks. Default: `estimation.max_attacked`."""
     channel: str | list[str] | None = None
     """`vm_pu`, `p_mw` or `q_mvar`, or a list of them."""
     value: float | None = Field(None, allow_inf_nan=True)

@@ -29,7 +29,7 @@ class _Lie:
 
 class WorstCase(Attack):
     """Runs its own copy of the method `target`, tries about `trials` lies on it in every step,
-    and sends the one with the largest RMS error. Given only `count`, it also chooses its meters,
+    and sends the one with the largest RMS error. Without `meters` or `place` it also chooses its meters,
     anew in every step."""
 
     keys: ClassVar[dict[str, Any]] = {"target": "subset-search", "trials": 120}
@@ -42,9 +42,7 @@ class WorstCase(Attack):
         self._nearest = self.scene.feeder.sensitivities.nearest
         self._reach = self.meters
         chooses = settings.meters is None and settings.place is None
-        self._count = len(self.meters)
-        if chooses:
-            self._count = min(settings.count or max(self._insight.max_attacked, 1), self._count)
+        self._count = (settings.count or self.scene.max_attacked) if chooses else len(self.meters)
         self.channels = np.arange(1 if len(self.scene.live_channels) == 1 else 3)
         self._victim = self._insight.replica(str(settings.target))
         # The attacker has no truth either. It measures against least squares on honest readings.

@@ -58,16 +58,9 @@ def run(scenario: ScenarioFile, out: Out, overwrite: Overwrite = False) -> None:
 def check(scenario: ScenarioFile) -> None:
     """List every problem in a scenario and its files, without running it."""
     with reporting():
-        from feederguard.grid import power_flow
-        from feederguard.study.check import check_file
+        from feederguard.study.check import check_file, describe
 
-        parts = check_file(scenario)
-        time, inverters = parts.setup.time, parts.inverters
-        print(
-            f"{scenario}: no problems. {parts.feeder.size:,} customers, "
-            f"{inverters.present.sum():,} inverters ({inverters.dynamics(time.step_s)}), "
-            f"{time.steps:,} steps, solver {power_flow(parts.feeder, parts.setup.grid.solver).name}."
-        )
+        print(f"{scenario}: no problems. {describe(check_file(scenario))}")
 
 
 def estimate(

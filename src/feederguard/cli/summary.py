@@ -11,8 +11,8 @@ from rich.table import Table
 from feederguard.study.results import StoredRun
 
 _WITH_TRUTH = {
-    "rmse_pu": ("RMS error\n(pu)", ".2g"),
-    "max_error_pu": ("max error\n(pu)", ".2g"),
+    "rmse_pu": ("RMS error\n(pu)", ".3g"),
+    "max_error_pu": ("max error\n(pu)", ".3g"),
     "false_alarms": ("false\nalarms", ","),
     "missed_violations": ("missed\nviolations", ","),
     "precision": ("precision", ".2f"),
@@ -48,12 +48,13 @@ def _method_notes(name: str, scores: dict[str, Any]) -> list[str]:
 
 
 def print_summary(results: StoredRun) -> None:
-    summary, console = results.summary, Console(markup=False, highlight=False)
+    summary, console = results.summary, Console(markup=False, highlight=False, width=200)
     columns = _WITH_TRUTH if results.has_truth else _WITHOUT_TRUTH
-    table = Table(box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0), show_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
     table.add_column("method", no_wrap=True)
     for title, _ in columns.values():
-        table.add_column(title, justify="right", no_wrap=True)
+        width = max(map(len, title.splitlines())) + 1
+        table.add_column(title, justify="right", no_wrap=True, min_width=width)
     for name, scores in summary["methods"].items():
         cells = (
             "-" if scores[k] is None else format(scores[k], f) for k, (_, f) in columns.items()
@@ -65,7 +66,7 @@ def print_summary(results: StoredRun) -> None:
 
     source = results.settings["grid"]["source"]
     say(f"{source}: {summary['customers']:,} customers, {summary['steps']:,} steps\n")
-    console.print(table, width=max(console.width, 84), crop=False)
+    console.print(table, crop=False)
     say("")
     if results.has_truth:
         feeder = summary["feeder"]

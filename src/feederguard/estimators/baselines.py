@@ -28,24 +28,18 @@ class ModelOnly:
     """Reads no meter: the power flow of the forecast, with the inverters as commissioned."""
 
     def __init__(self, knowledge: Knowledge) -> None:
-        self._knowledge, self._model = knowledge, FeederModel(knowledge)
-        self.q_gen_mvar = np.zeros(knowledge.feeder.size)
+        self._model = FeederModel(knowledge)
+        self._q_gen_mvar = np.zeros(knowledge.feeder.size)
         self._vm_pu: FloatArray | None = None
 
     def step(self, readings: Readings) -> Estimate:
         expected = self._model.expect(readings.time_s, readings.commands)
-        if not self._model.lags:
-            self.q_gen_mvar = self._model.settled(expected, self.q_gen_mvar)
-        elif self._vm_pu is not None:
-            self.q_gen_mvar = self._knowledge.inverters.lag(
-                self.q_gen_mvar,
-                self._vm_pu,
-                expected.p_gen_mw,
-                expected.controls,
-                self._knowledge.step_s,
-            )
+        if self._model.lags:
+            self._q_gen_mvar = self._model.lagged(expected, self._q_gen_mvar, self._vm_pu)
+        else:
+            self._q_gen_mvar = self._model.settled(expected, self._q_gen_mvar)
         self._vm_pu = self._model.voltages(
-            expected.p_mw, expected.q_mvar - self.q_gen_mvar, expected.vm_source_pu
+            expected.p_mw, expected.q_mvar - self._q_gen_mvar, expected.vm_source_pu
         )
         return Estimate(self._vm_pu.copy())
 

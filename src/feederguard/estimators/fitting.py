@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.linear import LinearModel, Observed
-from feederguard.estimators.model import FeederModel
+from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.estimators.screening import Screened
 from feederguard.grid.forecast import ForecastErrors
@@ -55,8 +55,12 @@ class Fitter:
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge, self._feeder_model = knowledge, FeederModel(knowledge)
         self._models = _Models()
+        _ = (
+            knowledge.feeder.sensitivities
+        )  # refuses a grid that is too large, before the first step
         self._q_gen_mvar = np.zeros(knowledge.feeder.size)
         self._vm_pu: FloatArray | None = None
+        self._change: FloatArray | float = 0.0
 
     def linear_model(self, time_s: float) -> LinearModel:
         errors = self._knowledge.forecast.errors(time_s)
@@ -73,57 +77,56 @@ class Fitter:
         dropped: IntArray,
         choose: Callable[[Residual, IntArray], IntArray] | None = None,
     ) -> Fit:
-        """Fit without the meters ``dropped``, which ``choose`` may revise once the linearisation
-        is near the truth."""
+        """Fit without the meters ``dropped``, which ``choose`` may revise from the second round
+        on, when the linearisation is near the truth."""
         inverters, size = self._knowledge.inverters, self._knowledge.feeder.size
         expected = self._feeder_model.expect(readings.time_s, readings.commands)
         model = self.linear_model(readings.time_s)
         usable = screened.usable[:, : model.width]
         observed = model.observing(usable)
         dropped = dropped[usable[dropped].any(axis=1)]
+        follows = self._expect_inverters(expected, heard=bool(usable[:, 0].any()))
 
-        q_gen_mvar, follows = self._q_gen_mvar, False
-        if self._feeder_model.lags:
-            if self._vm_pu is not None:
-                q_gen_mvar = inverters.lag(
-                    q_gen_mvar,
-                    self._vm_pu,
-                    expected.p_gen_mw,
-                    expected.controls,
-                    self._knowledge.step_s,
-                )
-        elif usable[:, 0].any():
-            follows = bool(inverters.present.any())
-        else:  # no voltage reading holds the loop in place
-            q_gen_mvar = self._feeder_model.settled(expected, q_gen_mvar)
+        def prior_state() -> FloatArray:
+            q_mvar = expected.q_mvar - self._q_gen_mvar
+            return np.concatenate([expected.p_mw, q_mvar, expected.vm_source_pu])
 
-        forecast = np.concatenate([expected.p_mw, expected.q_mvar, expected.vm_source_pu])
-        point, chosen = None, choose is None
-        for _ in range(_MAX_ROUNDS):
-            prior = forecast.copy()
-            prior[size : 2 * size] -= q_gen_mvar
-            first, point = point is None, prior if point is None else point
+        point, settled = prior_state() + self._change, choose is None
+        for round_ in range(_MAX_ROUNDS):
+            prior, predicted = prior_state(), np.empty((size, 3))
             exact = self._feeder_model.voltages(
                 point[:size], point[size : 2 * size], point[2 * size :]
             )
-            predicted = np.empty((size, 3))
-            predicted[:, 0] = exact + model.jacobian @ (prior - point)
+            predicted[:, 0] = exact + model.jacobian.times(prior - point)
             predicted[:, 1], predicted[:, 2] = prior[:size], prior[size : 2 * size]
             values = np.where(usable, (screened.values - predicted)[:, : model.width], 0).ravel()
-            residual = Residual(values, observed.precision @ values, model, observed)
-            if choose and not chosen and not first:
+            residual = Residual(values, observed.weigh(values), model, observed)
+            if choose and round_ and not settled:
                 before, dropped = dropped, choose(residual, dropped)
-                chosen = np.array_equal(before, dropped)
+                settled = np.array_equal(before, dropped)
             weighted, lies = _without(residual, dropped, usable)
             change, unmodelled = model.correction(weighted)
-            move = model.jacobian @ (prior + change - point)
-            point, vm_pu = prior + change, exact + move + unmodelled
+            move = predicted[:, 0] + model.jacobian.times(change) - exact
+            point, self._vm_pu = prior + change, exact + move + unmodelled
             if follows:
-                q_gen_mvar = inverters.q_target(vm_pu, expected.p_gen_mw, expected.controls)
-            if not first and abs(move).max() < _CONVERGED_PU:
+                self._q_gen_mvar = inverters.q_target(
+                    self._vm_pu, expected.p_gen_mw, expected.controls
+                )
+            if converged := round_ > 0 and abs(move).max() < _CONVERGED_PU:
                 break
-        self._q_gen_mvar, self._vm_pu = q_gen_mvar, vm_pu
-        return Fit(vm_pu, residual, dropped, lies, float((values - lies) @ weighted))
+        # Forecast errors persist, so the next step is best linearised where this one ended.
+        self._change = change if converged else 0.0
+        assert self._vm_pu is not None
+        return Fit(self._vm_pu, residual, dropped, lies, float((values - lies) @ weighted))
+
+    def _expect_inverters(self, expected: Expectation, heard: bool) -> bool:
+        """Advance the inverters to this step; true if they are to follow its estimate."""
+        knowledge = self._knowledge
+        if self._feeder_model.lags:
+            self._q_gen_mvar = self._feeder_model.lagged(expected, self._q_gen_mvar, self._vm_pu)
+        elif not heard:  # no voltage reading holds the loop in place
+            self._q_gen_mvar = self._feeder_model.settled(expected, self._q_gen_mvar)
+        return heard and not self._feeder_model.lags and bool(knowledge.inverters.present.any())
 
 
 def _without(

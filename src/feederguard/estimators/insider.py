@@ -35,7 +35,6 @@ class Replica:
 class Insider:
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge, self._fitter = knowledge, Fitter(knowledge)
-        self.max_attacked = knowledge.max_attacked
         self._gain: tuple[LinearModel, FloatArray] | None = None
 
     def replica(self, method: str) -> Replica:
@@ -45,7 +44,9 @@ class Insider:
         model = self._fitter.linear_model(time_s)
         if self._gain is None or self._gain[0] is not model:
             corrections = map(model.correction, model.precision)
-            gain = np.column_stack([model.jacobian @ state + rest for state, rest in corrections])
+            gain = np.column_stack(
+                [model.jacobian.times(state) + rest for state, rest in corrections]
+            )
             self._gain = model, gain
         return model.precision, self._gain[1]
 

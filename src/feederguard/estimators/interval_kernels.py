@@ -107,16 +107,27 @@ def propagate(parent: IntArray, drop: FloatArray, squared: FloatArray) -> None:
 
 
 @njit(cache=True)
-def _insert(values: FloatArray, owners: IntArray, node: int, value: float, owner: int) -> bool:
-    """Put a value into a node's sorted list, unless all there are smaller."""
-    k = values.shape[1] - 1
-    if value >= values[node, k]:
-        return False
-    while k > 0 and values[node, k - 1] > value:
-        values[node, k], owners[node, k] = values[node, k - 1], owners[node, k - 1]
-        k -= 1
-    values[node, k], owners[node, k] = value, owner
-    return True
+def _merge(
+    values: FloatArray, owners: IntArray, into: int, other: int, added: float, skip: tuple[int, int]
+) -> None:
+    """Merge one node's sorted list, raised by ``added``, into another's, keeping the smallest.
+
+    Entries of the owners in the range ``skip`` are left out. The last row is scratch space.
+    """
+    length, own, theirs = values.shape[1], 0, 0
+    for k in range(length):
+        values[-1, k], owners[-1, k] = values[into, k], owners[into, k]
+    for k in range(length):
+        while theirs < length and skip[0] <= owners[other, theirs] < skip[1]:
+            theirs += 1
+        if theirs < length and values[other, theirs] + added < values[-1, own]:
+            values[into, k], owners[into, k] = values[other, theirs] + added, owners[other, theirs]
+            theirs += 1
+        else:
+            values[into, k], owners[into, k] = values[-1, own], owners[-1, own]
+            own += 1
+        if values[into, k] == np.inf:
+            break
 
 
 @njit(cache=True)
@@ -136,18 +147,14 @@ def vote(
     its neighbours, and two passes over short lists find them.
     """
     size = len(parent)
-    values, owners = np.full((size, liars + 1), np.inf), np.full((size, liars + 1), -1)
+    values, owners = np.full((size + 2, liars + 1), np.inf), np.full((size + 2, liars + 1), -1)
     for i in range(len(position)):
-        _insert(values, owners, position[i], claim[i], position[i])
+        values[size, 0], owners[size, 0] = claim[i], position[i]
+        _merge(values, owners, position[i], size, 0.0, (0, 0))
     for i in range(size - 1, -1, -1):
         if parent[i] >= 0:
-            for k in range(liars + 1):
-                if not _insert(values, owners, parent[i], values[i, k] + inwards[i], owners[i, k]):
-                    break
+            _merge(values, owners, parent[i], i, inwards[i], (0, 0))
     for i in range(size):
-        if parent[i] >= 0:
-            for k in range(liars + 1):
-                owner = owners[parent[i], k]
-                if not i <= owner < stop[i]:
-                    _insert(values, owners, i, values[parent[i], k] + outwards[i], owner)
-    return values[:, liars].copy()
+        if parent[i] >= 0:  # the claims of its own subtree are here already
+            _merge(values, owners, i, parent[i], outwards[i], (i, stop[i]))
+    return values[:size, liars].copy()

@@ -14,6 +14,7 @@ from scipy.linalg import cho_factor, cho_solve, lapack
 
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.meters import error_variance
+from feederguard.estimators.blocks import BlockMatrix
 from feederguard.estimators.protocol import Knowledge
 from feederguard.estimators.search import SubsetScores
 from feederguard.grid.forecast import ForecastErrors
@@ -56,7 +57,7 @@ class LinearModel:
         self._knowledge = knowledge
         linear, size = knowledge.feeder.sensitivities, knowledge.feeder.size
         self.width = 1 if knowledge.meters.channels == ["vm_pu"] else 3
-        self.jacobian = np.hstack([-linear.resistance, -linear.reactance, linear.to_source])
+        jacobian = np.hstack([-linear.resistance, -linear.reactance, linear.to_source])
         slacks = linear.to_source.shape[1]
         vm_variance, power_variance = reading_variance(knowledge)
 
@@ -67,25 +68,33 @@ class LinearModel:
         self._variance = np.r_[own, np.full(slacks, source_variance(knowledge))]
         factors = errors.factors if self.width == 1 else errors.factors[:, :0]
         self._factors = np.vstack([factors, np.zeros((slacks, factors.shape[1]))])
-        self._unmodelled = self._impedance_covariance(errors)
+        self._unmodelled = self._impedance_covariance(errors, jacobian[:, : 2 * size])
 
         # What is left of each power's variance once its reading is known.
         trust = own / (own + power_variance) * (self.width == 3)
         left = self._variance * np.r_[1 - trust, np.ones(slacks)]
-        common = self.jacobian @ self._factors
-        covariance = (self.jacobian * left) @ self.jacobian.T + common @ common.T
+        common = jacobian @ self._factors
+        covariance = (jacobian * left) @ jacobian.T + common @ common.T
         if self._unmodelled is not None:
             covariance += self._unmodelled
         covariance[np.diag_indices(size)] += vm_variance
         self.power_precision = (1 / (own + power_variance)).reshape(2, size).T[:, : self.width - 1]
         """Of each meter's P and Q residual, taken alone."""
-        self.precision = self._join(_invert(covariance), trust)
+        self.precision = self._join(_invert(covariance), jacobian[:, : 2 * size] * trust)
+        of_powers = self.precision.diagonal().reshape(size, self.width)[:, 1:]
+        self.freedom = np.log(of_powers / self.power_precision).sum(axis=1)
+        """Per meter, the log of how far the voltages narrow down its powers. Dropping a meter
+        frees its powers to fit their noise, and this is the price of that (Occam's factor)."""
+        self.jacobian = BlockMatrix(jacobian)
+        """From the state to the voltages."""
         self._view: Observed | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> LinearModel:
         return self
 
-    def _impedance_covariance(self, errors: ForecastErrors) -> FloatArray | None:
+    def _impedance_covariance(
+        self, errors: ForecastErrors, by_power: FloatArray
+    ) -> FloatArray | None:
         """Voltage errors from the stated tolerance: each power acts with a relative error."""
         tolerance, bounds = self._knowledge.impedance_tolerance, self._knowledge.bounds
         if not tolerance:
@@ -95,15 +104,13 @@ class LinearModel:
             np.abs(np.r_[bounds.p_max_mw, bounds.q_max_mvar]),
         )
         typical = errors.total_variance + (reach / 3) ** 2
-        by_power = self.jacobian[:, : len(reach)]
         return tolerance**2 * (by_power * typical) @ by_power.T
 
-    def _join(self, vm_precision: FloatArray, trust: FloatArray) -> FloatArray:
+    def _join(self, vm_precision: FloatArray, by_power: FloatArray) -> FloatArray:
         """Assemble Ω from the precision of the voltages given the powers."""
         if self.width == 1:
             return vm_precision
         size = len(vm_precision)
-        by_power = self.jacobian[:, : 2 * size] * trust
         whiten = np.stack([np.eye(size), -by_power[:, :size], -by_power[:, size:]], axis=2)
         whiten = whiten.reshape(size, 3 * size)
         precision = whiten.T @ (vm_precision @ whiten)
@@ -113,7 +120,7 @@ class LinearModel:
     def correction(self, weighted: FloatArray) -> tuple[FloatArray, FloatArray]:
         """From ``Ω r``, the state's correction, and the voltage error that no state explains."""
         weighted = weighted.reshape(-1, self.width)
-        pull = weighted[:, 0] @ self.jacobian
+        pull = self.jacobian.transposed_times(weighted[:, 0])
         if self.width == 3:
             pull[: 2 * len(weighted)] += weighted[:, 1:].T.ravel()
         state = self._variance * pull + self._factors @ (pull @ self._factors)
@@ -143,6 +150,8 @@ class Observed:
             self.precision[absent] = 0
             self.precision[:, absent] = 0
             self.precision[absent, absent] = 1
+        self.weigh = BlockMatrix(self.precision).times
+        """``Ω r``."""
 
     def fill(self, residual: FloatArray) -> FloatArray:
         """Put what the other readings predict in the place of absent ones, which are zero."""

@@ -58,6 +58,16 @@ class FeederModel:
                 - linear.reactance @ q_mvar
             )
 
+    def lagged(
+        self, expected: Expectation, q_gen_mvar: FloatArray, vm_pu: FloatArray | None
+    ) -> FloatArray:
+        """The inverters' reactive power a step after the voltages ``vm_pu``, if there were any."""
+        if vm_pu is None:
+            return q_gen_mvar
+        return self._knowledge.inverters.lag(
+            q_gen_mvar, vm_pu, expected.p_gen_mw, expected.controls, self._knowledge.step_s
+        )
+
     def settled(self, expected: Expectation, q_gen_mvar: FloatArray) -> FloatArray:
         """The inverters' reactive power at the loop's fixed point, from a first guess."""
         for _ in range(_MAX_ROUNDS):

@@ -50,7 +50,7 @@ class EstimationSettings(Settings):
 
     methods: list[Word] = Field(default=["raw", "subset-search"], min_length=1)
     """The methods to run side by side."""
-    max_attacked: int = Field(2, ge=0, le=200)
+    max_attacked: int = Field(2, ge=0, le=100)
     """M: the most meters that may lie at once."""
     intervals: bool = True
     """Whether `subset-search` computes guaranteed intervals."""

@@ -36,6 +36,9 @@ class Screen:
         self._low = np.array([VM_POSSIBLE_PU[0] - meters.vm_error_pu, -power, -power])
         self._high = np.array([VM_POSSIBLE_PU[1] + meters.vm_error_pu, power, power])
         self._expected = np.outer(knowledge.metered, [c in meters.channels for c in CHANNELS])
+        # A machine that holds its voltage gives whatever Q that takes, which the model leaves open.
+        feeder = knowledge.feeder
+        self._expected[np.isin(feeder.nodes, feeder.network.regulated_nodes), 2] = False
 
     def __deepcopy__(self, memo: dict[int, object]) -> Screen:
         return self

@@ -1,7 +1,7 @@
 """Compiled loops that score sets of meters.
 
-Dropping the channels ``A`` explains ``Σ_k e_kAᵀ Ω_AA⁻¹ e_kA`` of the misfit, for the rows ``e_k``
-of the evidence. A set's score is that sum, less a penalty for each of its meters.
+Dropping the channels ``A`` explains ``Σ_k e_kAᵀ Ω_AA⁻¹ e_kA`` of the misfit, for the two rows
+``e_k`` of the evidence. A set's score is that sum, less a penalty for each of its meters.
 """
 
 from __future__ import annotations
@@ -44,10 +44,14 @@ def _inverse_root(precision: FloatArray, channels: IntArray) -> FloatArray:
 
 @njit(cache=True)
 def factorise_sets(precision: FloatArray, sets: IntArray, width: int) -> FloatArray:
+    """Each set's inverse Cholesky factor, its rows packed one after another."""
     size = sets.shape[1] * width
-    roots = np.empty((len(sets), size, size))
+    roots = np.empty((len(sets), size * (size + 1) // 2))
     for row in range(len(sets)):
-        roots[row] = _inverse_root(precision, _channels(sets[row], width))
+        root = _inverse_root(precision, _channels(sets[row], width))
+        for i in range(size):
+            for j in range(i + 1):
+                roots[row, i * (i + 1) // 2 + j] = root[i, j]
     return roots
 
 
@@ -58,19 +62,19 @@ def best_prefixes(
     """For each row of ``sets``, the score and length of its best start of up to ``most``."""
     width = evidence.shape[1] // len(penalty)
     scores, lengths = np.zeros(len(sets)), np.zeros(len(sets), np.int64)
-    gathered = np.empty((len(evidence), roots.shape[1]))
+    first, second = np.empty(sets.shape[1] * width), np.empty(sets.shape[1] * width)
     for row in range(len(sets)):
         score = 0.0
         for member in range(min(most, sets.shape[1])):
             score -= penalty[sets[row, member]]
             for channel in range(width):
-                i = member * width + channel
-                for k in range(len(evidence)):
-                    gathered[k, i] = evidence[k, sets[row, member] * width + channel]
-                    total = 0.0
-                    for j in range(i + 1):
-                        total += roots[row, i, j] * gathered[k, j]
-                    score += total * total
+                i, source = member * width + channel, sets[row, member] * width + channel
+                first[i], second[i] = evidence[0, source], evidence[1, source]
+                root, one, two = roots[row, i * (i + 1) // 2 :], 0.0, 0.0
+                for j in range(i + 1):
+                    one += root[j] * first[j]
+                    two += root[j] * second[j]
+                score += one * one + two * two
             if score > scores[row]:
                 scores[row], lengths[row] = score, member + 1
     return scores, lengths

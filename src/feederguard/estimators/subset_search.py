@@ -15,19 +15,20 @@ from feederguard.estimators.screening import Screen, Screened
 from feederguard.estimators.search import Choice
 
 # Evidence is in squared standard deviations. An honest meter's bounded error gives at most 6 in
-# one step and 1.5 in the running mean; the rest of each threshold is room for forecast errors.
-DROP_EVIDENCE = 10.0
-"""Step and mean together: leave the meter out. That costs little if it is honest."""
+# one step and 3 in the running mean; the rest of each threshold is room for forecast errors.
+_DROP = 13.0  # step and mean together: leave the meter out, which costs little if it is honest
 _ACCUSE_NOW = 36.0  # this step alone: name the meter
-_ACCUSE_LASTING, _STILL_LYING = 16.0, 6.0  # the mean, and this step bears it out: name the meter
+_ACCUSE_LASTING, _STILL_LYING = 28.0, 6.0  # the mean, and this step bears it out: name the meter
 _CLEAR_LEAD = 4.0  # and no other meter would explain nearly as much in its place
+# Liars keep company: with k neighbours dropped a step ago, dropping takes 3 ln(1 + k) less.
+_COMPANY, _MOST_COMPANY = 3.0, 10
 
 _MEMORY = 0.8  # per step: the mean averages out noise, and forgets an attack in a few steps
+_MEAN_WEIGHT = 2.0  # half of an honest error is noise, so the mean has about half the variance
 _REMEMBERED_SIGMAS = 6.0  # a lie enters the mean only up to this size, however large it is
 
-# Loads have heavy tails. A power inside its bounds is never more evidence than this by itself,
-# and one outside is measured in this share of the bounds' span.
-_SURPRISE_INSIDE_BOUNDS = 1.0
+# Loads have heavy tails, so a power inside its bounds is no evidence by itself. One outside is
+# measured in this share of the bounds' span.
 _BOUNDS_SOFTNESS = 0.25
 
 
@@ -35,7 +36,7 @@ class SubsetSearch:
     """Finds at most ``max_attacked`` meters to leave out, and fits the feeder to the rest.
 
     The evidence is this step's residual and its running mean. Dropping the channels ``A``
-    explains ``g_Aᵀ Ω_AA⁻¹ g_A`` of each, with ``g = Ω r``, and costs ``DROP_EVIDENCE`` a meter.
+    explains ``g_Aᵀ Ω_AA⁻¹ g_A`` of each, with ``g = Ω r``, and each meter has a price.
     """
 
     def __init__(self, knowledge: Knowledge) -> None:
@@ -44,18 +45,19 @@ class SubsetSearch:
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
         self._intervals = Intervals(knowledge) if knowledge.intervals else None
         self._dropped: IntArray = np.zeros(0, np.int64)
-        self._mean: FloatArray | None = None
+        self._mean: FloatArray | float = 0.0
 
     def step(self, readings: Readings) -> Estimate:
         screened = self._screen(readings)
         budget = self._knowledge.max_attacked - int(screened.impossible.sum())
         low, high = net_power_range(self._knowledge, readings.commands)
         outside = self._outside_bounds(screened, low, high)
+        price = self._price()
         found: list[tuple[Choice, FloatArray]] = []
 
         def choose(residual: Residual, previous: IntArray) -> IntArray:
             evidence, excused = self._weigh(residual, outside)
-            penalty = DROP_EVIDENCE + excused.sum(axis=0)
+            penalty = price + excused.sum(axis=0)
             choice = residual.observed.scores.best(evidence, penalty, max(budget, 0), previous)
             found.append((choice, excused))
             return choice.members
@@ -64,7 +66,7 @@ class SubsetSearch:
             fit = self._fitter.fit(readings, screened, self._dropped, choose)
             suspect = screened.impossible | _accuse(*found[-1])
             unexplained = budget < 0 or _is_unexplained(fit, *found[-1], budget)
-            self._remember(fit)
+            self._remember(fit, trusted=not unexplained)
         else:
             fit = self._fitter.fit(readings, screened, self._dropped)
             suspect, unexplained = screened.impossible, budget < 0
@@ -83,6 +85,15 @@ class SubsetSearch:
             inconsistent=inconsistent,
         )
 
+    def _price(self) -> FloatArray:
+        """The evidence that it takes to drop each meter: less where its neighbours just lied."""
+        feeder = self._knowledge.feeder
+        dropped = np.zeros(feeder.size)
+        dropped[self._dropped] = 1
+        count = min(self._knowledge.max_attacked, _MOST_COMPANY)
+        neighbours = feeder.sensitivities.nearest[:, 1 : 1 + count]
+        return _DROP - _COMPANY * np.log1p(dropped[neighbours].sum(axis=1))
+
     def _outside_bounds(self, screened: Screened, low: FloatArray, high: FloatArray) -> FloatArray:
         """The evidence that each meter's powers give by leaving their bounds."""
         error_mw, powers = self._knowledge.meters.power_error_mw, screened.values[:, 1:]
@@ -93,23 +104,25 @@ class SubsetSearch:
     def _weigh(self, residual: Residual, outside: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The two rows of evidence, and the part of each that unusual loads excuse."""
         observed, model = residual.observed, residual.model
-        mean = np.zeros_like(residual.values) if self._mean is None else self._mean
-        mean = mean * observed.usable.ravel()
-        evidence = np.array([residual.weighted, observed.precision @ mean])
+        mean = _MEAN_WEIGHT**0.5 * self._mean * observed.usable.ravel()
+        evidence = np.array([residual.weighted, observed.weigh(mean)])
         powers = np.array([residual.values, mean]).reshape(2, -1, model.width)[:, :, 1:]
-        surprise = (powers**2 * model.power_precision).sum(axis=2)
-        excused = np.maximum(surprise - _SURPRISE_INSIDE_BOUNDS, 0)
+        excused = (powers**2 * model.power_precision).sum(axis=2) + model.freedom
         excused[0] -= outside
         return evidence, excused
 
-    def _remember(self, fit: Fit) -> None:
+    def _remember(self, fit: Fit, trusted: bool) -> None:
+        """Update the running mean. A step that is not explained only lets it fade."""
+        self._mean = _MEMORY * self._mean
+        if not trusted:
+            return
         observed = fit.residual.observed
         sigmas = np.abs(fit.lies) * np.sqrt(observed.precision.diagonal())
         kept = _REMEMBERED_SIGMAS / np.maximum(sigmas, _REMEMBERED_SIGMAS)
         # Shrinking all of a meter's channels alike keeps the shape of its lie.
         kept = np.repeat(kept.reshape(observed.usable.shape).min(axis=1), fit.residual.model.width)
         latest = observed.fill(fit.residual.values - (1 - kept) * fit.lies)
-        self._mean = (1 - _MEMORY) * latest + (0 if self._mean is None else _MEMORY * self._mean)
+        self._mean = self._mean + (1 - _MEMORY) * latest
 
 
 def _accuse(choice: Choice, excused: FloatArray) -> BoolArray:

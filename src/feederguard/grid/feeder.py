@@ -25,8 +25,9 @@ from feederguard.grid.sources import load_net
 from feederguard.grid.tree import Forest, find_forest
 from feederguard.tables import Buses
 
-MAX_METERS = 10_000
-"""Estimators hold dense matrices over all readings, which sets this limit."""
+MAX_METERS = 50_000
+MAX_COUPLED_METERS = 5_000
+"""Inverters and estimators hold dense matrices over the customers, which sets this limit."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +88,11 @@ class Feeder:
 
     @cached_property
     def sensitivities(self) -> Sensitivities:
+        if self.size > MAX_COUPLED_METERS:
+            raise LimitError(
+                f"{self.name}: has {self.size:,} meters; with inverters or an estimator that "
+                f"models the grid, the limit is {MAX_COUPLED_METERS:,}"
+            )
         return sensitivities(self.network, tuple(self.nodes.tolist()))
 
     @cached_property

@@ -9,14 +9,16 @@ from __future__ import annotations
 import io
 import json
 import re
+import warnings
 from collections import deque
 from collections.abc import Mapping
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from feederguard.errors import FeederguardError, GridError
+from feederguard.errors import FeederguardError, FeederguardWarning, GridError
 from feederguard.tables.files import decode, open_workbook, read_bytes, worksheet_rows
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ _PLAIN_TYPES = re.compile(
 )
 # These hold objects of any class, users' own included, and play no part in a power flow.
 _PROGRAM_TABLES = ("controller", "output_writer", "protection")
+_HAS_ROWS = re.compile(r'"index":\s*\[\s*\d')  # in a table that is still JSON text
 # pandapower 3 cannot read these sheets of a 2.x workbook. They only place things on a map.
 _MAP_SHEETS = ("bus_geodata", "line_geodata")
 # The columns of a workbook whose cells pandapower decodes as JSON.
@@ -67,6 +70,11 @@ def read_net(path: Path) -> pandapowerNet:
     return net
 
 
+def _warn_of_controllers(path: Path) -> None:
+    message = f"{path}: its controllers are not run; taps and set-points stay as they were saved"
+    warnings.warn(message, FeederguardWarning, stacklevel=2)
+
+
 def _from_json(data: bytes, path: Path) -> pandapowerNet:
     import pandapower
 
@@ -88,6 +96,8 @@ def _from_json(data: bytes, path: Path) -> pandapowerNet:
     if not isinstance(content, dict) or not isinstance(content.get("bus"), dict):
         raise _not_a_grid(path)
     _check_version(content, path)
+    if _HAS_ROWS.search(str(content.get("controller"))):
+        _warn_of_controllers(path)
     for name in _PROGRAM_TABLES:
         content.pop(name, None)
     _screen(document, path)
@@ -102,6 +112,8 @@ def _from_excel(data: bytes, path: Path) -> pandapowerNet:
     with open_workbook(data, path, MAX_GRID_BYTES, GridError) as workbook:
         if not {"bus", "parameters"} <= set(workbook.sheetnames):
             raise _not_a_grid(path)
+        if "controller" in workbook and any(islice(workbook["controller"].values, 1, 2)):
+            _warn_of_controllers(path)
         names = [name for name in workbook.sheetnames if name not in _PROGRAM_TABLES + _MAP_SHEETS]
         for name in names:  # pandas would fill the whole rectangle up to one stray cell
             deque(worksheet_rows(workbook[name], path, MAX_SHEET_CELLS), maxlen=0)

@@ -63,6 +63,11 @@ class _DistFlow(PowerFlow):
         self.name = name
 
     def _solve(self, power: ComplexArray, vm_source_pu: FloatArray) -> Flow:
+        vm_pu, losses_mw = self._sweep(power, vm_source_pu)
+        return Flow(vm_pu, vm_pu[self.feeder.nodes], losses_mw)
+
+    def _sweep(self, power: ComplexArray, vm_source_pu: FloatArray) -> tuple[FloatArray, float]:
+        """The node voltages and the losses of the radial islands."""
         forest, network = self.feeder.forest, self.feeder.network
         squared, losses_mw = sweep(
             forest.parent,
@@ -70,13 +75,13 @@ class _DistFlow(PowerFlow):
             forest.shunt,
             (power + network.ward_power)[forest.nodes],
             vm_source_pu[forest.source] ** 2,
-            self.name == "distflow",
+            self.name != "lindistflow",
         )
         if np.isnan(losses_mw):
             raise PowerFlowError(_NO_SOLUTION)
         vm_pu = np.empty(network.size)
         vm_pu[forest.nodes] = np.sqrt(squared) * forest.scale
-        return Flow(vm_pu, vm_pu[self.feeder.nodes], losses_mw)
+        return vm_pu, losses_mw
 
 
 class _Pandapower(PowerFlow):
@@ -128,34 +133,37 @@ class _Pandapower(PowerFlow):
         return Flow(vm_pu, vm_pu[self.feeder.nodes], float(losses_mw), response)
 
 
-class _Zbus(PowerFlow):
-    """Current injections on a factorised admittance matrix: exact and quick on a passive mesh."""
+class _Meshed(_DistFlow):
+    """DistFlow on the radial islands, and on the others current injections into a factorised
+    admittance matrix. Exact and quick on any passive network."""
 
-    name = "zbus"
     _TOLERANCE_PU = 1e-10
     _MAX_ITERATIONS = 200
 
     def __init__(self, feeder: Feeder) -> None:
-        super().__init__(feeder)
+        super().__init__(feeder, "meshed")
         network = feeder.network
-        self._admittance = network.admittance()
-        self._free = np.setdiff1d(np.arange(network.size), network.slack_nodes)
-        rows = self._admittance[self._free]
+        self._meshed = np.setdiff1d(np.arange(network.size), feeder.forest.nodes)
+        self._free = np.setdiff1d(self._meshed, network.slack_nodes)
+        admittance = network.admittance()
+        self._admittance, rows = admittance[self._meshed], admittance[self._free]
         self._factor = splu(rows[:, self._free], permc_spec="MMD_AT_PLUS_A")
         self._from_slack = self._factor.solve(-rows[:, network.slack_nodes].toarray())
 
-    def _solve(self, power: ComplexArray, vm_source_pu: FloatArray) -> Flow:
+    def _sweep(self, power: ComplexArray, vm_source_pu: FloatArray) -> tuple[FloatArray, float]:
+        vm_pu, losses_mw = super()._sweep(power, vm_source_pu)
         network = self.feeder.network
-        voltage = np.empty(network.size, complex)
+        voltage = np.zeros(network.size, complex)
         voltage[network.slack_nodes] = vm_source_pu * np.exp(1j * network.slack_va_rad)
         consumed = (power + network.ward_power)[self._free]
         latest = unloaded = self._from_slack @ voltage[network.slack_nodes]
         for _ in range(self._MAX_ITERATIONS):
             previous, latest = latest, unloaded - self._factor.solve((consumed / latest).conj())
-            if abs(latest - previous).max() < self._TOLERANCE_PU:
+            if abs(latest - previous).max(initial=0) < self._TOLERANCE_PU:
                 voltage[self._free] = latest
-                losses_mw = np.vdot(voltage, self._admittance @ voltage).real
-                return Flow(abs(voltage), abs(voltage[self.feeder.nodes]), float(losses_mw))
+                vm_pu[self._meshed] = abs(voltage[self._meshed])
+                losses_mw += np.vdot(voltage[self._meshed], self._admittance @ voltage).real
+                return vm_pu, float(losses_mw)
         raise PowerFlowError(_NO_SOLUTION)
 
 
@@ -177,5 +185,5 @@ def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
 def model_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
     """The quickest solver that gives the same voltages as ``solver``, for use inside estimators."""
     if feeder.forest.loops and not feeder.network.controls:
-        return _Zbus(feeder)
+        return _Meshed(feeder)
     return power_flow(feeder, "lindistflow" if solver == "lindistflow" else "auto")

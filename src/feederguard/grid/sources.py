@@ -13,7 +13,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from feederguard.errors import GridError, MissingExtraError, suggest
+from feederguard.errors import FeederguardWarning, GridError, MissingExtraError, suggest
 from feederguard.grid.files import read_net
 
 if TYPE_CHECKING:
@@ -53,6 +53,7 @@ def _quiet() -> Iterator[None]:
             logger.setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            warnings.simplefilter("default", FeederguardWarning)
             yield
     finally:
         for logger, level in levels.items():

@@ -126,6 +126,7 @@ class Parts:
             channels=CHANNELS,
             available=self.metered,
             live_channels=setup.meters.channels,
+            max_attacked=setup.estimation.max_attacked,
             feeder=self.feeder,
             insight=lambda: Insider(self.knowledge()),
             limits=setup.limits,

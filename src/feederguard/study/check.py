@@ -46,7 +46,7 @@ def check_scenario(scenario: Scenario, origin: str = "scenario", *, run: bool = 
                 attempt(lambda: parts.knowledge().forecast.check_covers(0, last_s))
             attempt(parts.meter_attacks)
             attempt(parts.inverter_attacks)
-        attempt(lambda: parts.inverters)
+        attempt(lambda: parts.inverters.loop_gain)
         for method in scenario.methods:
             attempt(partial(_check_method, method, parts))
     attempt(lambda: _check_operator(scenario))
@@ -81,6 +81,16 @@ def _check_operator(scenario: Scenario) -> None:
         )
 
 
+def describe(parts: Parts) -> str:
+    """What a scenario's automatic choices came to."""
+    time, inverters, feeder = parts.setup.time, parts.inverters, parts.feeder
+    return (
+        f"{feeder.size:,} customers, {inverters.present.sum():,} inverters "
+        f"({inverters.dynamics(time.step_s)}), {time.steps:,} steps, "
+        f"solver {power_flow(feeder, parts.setup.grid.solver).name}."
+    )
+
+
 def check_file(path: Path) -> Parts:
     """Check a scenario file. Wrong keys do not hide what is wrong with the rest."""
     data, origin = read_toml(path, SCENARIO_FORMAT), str(path)
@@ -88,20 +98,16 @@ def check_file(path: Path) -> Parts:
         scenario = Scenario.parse(data, origin=origin, folder=path.parent)
     except ScenarioError as error:
         try:
-            check_scenario(_valid_remainder(data, path.parent), origin)
+            if remainder := _valid_remainder(data, path.parent):
+                check_scenario(remainder, origin)
         except InputError as further:
-            if not isinstance(further, _NothingValid):
-                raise ScenarioError(*error.problems, *further.problems) from None
+            raise ScenarioError(*error.problems, *further.problems) from None
         raise
     return check_scenario(scenario, origin)
 
 
-class _NothingValid(InputError):
-    pass
-
-
-def _valid_remainder(data: dict[str, Any], folder: Path) -> Scenario:
-    """The scenario made of those keys that are valid one by one."""
+def _valid_remainder(data: dict[str, Any], folder: Path) -> Scenario | None:
+    """The scenario made of those keys that are valid one by one, if its source is."""
     grid = data.get("grid")
     kept: dict[str, Any] = {
         "grid": {"source": grid.get("source") if isinstance(grid, dict) else None}
@@ -115,7 +121,7 @@ def _valid_remainder(data: dict[str, Any], folder: Path) -> Scenario:
         return True
 
     if not valid(kept):
-        raise _NothingValid
+        return None
     for name, table in data.items():
         if name == "attacks" and isinstance(table, list):
             idle = {"kind": "freeze", "count": 0}  # keeps the numbers of the later attacks

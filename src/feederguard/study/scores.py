@@ -9,7 +9,7 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import LimitSettings
-from feederguard.estimators.intervals import ROUNDING
+from feederguard.estimators.intervals import ROUNDING, has_intervals
 from feederguard.estimators.limits import net_power_range
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge
 from feederguard.study.records import MethodRecord, StepRecord, Truth
@@ -130,8 +130,8 @@ class _MethodScores:
 
 
 def _liars(step: StepRecord, truth: Truth) -> BoolArray:
-    """A meter that sends nothing tells no lie."""
-    return truth.attacked & ~np.isnan(step.reported).all(axis=0)
+    """The meters that sent a false value. To send nothing is no lie."""
+    return ((step.reported != truth.measured) & ~np.isnan(step.reported)).any(axis=0)
 
 
 class Scores:
@@ -144,6 +144,7 @@ class Scores:
         self._curtailed_mw = 0.0
         self._vm_range = np.inf, -np.inf
         self._broken: Counter[str] = Counter()
+        self._covered = has_intervals(knowledge.feeder)
 
     def __call__(self, step: StepRecord) -> None:
         broken = self._broken_assumptions(step, step.truth) if step.truth else []
@@ -163,17 +164,16 @@ class Scores:
             )
 
     def _broken_assumptions(self, step: StepRecord, truth: Truth) -> list[str]:
-        estimation, (vm_pu, *powers) = self._scenario.estimation, truth.values
+        estimation, vm_pu = self._scenario.estimation, truth.values[0]
         low, high = net_power_range(self._knowledge, truth.commands)
+        excess = np.maximum(low - truth.values[1:].T, truth.values[1:].T - high)
+        wrong_model = estimation.impedance_error > estimation.impedance_tolerance
+        possible = VM_POSSIBLE_PU[0] <= vm_pu.min() and vm_pu.max() <= VM_POSSIBLE_PU[1]
         tests = {
             "too_many_liars": _liars(step, truth).sum() > estimation.max_attacked,
-            "power_outside_bounds": (
-                (low.T - powers > ROUNDING) | (powers - high.T > ROUNDING)
-            ).any(),
-            "impedance_outside_tolerance": estimation.impedance_error
-            > estimation.impedance_tolerance,
-            "voltage_outside_range": vm_pu.min() < VM_POSSIBLE_PU[0]
-            or vm_pu.max() > VM_POSSIBLE_PU[1],
+            "power_outside_bounds": (excess[self._covered] > ROUNDING).any(),
+            "impedance_outside_tolerance": wrong_model,
+            "voltage_outside_range": not possible,
         }
         return [name for name, broken in tests.items() if broken]
 

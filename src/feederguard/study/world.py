@@ -54,6 +54,7 @@ class _Listener:
             raise RunError("the run was interrupted")
         truth = Truth(
             np.array([only(attribute) for attribute in attr.TRUE]),
+            np.array([only(attribute) for attribute in attr.MEASURED]),
             np.array(only(attr.ATTACKED)),
             sum(only(attr.P_CURTAILED)),
             *self._in_force,
@@ -109,6 +110,7 @@ def _wire(world: Any, scenario: Scenario, parts: Parts, listener: _Listener) -> 
     world.connect(grid, meters, *_names(*attr.TRUE))
     world.connect(meters, attacker, *_names(*attr.MEASURED))
     world.connect(grid, recorder, *_names(*attr.TRUE))
+    world.connect(meters, recorder, *_names(*attr.MEASURED))
     world.connect(inverters, recorder, attr.P_CURTAILED.name)
     world.connect(attacker, recorder, *_names(*attr.REPORTED, attr.ATTACKED))
     for method, estimator in estimators.items():

@@ -1,0 +1,117 @@
+"""What the benchmarks share: recording a day once, replaying attacks on it, and tables."""
+
+from __future__ import annotations
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from feederguard import Scenario
+from feederguard.estimators import Readings
+from feederguard.estimators.running import Method
+from feederguard.simulators.estimator import estimate_outputs
+from feederguard.simulators.setup import Parts
+from feederguard.study.check import check_scenario
+from feederguard.study.records import MethodRecord, StepRecord
+from feederguard.study.scores import Scores
+from feederguard.study.world import simulate, single_threaded
+
+CHANNEL_SETS = {"V": ["vm_pu"], "V, P, Q": ["vm_pu", "p_mw", "q_mvar"]}
+LV_GRIDS = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
+
+
+def simbench(grid: str) -> str:
+    return f"simbench:1-LV-{grid}--2-sw"
+
+
+def days_of_year(count: int) -> list[datetime]:
+    """Days spread evenly over 2016, after the four weeks that the history forecast needs."""
+    return [datetime(2016, 2, 1) + timedelta(days=int(d)) for d in np.linspace(0, 325, count)]
+
+
+def day(source: str, start: datetime, seed: int, **changes: Any) -> Scenario:
+    """A day of 96 steps with V, P and Q metered, and every other key at its default."""
+    tables = {
+        "seed": seed,
+        "grid": {"source": source},
+        "time": {"start": start, "step_s": 900, "duration_s": 86_400},
+        "meters": {"channels": CHANNEL_SETS["V, P, Q"]},
+    }
+    return Scenario.parse(tables, origin="benchmark").replace(changes)
+
+
+def record(scenario: Scenario) -> list[StepRecord]:
+    """Run the feeder and its honest meters through mosaik."""
+    scenario = scenario.replace({"estimation.methods": ["raw"]})
+    steps: list[StepRecord] = []
+    simulate(scenario, check_scenario(scenario), steps.append)
+    return steps
+
+
+def attack(scenario: Scenario, steps: Iterable[StepRecord]) -> Iterator[StepRecord]:
+    """Apply the scenario's attacks on meters. With no operator, they cannot change the truth."""
+    chain = Parts(scenario).meter_attacks()
+    for step in steps:
+        reported, attacked = chain.apply(step.time_s, step.reported)
+        yield replace(step, reported=reported, truth=replace(step.truth, attacked=attacked))
+
+
+def readings(step: StepRecord) -> Readings:
+    return Readings(step.time_s, *step.reported, step.truth.commands)
+
+
+def score(scenario: Scenario, steps: Iterable[StepRecord], scores: Scores | None = None) -> Scores:
+    """Run the scenario's methods on these steps, and add the outcome to ``scores``."""
+    parts = Parts(scenario)
+    knowledge = parts.knowledge()
+    scores = scores or Scores(scenario, knowledge, has_truth=True)
+    methods = [Method(name, knowledge) for name in scenario.methods]
+    for step in steps:
+        records = {}
+        for method in methods:
+            estimate = method.step(readings(step), step.truth.attacked)
+            outputs = estimate_outputs(method, estimate, scenario.limits)
+            records[method.name] = MethodRecord.from_outputs(outputs)
+        scores(replace(step, methods=records))
+    return scores
+
+
+def median_ms(action: Callable[[], object], repeats: int) -> float:
+    """The median time of a call, after one call that warms it up."""
+    action()
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        action()
+        times.append(1000 * (time.perf_counter() - started))
+    return float(np.median(times))
+
+
+def number(value: float | None, spec: str = ".2f", factor: float = 1) -> str:
+    return "-" if value is None else format(value * factor, spec)
+
+
+def error_cell(scores: dict[str, Any]) -> str:
+    failed = f" ({scores['failed_steps']} failed)" if scores["failed_steps"] else ""
+    return number(scores["rmse_pu"], factor=1000) + failed
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n{title}\n\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(str(cell) for cell in row) + " |", flush=True)
+
+
+def command_line(main: Callable[[bool], None]) -> None:
+    parser = argparse.ArgumentParser(description=main.__globals__["__doc__"])
+    parser.add_argument("--quick", action="store_true", help="a small sample, to see that it runs")
+    quick = parser.parse_args().quick
+    warnings.simplefilter("ignore")
+    with single_threaded():
+        main(quick)

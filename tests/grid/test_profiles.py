@@ -1,0 +1,117 @@
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import CIGRE, parts
+
+from feederguard.errors import FeederguardWarning, ScenarioError
+from feederguard.grid.profiles import source_voltage
+from feederguard.grid.sources import load_net
+
+RURAL1 = "simbench:1-LV-rural1--2-sw"
+
+
+def inside(profiles, bounds, times_s):
+    p_load, q_mvar, available = profiles.sample(times_s).transpose(1, 0, 2)
+    p_mw, slack = p_load - available, 1e-12
+    return (
+        (bounds.p_min_mw - slack <= p_mw).all()
+        and (p_mw <= bounds.p_max_mw + slack).all()
+        and (bounds.q_min_mvar - slack <= q_mvar).all()
+        and (q_mvar <= bounds.q_max_mvar + slack).all()
+    )
+
+
+def test_simbench_profiles_are_simbenchs_own_absolute_values():
+    import simbench
+
+    net, built = load_net(RURAL1), parts(RURAL1, time={"start": datetime(2016, 7, 1, 12)})
+    absolute = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
+
+    def by_bus(table, column):
+        summed = absolute[table, column].T.groupby(net[table].bus).sum()
+        return summed.reindex(built.feeder.buses, fill_value=0).T.to_numpy()
+
+    p_mw = by_bus("load", "p_mw") + by_bus("storage", "p_mw") - by_bus("sgen", "p_mw")
+    row = net.profiles["load"].time.tolist().index("01.07.2016 12:15")  # summer time
+    powers = built.profiles.at(960)
+    np.testing.assert_allclose(powers.p_load_mw - powers.p_available_mw, p_mw[row], atol=1e-12)
+    np.testing.assert_allclose(powers.q_load_mvar, by_bus("load", "q_mvar")[row], atol=1e-12)
+    np.testing.assert_allclose(built.bounds.p_min_mw, p_mw.min(axis=0), atol=1e-12)
+    np.testing.assert_allclose(built.bounds.p_max_mw, p_mw.max(axis=0), atol=1e-12)
+
+
+def test_a_start_outside_the_profiles_is_refused():
+    with pytest.raises(ScenarioError, match=r"rows from 2016-01-01.*change time\.start"):
+        parts(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0)
+
+
+@pytest.mark.parametrize("source", [CIGRE, "line:6"])
+def test_synthetic_profiles_are_seeded_and_keep_their_bounds(source):
+    times_s = np.random.default_rng(0).uniform(0, 3e7, 1500)
+    first, again, other = (parts(source, seed=seed) for seed in (1, 1, 2))
+    assert inside(first.profiles, first.bounds, times_s)
+    np.testing.assert_array_equal(first.profiles.at(5), again.profiles.at(5))
+    assert not np.array_equal(first.profiles.at(5), other.profiles.at(5))
+
+
+def test_synthetic_pv_follows_the_sun():
+    june, december = (parts(time={"start": datetime(2016, m, 21)}).profiles for m in (6, 12))
+    assert not june.at(0).p_available_mw.any()
+    assert (june.at(43_200).p_available_mw > 1.5 * december.at(43_200).p_available_mw).all()
+
+
+def test_the_slack_drifts_within_its_band():
+    feeder = parts().feeder
+    drift = np.array([source_voltage(feeder, 0.01, t, 0) for t in range(0, 400_000, 700)]) - 1
+    assert 0.009 < abs(drift).max() <= 0.01
+
+
+def table(path, days=4, today=0.0):
+    time = pd.date_range("2016-06-18", periods=24 * days, freq="h")
+    p_mw = 0.001 * (time.hour + time.day - 18) + today * (time.day == 21)
+    pd.DataFrame({"time": time, "bus": 2, "p_mw": p_mw}).to_csv(path, index=False)
+    return path
+
+
+def test_the_history_forecast_uses_earlier_days_only(tmp_path):
+    plain, changed = (
+        parts(loads={"profiles": table(tmp_path / f"{today}.csv", today=today)}).knowledge()
+        for today in (0.0, -0.002)
+    )
+    for knowledge in (plain, changed):
+        assert knowledge.forecast.at(5 * 3600).p_load_mw[1] == pytest.approx(0.001 * (5 + 1))
+    assert plain.feeder.recorded_profiles is None
+
+
+def test_without_an_earlier_day_there_is_no_history(tmp_path):
+    tables = {"time": {"start": datetime(2016, 6, 18, 5)}}
+    loads = {"profiles": table(tmp_path / "loads.csv")}
+    assert parts(loads=loads, **tables).knowledge().forecast.at(0).p_load_mw[1] == 0.004
+    with pytest.raises(ScenarioError, match="no whole day before"):
+        parts(loads=loads | {"forecast": "history"}, **tables).knowledge()
+
+
+def test_a_table_of_profiles(tmp_path):
+    path = tmp_path / "loads.csv"
+    path.write_text("time_s,bus,p_mw\n0,1,0.008\n600,1,-0.003\n")
+    held, linear = (
+        parts(loads={"profiles": path, "interpolation": how}) for how in ("hold", "linear")
+    )
+    np.testing.assert_allclose(np.array(held.profiles.at(300))[:, 0], [0.008, 0.002, 0])
+    np.testing.assert_allclose(np.array(held.profiles.at(600))[:, 0], [0, 0, 0.003])
+    np.testing.assert_allclose(np.array(held.profiles.at(600))[:, 1], [0.004, 0.001, 0.002])
+    assert linear.profiles.at(300).p_load_mw[0] == pytest.approx(0.004)
+    assert (held.bounds.p_min_mw[0], held.bounds.p_max_mw[0]) == (-0.003, 0.008)
+    with pytest.warns(FeederguardWarning, match="last row is held"):
+        held.profiles.check_covers(5000)
+
+
+def test_a_table_of_bounds_replaces_only_its_own_buses(tmp_path):
+    path = tmp_path / "bounds.csv"
+    path.write_text("bus,p_min_mw,p_max_mw,q_min_mvar,q_max_mvar\n2,-0.1,0.2,-0.3,0.4\n")
+    bounds = parts(loads={"bounds": path}).bounds
+    np.testing.assert_allclose(bounds.p_min_mw[:2], [-0.005, -0.1])
+    np.testing.assert_allclose(bounds.p_max_mw[:2], [0.008, 0.2])
+    np.testing.assert_allclose(bounds.q_max_mvar[:2], [0.002, 0.4])
