@@ -144,8 +144,16 @@ def main(quick: bool = False) -> None:
     print_table(
         "Under worst-case, in 0.001 pu: our largest error in a step, and the error that no "
         "estimator can rule out",
-        ["Grid", "M", "Channels", "Ours, mean", "Unavoidable, mean", "Ours, most"]
-        + ["Unavoidable, most", "Our worst estimate is a possible truth"],
+        [
+            "Grid",
+            "M",
+            "Channels",
+            "Ours, mean",
+            "Unavoidable, mean",
+            "Ours, most",
+            "Unavoidable, most",
+            "Our worst estimate is a possible truth",
+        ],
         (limit(*study, samples) for study in studies[:4]),
     )
 

@@ -97,8 +97,18 @@ def main(quick: bool = False) -> None:
     grids = [("rural1", 2), ("rural3", 10)][: 1 if quick else None]
     print_table(
         "Wrong line impedances, with one liar at +0.05 pu; RMS error in 0.001 pu",
-        ["Grid", "Channels", "Wrong by, %", "Error", "Precision", "Misses"]
-        + ["Error, tolerance stated", "Precision", "Misses", "Median width"],
+        [
+            "Grid",
+            "Channels",
+            "Wrong by, %",
+            "Error",
+            "Precision",
+            "Misses",
+            "Error, tolerance stated",
+            "Precision",
+            "Misses",
+            "Median width",
+        ],
         (row for grid, liars in grids for row in wrong_impedances(grid, liars, 1 if quick else 10)),
     )
 

@@ -152,8 +152,16 @@ def main(quick: bool = False) -> None:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             print_table(
                 "lv_schutterwald with V, P and Q, M = 20, intervals on",
-                ["First step, s", "Later steps, ms", "pandapower WLS, ms", "Times faster"]
-                + ["Peak memory of the process, GiB", "RMS error, 0.001 pu", "Precision", "Recall"],
+                [
+                    "First step, s",
+                    "Later steps, ms",
+                    "pandapower WLS, ms",
+                    "Times faster",
+                    "Peak memory of the process, GiB",
+                    "RMS error, 0.001 pu",
+                    "Precision",
+                    "Recall",
+                ],
                 [pool.submit(town).result()],
             )
 

@@ -29,8 +29,8 @@ class _Lie:
 
 class WorstCase(Attack):
     """Runs its own copy of the method `target`, tries about `trials` lies on it in every step,
-    and sends the one with the largest RMS error. Without `meters` or `place` it also chooses its meters,
-    anew in every step."""
+    and sends the one with the largest RMS error. Without `meters` or `place` it also chooses
+    its `count` meters, anew in every step."""
 
     keys: ClassVar[dict[str, Any]] = {"target": "subset-search", "trials": 120}
     needs_grid = True

@@ -121,7 +121,7 @@ class Inverters:
             self.present[feeder.positions(settings.at, "inverters.at")] = True
         load_mva = np.hypot(feeder.total("p_mw", "load"), feeder.total("q_mvar", "load"))
         own_mva = np.where(self.generator_mva > 0, self.generator_mva, load_mva)
-        self.rating_mva: FloatArray = self.present * (settings.rating_mva or own_mva)
+        self.rating_mva = np.where(self.present, settings.rating_mva or own_mva, 0.0)
         self.p_max_mw = np.where(self.present, self.rating_mva, np.inf)
         self._base_mva = curve_base_mva(settings, self.rating_mva)
         self._shape = self.curve.deviation, self.curve.share, self.curve.squared

@@ -107,7 +107,7 @@ class Intervals:
         claim_high = ((values[:, 0] + vm_error_pu) / self._scale) ** 2
         read_low = np.where(usable[:, 1:], np.maximum(values[:, 1:] - error_mw, low), low)
         read_high = np.where(usable[:, 1:], np.minimum(values[:, 1:] + error_mw, high), high)
-        exposed = (read_low > read_high).any(axis=1)
+        exposed = np.any(read_low > read_high, axis=1)
 
         squared, roots = self._possible.copy(), parent < 0
         set_point = knowledge.feeder.network.slack_vm_pu[forest.source[roots]] + tap_pu

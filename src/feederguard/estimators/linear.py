@@ -163,5 +163,5 @@ class Observed:
     def scores(self) -> SubsetScores:
         nearest = self._knowledge.feeder.sensitivities.nearest
         return SubsetScores(
-            self.precision, self.usable.any(axis=1), nearest, self._knowledge.max_attacked
+            self.precision, np.any(self.usable, axis=1), nearest, self._knowledge.max_attacked
         )

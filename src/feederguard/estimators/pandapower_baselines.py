@@ -7,6 +7,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -77,7 +78,8 @@ class PandapowerEstimator:
         prior = knowledge.forecast.errors(readings.time_s).total_variance
         prior = (prior + inverter_variance(knowledge)).reshape(2, -1)
         meter, heard = np.arange(feeder.size), screened.usable[:, 0]
-        groups = [
+        # Kind, buses, values, variances, and the position of the meter or -1.
+        groups: list[tuple[Any, ...]] = [
             ("v", feeder.buses[heard], screened.values[heard, 0], vm_variance, meter[heard]),
             ("v", self._slack_buses, expected.vm_source_pu, source_variance(knowledge), -1),
         ]

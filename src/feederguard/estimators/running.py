@@ -1,4 +1,4 @@
-"""Running any method for a step: timed, shielded from its neighbours, and with its result checked."""
+"""Running any method for a step: timed, on read-only readings, with its result checked."""
 
 from __future__ import annotations
 

@@ -46,6 +46,6 @@ class Screen:
     def __call__(self, readings: Readings) -> Screened:
         values = np.column_stack([readings.vm_pu, readings.p_mw, readings.q_mvar])
         present = self._expected & ~np.isnan(values)
-        impossible = (present & ((values < self._low) | (values > self._high))).any(axis=1)
+        impossible = np.any(present & ((values < self._low) | (values > self._high)), axis=1)
         usable = present & ~impossible[:, None]
         return Screened(np.where(usable, values, 0.0), usable, impossible)

@@ -157,7 +157,7 @@ def _simbench_record(feeder: Feeder, generation_scale: float) -> tuple[_Record, 
         else:
             weights[row.customer, p_shape] += row.p_mw
             weights[feeder.size + row.customer, q_shape] += row.q_mvar
-    times_s = np.arange(len(labels)) * _SIMBENCH_STEP_S
+    times_s = np.arange(len(labels), dtype=np.float64) * _SIMBENCH_STEP_S
     return _Record(times_s, shapes, weights.tocsr()), np.maximum.accumulate(labels)
 
 
