@@ -126,6 +126,7 @@ def test_the_model_follows_all_of_the_operators_commands():
             "acts_on": "verdict",
             "actions": ["tap", "curtail", "reference"],
             "tap_delay_s": 0,
+            "curtail_step": 0.4,
         },
         "estimation.methods": ["model-only"],
     }
