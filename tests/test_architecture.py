@@ -11,11 +11,12 @@ import pytest
 import feederguard
 
 ROOT = Path(feederguard.__file__).parent
-BASE = {"errors", "tables", "arrays", "settings", "plugins"}
+BASE = {"errors", "tables", "arrays", "logs", "settings", "plugins"}
 MODELS = BASE | {"grid", "devices", "attacks", "observers", "estimators"}
 MAY_IMPORT = {
     "errors": set(),
     "arrays": set(),
+    "logs": set(),
     "tables": {"errors", "arrays"},
     "settings": {"errors"},
     "plugins": {"errors"},

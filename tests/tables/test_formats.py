@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from feederguard.errors import LimitError, ScenarioError, TableError
-from feederguard.tables import TableOptions, files, read_telemetry, read_text
+from feederguard.tables import TableOptions, files, read_telemetry
 
 CLEAN = "time_s,bus,vm_pu,p_mw\n0,3,1.012,0.002\n0,8,0.98,-0.0015\n60,3,1.011,\n"
 NAMED = CLEAN.replace(",3,", ",Müller,").replace(",8,", ",Café,")
@@ -211,11 +211,11 @@ def test_limits(read, tmp_path, buses, monkeypatch):
 def test_read_text(tmp_path, encoding, end):
     text = "# Müller – 5 €\nseed = 1\n"
     (tmp_path / "a.toml").write_bytes(text.replace("\n", end).encode(encoding))
-    assert read_text(tmp_path / "a.toml") == text
+    assert files.read_text(tmp_path / "a.toml") == text
 
 
 def test_read_text_errors(tmp_path):
     (tmp_path / "binary").write_bytes(bytes(range(128)))
     for name, message in [("absent", "does not exist"), (".", "folder"), ("binary", "binary file")]:
         with pytest.raises(ScenarioError, match=message):
-            read_text(tmp_path / name)
+            files.read_text(tmp_path / name)

@@ -13,18 +13,15 @@ import math
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.devices.inverters import Controls
-from feederguard.devices.meters import error_variance
 from feederguard.errors import DesignError, LimitError
+from feederguard.estimators.linear import reading_variance
 from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Estimate, Knowledge, Readings
 from feederguard.observers import LureSystem, Subsets
-from feederguard.observers.arrays import Indices
 from feederguard.observers.lmi import closed_form
 from feederguard.observers.subsets import MAX_OBSERVERS
-
-__all__ = ["ObserverBank"]
 
 # A step factorises matrices over all meters and inverters, which takes seconds at this size.
 _MAX_CUSTOMERS = 2_000
@@ -33,8 +30,6 @@ _MAX_ENTRIES = 20_000_000
 # The weight of the meters against the model is the ratio of their variances, kept in this range:
 # meters always count, and the correction stays well conditioned when they have no noise.
 _WEIGHT_RANGE = (1.0, 1e4)
-# No meter is taken as better than this, which also covers the error of the linearisation.
-_MIN_ERROR_PU = 1e-4
 # Forecast errors are heavy-tailed and last for hours, so an accusation needs many deviations.
 _SUSPECT_SIGMAS = 5.0
 # Consistency measures that differ by less than this share are equal but for rounding.
@@ -55,7 +50,7 @@ class ObserverBank:
         self._S = (reactance + reactance.T)[:, self._on]
         self._C = self._S[self._meters]
         self._P = _lyapunov_matrix(knowledge, self._on, self._S)
-        self._meter_variance = error_variance(max(knowledge.meters.vm_error_pu, _MIN_ERROR_PU))
+        self._meter_variance = reading_variance(knowledge)[0]
         tau_s = knowledge.inverters.curve.tau_s
         self._kept = math.exp(-knowledge.step_s / tau_s) if self._model.lags else 0.0
         self._weight = (1 - self._kept) * self._meter_weight()
@@ -104,7 +99,7 @@ class ObserverBank:
             targets -= inverters.q_target(self._vm_pu, *tuning)
             self._offsets_mvar *= self._kept
             self._offsets_mvar += (1 - self._kept) * targets[:, self._on]
-            self._q_mvar = inverters.lag(self._q_mvar, self._vm_pu, *tuning, self._knowledge.step_s)
+            self._q_mvar = self._model.lagged(expected, self._q_mvar, self._vm_pu)
         self._vm_pu = self._model.voltages(
             expected.p_mw, expected.q_mvar - self._q_mvar, expected.vm_source_pu
         )
@@ -209,7 +204,7 @@ def _lyapunov_matrix(knowledge: Knowledge, on: BoolArray, S: FloatArray) -> Floa
 
 
 def _judge(
-    surprise_pu: FloatArray, covariance: FloatArray, left_out: Indices, tied: Indices
+    surprise_pu: FloatArray, covariance: FloatArray, left_out: IntArray, tied: IntArray
 ) -> tuple[int, BoolArray]:
     """Pick one of the equally consistent rows of ``left_out``, and find the meters that are off.
 

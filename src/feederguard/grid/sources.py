@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import inspect
-import logging
 import random
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -15,16 +14,14 @@ from typing import TYPE_CHECKING
 
 from feederguard.errors import FeederguardWarning, GridError, MissingExtraError, suggest
 from feederguard.grid.files import read_net
+from feederguard.logs import silenced
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-__all__ = ["load_net"]
-
 # Some Kerber grids draw their cable types from Python's global generator. A name must always
 # mean the same grid, whatever the scenario's seed.
 _CONSTRUCTOR_SEED = 0
-_NOISY_LOGGERS = ("pandapower", "simbench")
 
 
 def load_net(source: str) -> pandapowerNet:
@@ -47,17 +44,10 @@ def load_net(source: str) -> pandapowerNet:
 @contextmanager
 def _quiet() -> Iterator[None]:
     """Hide deprecation warnings and log lines, which are about the libraries and not the grid."""
-    levels = {logger: logger.level for logger in map(logging.getLogger, _NOISY_LOGGERS)}
-    try:
-        for logger in levels:
-            logger.setLevel(logging.CRITICAL)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.simplefilter("default", FeederguardWarning)
-            yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
+    with silenced("pandapower", "simbench"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", FeederguardWarning)
+        yield
 
 
 def _construct(name: str) -> pandapowerNet:

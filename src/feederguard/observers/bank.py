@@ -8,15 +8,16 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederguard.arrays import FloatArray
 from feederguard.errors import InputError, RunError
-from feederguard.observers.arrays import MAX_READING, Floats, positive, screen, sensor_of_channel
+from feederguard.observers.checks import MAX_READING, positive, screen, sensor_of_channel
 from feederguard.observers.subsets import MAX_OBSERVERS, Selection, Subsets
 
 
 class Observer(Protocol):
     """A state observer for one set of sensors."""
 
-    def step(self, step_s: float, readings: Floats, inputs: Any, /) -> ArrayLike:
+    def step(self, step_s: float, readings: FloatArray, inputs: Any, /) -> ArrayLike:
         """Advance by ``step_s`` with the set's stacked readings, and return the state estimate."""
 
 
@@ -46,7 +47,7 @@ class Bank:
         max_reading: float = MAX_READING,
     ) -> None:
         self.subsets = Subsets(len(sensor_sizes), max_attacked, max_observers=max_observers)
-        self.estimates: Floats = np.empty((len(self.subsets), 0))
+        self.estimates: FloatArray = np.empty((len(self.subsets), 0))
         """The latest estimate of every observer, in the order of ``subsets``."""
         self._sensor_of = sensor_of_channel(sensor_sizes)
         self._max_reading = positive("max_reading", max_reading)
@@ -60,7 +61,7 @@ class Bank:
         values, usable = screen(readings, self._sensor_of, self._max_reading)
         self._held = np.where(usable, values, self._held)
 
-        found: dict[int, Floats] = {}
+        found: dict[int, FloatArray] = {}
         for row, reads in enumerate(self.subsets.reads[:, self._sensor_of]):
             state = _step_observer(self._observers[row], step_s, self._held[reads], inputs)
             if state is None:
@@ -86,8 +87,8 @@ class Bank:
 
 
 def _step_observer(
-    observer: Observer, step_s: float, readings: Floats, inputs: Any
-) -> Floats | None:
+    observer: Observer, step_s: float, readings: FloatArray, inputs: Any
+) -> FloatArray | None:
     """Return the observer's next estimate, or ``None`` if its arithmetic broke down."""
     try:
         with np.errstate(all="ignore"):

@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from feederguard.arrays import FloatArray
 from feederguard.errors import DesignError
-from feederguard.observers.arrays import Floats, finite
+from feederguard.observers.checks import finite
 from feederguard.observers.lure import LureSystem, ShiftedLoop
 
 # The share of the decay that each of ν and μ may use. Below 1, so that the inequality is strict.
@@ -34,10 +35,10 @@ class Certificate:
     """
 
     sensors: tuple[int, ...]
-    L: Floats
-    K: Floats
-    P: Floats
-    multiplier: Floats
+    L: FloatArray
+    K: FloatArray
+    P: FloatArray
+    multiplier: FloatArray
     """One for each entry of ``φ``; ignored where the two slope bounds are equal."""
     nu: float
     mu: float
@@ -117,7 +118,7 @@ def certify(
     )
 
 
-def _is_positive_definite(matrix: Floats) -> bool:
+def _is_positive_definite(matrix: FloatArray) -> bool:
     """Check by eigenvalues, after a scaling that makes the margin independent of units."""
     diagonal = np.diag(matrix)
     if (diagonal <= 0).any():
@@ -126,5 +127,5 @@ def _is_positive_definite(matrix: Floats) -> bool:
     return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] > _EIGENVALUE_MARGIN)
 
 
-def _norm(matrix: Floats) -> float:
+def _norm(matrix: FloatArray) -> float:
     return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederguard.arrays import FloatArray
 from feederguard.errors import DesignError, LimitError
-from feederguard.observers.arrays import Floats, positive
 from feederguard.observers.certificate import Certificate, certify
+from feederguard.observers.checks import positive
 from feederguard.observers.lmi import Lmi, closed_form, may_share
 from feederguard.observers.lure import LureSystem
 from feederguard.observers.subsets import MAX_OBSERVERS, Subsets, require_majority
@@ -32,9 +33,9 @@ class BankDesign:
     subsets: Subsets
     shared: bool
     """Whether one certificate serves all observers."""
-    L: Floats
+    L: FloatArray
     """Gains with a column per row of ``C``: one matrix if ``shared``, else one per observer."""
-    K: Floats
+    K: FloatArray
     """Likewise. An observer uses only the columns of its own sensors."""
     decay_rate_per_s: float
     """The error of every observer on honest readings decays at least this fast."""

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.integrate import RK45
 
-from feederguard.observers.arrays import Flags, Floats
+from feederguard.arrays import BoolArray, FloatArray
 
 # A stable equation crosses any interval in hundreds of steps, and a few more for each oscillation.
 # The cap bounds the time that a huge lie can cost, by sweeping through a periodic nonlinearity.
@@ -49,18 +49,18 @@ _CARRIES = (
 class Field(Protocol):
     """The right-hand sides of a batch. ``time_s`` has an entry for each column of ``x``."""
 
-    def __call__(self, time_s: Floats, x: Floats) -> Floats: ...
+    def __call__(self, time_s: FloatArray, x: FloatArray) -> FloatArray: ...
 
-    def derivatives(self, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, time_s: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the Jacobians, stacked along the first axis, and the derivatives by time."""
 
-    def only(self, keep: Flags) -> Field:
+    def only(self, keep: BoolArray) -> Field:
         """Return the field of some of the equations."""
 
 
 def integrate(
-    field: Field, start: Floats, duration_s: float, *, stiff: bool, rtol: float, atol: float
-) -> Floats:
+    field: Field, start: FloatArray, duration_s: float, *, stiff: bool, rtol: float, atol: float
+) -> FloatArray:
     """Return the states after ``duration_s``, with NaN for those that cannot be followed."""
     result = np.full_like(start, np.nan)
     x, columns = start, np.arange(start.shape[1])
@@ -89,7 +89,9 @@ def integrate(
     return result
 
 
-def _dormand_prince(field: Field, t: Floats, x: Floats, h: Floats) -> tuple[Floats, Floats]:
+def _dormand_prince(
+    field: Field, t: FloatArray, x: FloatArray, h: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Return one explicit step and its error estimate."""
     stages = np.empty((RK45.n_stages + 1, *x.shape))
     np.multiply(h, field(t, x), out=stages[0])
@@ -101,7 +103,9 @@ def _dormand_prince(field: Field, t: Floats, x: Floats, h: Floats) -> tuple[Floa
     return trial, _mix(RK45.E, stages)
 
 
-def _rosenbrock(field: Field, t: Floats, x: Floats, h: Floats) -> tuple[Floats, Floats]:
+def _rosenbrock(
+    field: Field, t: FloatArray, x: FloatArray, h: FloatArray
+) -> tuple[FloatArray, FloatArray]:
     """Return one linearly implicit step and its error estimate."""
     jacobians, by_time = field.derivatives(t, x)
     try:
@@ -116,7 +120,7 @@ def _rosenbrock(field: Field, t: Floats, x: Floats, h: Floats) -> tuple[Floats, 
     return point + stages[-1], stages[-1]
 
 
-def _mix(weights: Floats | tuple[float, ...], stages: Floats) -> Floats:
+def _mix(weights: FloatArray | tuple[float, ...], stages: FloatArray) -> FloatArray:
     """Return the weighted sum of the first stages."""
     flat = stages.reshape(len(stages), -1)
     return np.dot(weights, flat[: len(weights)]).reshape(stages.shape[1:])

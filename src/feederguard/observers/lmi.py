@@ -9,8 +9,8 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
+from feederguard.arrays import FloatArray
 from feederguard.errors import DesignError
-from feederguard.observers.arrays import Floats
 from feederguard.observers.certificate import Certificate, certify
 from feederguard.observers.lure import LureSystem, ShiftedLoop
 
@@ -48,11 +48,11 @@ def may_share(system: LureSystem, min_decay_rate_per_s: float) -> bool:
     return min(_decay(loop.A), _decay(steepest)) > min_decay_rate_per_s
 
 
-def _decay(matrix: Floats) -> float:
+def _decay(matrix: FloatArray) -> float:
     return -float(np.linalg.eigvals(matrix).real.max())
 
 
-def _candidates(loop: ShiftedLoop, min_rate: float) -> Iterator[tuple[Floats, Floats]]:
+def _candidates(loop: ShiftedLoop, min_rate: float) -> Iterator[tuple[FloatArray, FloatArray]]:
     """Yield guesses of ``P`` and the multiplier."""
     n, m = loop.G.shape
     identity = np.eye(n)
@@ -85,7 +85,7 @@ def _candidates(loop: ShiftedLoop, min_rate: float) -> Iterator[tuple[Floats, Fl
                 yield P, weights
 
 
-def _balance(loop: ShiftedLoop) -> Floats:
+def _balance(loop: ShiftedLoop) -> FloatArray:
     """Return the ``s`` that gives columns of ``G / s`` and rows of ``s H`` equal lengths."""
     into, out_of = np.linalg.norm(loop.G, axis=0), np.linalg.norm(loop.H, axis=1)
     linked = (into > 0) & (out_of > 0)

@@ -8,8 +8,9 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.errors import InputError
-from feederguard.observers.arrays import Flags, Floats, finite, sensor_of_channel
+from feederguard.observers.checks import finite, sensor_of_channel
 
 # Arguments at which the declared slopes are spot-checked: eight decades on each side of zero.
 _PROBES = np.concatenate([-np.logspace(4, -4, 161), [0.0], np.logspace(-4, 4, 161)])
@@ -38,7 +39,7 @@ class LureSystem:
         G: ArrayLike,
         H: ArrayLike,
         C: ArrayLike,
-        phi: Callable[[Floats], Floats],
+        phi: Callable[[FloatArray], FloatArray],
         slope_max: ArrayLike,
         slope_min: ArrayLike = 0.0,
         sensor_sizes: Sequence[int] | None = None,
@@ -63,7 +64,7 @@ class LureSystem:
             )
         self._check_slopes()
 
-    def channels(self, sensors: Iterable[int]) -> Flags:
+    def channels(self, sensors: Iterable[int]) -> BoolArray:
         """Mark the rows of ``C`` that belong to these sensors."""
         chosen = list(sensors)
         if not all(isinstance(i, Integral) and 0 <= int(i) < self.n_sensors for i in chosen):

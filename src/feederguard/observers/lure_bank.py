@@ -8,8 +8,9 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.errors import InputError, RunError
-from feederguard.observers.arrays import MAX_READING, Flags, Floats, finite, positive, screen
+from feederguard.observers.checks import MAX_READING, finite, positive, screen
 from feederguard.observers.design import BankDesign
 from feederguard.observers.integrate import integrate
 from feederguard.observers.lure import LureSystem
@@ -53,14 +54,14 @@ class LureBank:
             raise InputError(f"hold must be 'constant' or 'linear', not {hold!r}")
         self.design, self.subsets = design, design.subsets
         state = finite("initial_state", initial_state, design.system.n_states)
-        self.estimates: Floats = np.tile(state, (len(self.subsets), 1))
+        self.estimates: FloatArray = np.tile(state, (len(self.subsets), 1))
         """The latest estimate of every observer, in the order of ``subsets``."""
         self._hold = hold
         self._rtol, self._atol = positive("rtol", rtol), positive("atol", atol)
         self._max_reading = positive("max_reading", max_reading)
         self._reads = np.ascontiguousarray(self.subsets.reads[:, design.system.sensor_of].T)
         self._fastest_per_s = _fastest_rate_per_s(design)
-        self._previous: tuple[Floats, Floats, Floats] | None = None
+        self._previous: tuple[FloatArray, FloatArray, FloatArray] | None = None
 
     def step(
         self,
@@ -119,17 +120,17 @@ class LureBank:
 class _Ramp:
     """A signal over one step, as columns."""
 
-    start: Floats
-    per_s: Floats
+    start: FloatArray
+    per_s: FloatArray
     moves: bool
 
     @classmethod
-    def of(cls, start: Floats, end: Floats, step_s: float) -> _Ramp:
+    def of(cls, start: FloatArray, end: FloatArray, step_s: float) -> _Ramp:
         end = np.where(np.isnan(end), 0.0, end)
         start = np.where(np.isnan(start), end, start)
         return cls(start[:, None], (end - start)[:, None] / step_s, bool((end != start).any()))
 
-    def at(self, time_s: Floats) -> Floats:
+    def at(self, time_s: FloatArray) -> FloatArray:
         return self.start + self.per_s * time_s if self.moves else self.start
 
 
@@ -138,14 +139,14 @@ class _Observers:
     """The differential equations of some observers, a column each. No ``K`` means a shared gain."""
 
     system: LureSystem
-    L: Floats
-    K: Floats | None
-    reads: Floats
+    L: FloatArray
+    K: FloatArray | None
+    reads: FloatArray
     y: _Ramp
     w: _Ramp
     u: _Ramp
 
-    def __call__(self, time_s: Floats, x: Floats) -> Floats:
+    def __call__(self, time_s: FloatArray, x: FloatArray) -> FloatArray:
         innovation, argument = self._signals(time_s, x)
         rate = self.system.A @ x
         rate += self.system.G @ self.system.phi(argument.T).T
@@ -153,7 +154,7 @@ class _Observers:
         rate += self.u.at(time_s)
         return rate
 
-    def derivatives(self, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def derivatives(self, time_s: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         system = self.system
         argument = self._signals(time_s, x)[1].T
         nudge = _DIFFERENCE_STEP * (1 + np.abs(argument))
@@ -163,13 +164,13 @@ class _Observers:
         by_time = gain @ self.y.per_s + sloped @ self.w.per_s + self.u.per_s
         return system.A + sloped @ system.H - gain @ system.C, by_time[:, :, 0].T
 
-    def only(self, keep: Flags) -> _Observers:
+    def only(self, keep: BoolArray) -> _Observers:
         reads = self.reads.compress(keep, axis=1)
         if self.K is None:
             return replace(self, reads=reads)
         return replace(self, reads=reads, L=self.L[keep], K=self.K[keep])
 
-    def _signals(self, time_s: Floats, x: Floats) -> tuple[Floats, Floats]:
+    def _signals(self, time_s: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         innovation = self.system.C @ x
         np.subtract(self.y.at(time_s), innovation, out=innovation)
         innovation *= self.reads
@@ -180,7 +181,7 @@ class _Observers:
         return innovation, argument
 
 
-def _apply(gain: Floats, columns: Floats) -> Floats:
+def _apply(gain: FloatArray, columns: FloatArray) -> FloatArray:
     """Multiply each column by the one gain, or by its own."""
     return gain @ columns if gain.ndim == 2 else np.einsum("bij,jb->ib", gain, columns)
 

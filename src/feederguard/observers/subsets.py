@@ -10,8 +10,8 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.errors import DesignError, InputError, LimitError
-from feederguard.observers.arrays import Flags, Floats, Indices
 
 # Around this size a step takes seconds and the bank hundreds of megabytes.
 MAX_OBSERVERS = 50_000
@@ -23,7 +23,7 @@ _PAIRS_PER_OBSERVER = 200
 class Selection:
     """The estimate of the first-bank observer that agrees best with its subsets."""
 
-    state: Floats
+    state: FloatArray
     sensors: tuple[int, ...]
     """The ``N - M`` sensors of that observer."""
     excluded: tuple[int, ...]
@@ -52,9 +52,9 @@ class Subsets:
         first = _choices(self.n_sensors, self.max_attacked)
         second = _choices(self.n_sensors, 2 * self.max_attacked)
         self.n_first = len(first)
-        self.left_out: tuple[Indices, Indices] = (first, second)
+        self.left_out: tuple[IntArray, IntArray] = (first, second)
         """For each bank, a row per observer with the sensors it does not read."""
-        self.reads: Flags = np.ones((len(first) + len(second), n_sensors), dtype=bool)
+        self.reads: BoolArray = np.ones((len(first) + len(second), n_sensors), dtype=bool)
         """A row per observer and a column per sensor."""
         np.put_along_axis(self.reads[: self.n_first], first, False, axis=1)
         np.put_along_axis(self.reads[self.n_first :], second, False, axis=1)
@@ -66,7 +66,7 @@ class Subsets:
     def __getitem__(self, row: int) -> tuple[int, ...]:
         return tuple(np.flatnonzero(self.reads[row]).tolist())
 
-    def consistency(self, estimates: ArrayLike) -> Floats:
+    def consistency(self, estimates: ArrayLike) -> FloatArray:
         """Return ``π_S = max |x̂_S - x̂_P|`` over ``P ⊂ S`` for each set ``S`` of the first bank.
 
         The norm is the largest absolute entry. An estimate that is not finite makes every measure
@@ -103,7 +103,7 @@ class Subsets:
             consistency=float(measure[row]),
         )
 
-    def _find_children(self) -> Indices:
+    def _find_children(self) -> IntArray:
         """Return a column per first-bank set with the rows of its subsets in the second bank."""
         n, m = self.n_sensors, self.max_attacked
         # The combinatorial number system gives each sorted set of 2M sensors its own rank.
@@ -154,5 +154,5 @@ def _count(number: int) -> str:
     return f"{number:,}" if number < 10**18 else f"about 1e{round(math.log10(number))}"
 
 
-def _choices(n: int, size: int) -> Indices:
+def _choices(n: int, size: int) -> IntArray:
     return np.array(list(combinations(range(n), size)), dtype=np.intp)

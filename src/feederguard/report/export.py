@@ -20,7 +20,7 @@ from feederguard.study.results import StoredRun
 _FORMULA = r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@＝＋－＠])"
 
 
-def as_text(frame: pd.DataFrame) -> pd.DataFrame:
+def _spreadsheet_safe(frame: pd.DataFrame) -> pd.DataFrame:
     """Put an apostrophe before each text that a spreadsheet would run. Numbers stay numbers."""
     safe = frame.copy()
     for name in frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]):
@@ -44,7 +44,8 @@ def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> lis
         with replacing(folder / f"{name}.csv") as file:
             file.write("\ufeff")
             for index, piece in enumerate(pieces):
-                as_text(piece).to_csv(file, header=index == 0, index=False, lineterminator="\r\n")
+                safe = _spreadsheet_safe(piece)
+                safe.to_csv(file, header=index == 0, index=False, lineterminator="\r\n")
     return [folder / f"{name}.csv" for name in tables]
 
 

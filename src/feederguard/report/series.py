@@ -75,7 +75,6 @@ class Series:
     """Per method that names suspects; a row per group."""
     attacked_steps: np.ndarray
     suspect_steps: dict[str, np.ndarray]
-    most_attacked_at_once: int
 
 
 def _batches(
@@ -158,7 +157,7 @@ def read_series(run: StoredRun, position: int | None = None) -> Series:
     totals: dict[Key, _Extremes] = {}
     states = {method: np.zeros((len(times.low), size), np.int8) for method in accusers}
     suspect_steps = {method: np.zeros(size, np.int64) for method in accusers}
-    attacked_steps, at_once, done = np.zeros(size, np.int64), 0, 0
+    attacked_steps, done = np.zeros(size, np.int64), 0
 
     def gather(into: dict[Key, _Extremes], key: Key, values: np.ndarray) -> None:
         if key not in into:
@@ -175,7 +174,6 @@ def read_series(run: StoredRun, position: int | None = None) -> Series:
             gather(totals, key, values)
         attacked = signals.get("attacked", np.zeros(signals["bus"].shape, bool))[:, chosen]
         attacked_steps += attacked.sum(axis=0)
-        at_once = max(at_once, int(attacked.sum(axis=1).max()))
         group = np.arange(done, done + len(time_s)) // stride
         groups, starts = np.unique(group, return_index=True)
         for method in accusers:
@@ -196,5 +194,4 @@ def read_series(run: StoredRun, position: int | None = None) -> Series:
         states=states,
         attacked_steps=attacked_steps,
         suspect_steps=suspect_steps,
-        most_attacked_at_once=at_once,
     )

@@ -150,11 +150,8 @@ def packed_voltages(view: View) -> dict[str, Any]:
     lines = []
     for values in series.voltages.values():
         codes = np.rint((np.clip(values, low, high) - low) / (high - low) * _TOP)
-        codes[values < low], codes[values > high], codes[np.isnan(values)] = (
-            _BELOW,
-            _ABOVE,
-            _MISSING,
-        )
+        codes[values < low], codes[values > high] = _BELOW, _ABOVE
+        codes[np.isnan(values)] = _MISSING
         lines.append(base64.b64encode(codes.T.astype("<u2").tobytes()).decode())
     return {
         "buses": series.buses.tolist(),

@@ -16,14 +16,13 @@ from feederguard.errors import InputError, ScenarioError, WiringError
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts, Setup
+from feederguard.simulators.setup import SHARED_TABLES, Parts, Setup
 from feederguard.simulators.ticks import seconds, whole_ticks
 
-_SHARED_TABLES = ("grid", "time", "loads", "inverters", "meters", "estimation", "limits", "tables")
 # Keys are unique across these tables, so each can be given by its bare name. mosaik sets the step.
 _TABLE_OF_KEY = {
     key: table
-    for table in _SHARED_TABLES
+    for table in SHARED_TABLES
     for key in Setup.model_fields[table].default.__class__.model_fields
     if key not in ("step_s", "duration_s", "methods")
 }
@@ -31,9 +30,9 @@ _TABLE_OF_KEY = {
 
 def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
     """Read a parent's parameters: whole tables as dictionaries, or their keys by name."""
-    data: dict[str, Any] = {key: {} for key in _SHARED_TABLES}
+    data: dict[str, Any] = {key: {} for key in SHARED_TABLES}
     for key, value in params.items():
-        if key in _SHARED_TABLES:
+        if key in SHARED_TABLES:
             if not isinstance(value, Mapping):
                 raise ScenarioError(f"{key}: should be a dictionary with the keys of [{key}]")
             data[key] = {**value, **data[key]}
@@ -108,7 +107,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
         self._checked: set[str] = set()
 
     def _models(self, loop: bool) -> dict[str, Any]:
-        shared = ["net", "seed", *_SHARED_TABLES, *_TABLE_OF_KEY]
+        shared = ["net", "seed", *SHARED_TABLES, *_TABLE_OF_KEY]
         models = {}
         for name, public in ((self.parent, True), (self.child, False)):
             own = [a.name for a in (*self.inputs, *self.outputs) if public or not a.parent_only]

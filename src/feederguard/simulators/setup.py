@@ -32,6 +32,9 @@ from feederguard.grid.recorded import make_bounds, make_profiles
 from feederguard.grid.settings import GridSettings, LoadSettings, TableSettings, TimeSettings
 from feederguard.settings import Settings
 
+SHARED_TABLES = ("grid", "time", "loads", "inverters", "meters", "estimation", "limits", "tables")
+"""The tables that every simulator takes."""
+
 
 class Setup(Settings):
     """Every table of a scenario."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import tomllib
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from feederguard.errors import ResultsError
+from feederguard.study.files import read_stored, read_stored_json, read_stored_toml, read_versioned
 
 RESULTS_FORMAT = 1
 SUMMARY = "summary.json"
@@ -39,21 +38,10 @@ class StoredRun:
                 f"{self.folder}: has no {SUMMARY}, so it is no results folder, "
                 "or its run did not finish"
             )
-        self.summary: dict[str, Any] = self._read(SUMMARY, lambda p: json.loads(p.read_bytes()))
-        version = self.summary.get("format") if isinstance(self.summary, dict) else None
-        if not isinstance(version, int):
-            raise ResultsError(f"{self.folder / SUMMARY}: was not written by feederguard")
-        if version > RESULTS_FORMAT:
-            raise ResultsError(
-                f"{self.folder / SUMMARY}: has format {version}, and this release reads up to "
-                f"format {RESULTS_FORMAT}; upgrade feederguard"
-            )
+        self.summary = read_versioned(self.folder / SUMMARY, RESULTS_FORMAT)
 
-    def _read(self, name: str, reader: Any) -> Any:
-        try:
-            return reader(self.folder / name)
-        except (OSError, ValueError) as error:
-            raise ResultsError(f"{self.folder / name}: is missing or damaged: {error}") from None
+    def _table(self, name: str) -> pd.DataFrame:
+        return read_stored(self.folder / f"{name}.parquet", pd.read_parquet)
 
     @property
     def complete(self) -> bool:
@@ -73,31 +61,31 @@ class StoredRun:
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
-        return self._read("estimates.parquet", pd.read_parquet)
+        return self._table("estimates")
 
     @cached_property
     def signals(self) -> pd.DataFrame | None:
         """True and reported signals; ``None`` without a truth."""
-        return self._read("signals.parquet", pd.read_parquet) if self.has_truth else None
+        return self._table("signals") if self.has_truth else None
 
     @cached_property
     def readings(self) -> pd.DataFrame:
         """What the estimators were given."""
         if self.signals is None:
-            return self._read("readings.parquet", pd.read_parquet)
+            return self._table("readings")
         return self.signals.filter(regex="^(time_s|bus|reported_.*)$")
 
     @cached_property
     def operator(self) -> pd.DataFrame | None:
         """The orders in force at each step; ``None`` without a truth."""
-        return self._read("operator.parquet", pd.read_parquet) if self.has_truth else None
+        return self._table("operator") if self.has_truth else None
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The scenario as plain tables, with every default filled in."""
-        return self._read("scenario.toml", lambda p: tomllib.loads(p.read_text(encoding="utf-8")))
+        return read_stored_toml(self.folder / "scenario.toml")
 
     @cached_property
     def layout(self) -> dict[str, Any]:
         """The feeder's buses and branches."""
-        return self._read("layout.json", lambda p: json.loads(p.read_bytes()))
+        return read_stored_json(self.folder / "layout.json")

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from feederguard import __version__
 from feederguard.errors import RunError
 from feederguard.simulators.setup import Parts
 from feederguard.study.check import check_scenario
+from feederguard.study.files import write_json, writing_results
 from feederguard.study.layout import describe_layout
 from feederguard.study.records import Sink, StepRecord
 from feederguard.study.results import RESULTS_FORMAT, SUMMARY
 from feederguard.study.scenario import Scenario
 from feederguard.study.scores import Scores
-from feederguard.study.storage import TableWriter, refuse_occupied, staged_folder, write_json
+from feederguard.study.storage import TableWriter, refuse_occupied, staged_folder
 from feederguard.study.telemetry import Telemetry
 from feederguard.study.world import simulate
 
@@ -80,33 +81,30 @@ def _store(
     feeder, has_truth = parts.feeder, kind == "run"
     scores = Scores(scenario, parts.knowledge(), has_truth=has_truth)
     failure: RunError | None = None
-    try:
-        with staged_folder(folder, overwrite) as staging:
-            with TableWriter(staging, feeder.buses, scenario.methods, has_truth) as tables:
+    with writing_results(folder), staged_folder(folder, overwrite) as staging:
+        with TableWriter(staging, feeder.buses, scenario.methods, has_truth) as tables:
 
-                def sink(record: StepRecord) -> None:
-                    scores(record)
-                    tables(record)
-                    if progress:
-                        progress(scores.steps, steps)
+            def sink(record: StepRecord) -> None:
+                scores(record)
+                tables(record)
+                if progress:
+                    progress(scores.steps, steps)
 
-                try:
-                    produce(sink)
-                except RunError as error:
-                    failure = error
-            (staging / "scenario.toml").write_text(scenario.to_toml(), encoding="utf-8")
-            inverter_buses = feeder.buses[parts.inverters.present].tolist()
-            write_json(staging / "layout.json", describe_layout(feeder, inverter_buses))
-            head = {
-                "format": RESULTS_FORMAT,
-                "version": version("mosaik-feederguard"),
-                "kind": kind,
-                "complete": failure is None,
-                "error": failure and {"code": failure.code, "message": str(failure)},
-            }
-            write_json(staging / SUMMARY, head | scores.summary())
-    except OSError as error:
-        raise RunError(f"{folder}: the results could not be written: {error}") from error
+            try:
+                produce(sink)
+            except RunError as error:
+                failure = error
+        (staging / "scenario.toml").write_text(scenario.to_toml(), encoding="utf-8")
+        inverter_buses = feeder.buses[parts.inverters.present].tolist()
+        write_json(staging / "layout.json", describe_layout(feeder, inverter_buses))
+        head = {
+            "format": RESULTS_FORMAT,
+            "version": __version__,
+            "kind": kind,
+            "complete": failure is None,
+            "error": failure and {"code": failure.code, "message": str(failure)},
+        }
+        write_json(staging / SUMMARY, head | scores.summary())
     if failure:
         raise type(failure)(
             *failure.problems,

@@ -15,7 +15,8 @@ from pydantic import Field, field_validator, model_validator
 from feederguard.errors import ScenarioError
 from feederguard.grid.settings import GridSettings
 from feederguard.simulators.setup import Setup
-from feederguard.tables import read_text
+from feederguard.study.files import refuse_newer
+from feederguard.tables.files import read_text
 
 SCENARIO_FORMAT = 1
 
@@ -89,12 +90,7 @@ def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         hint = "; write a Windows path with / or in 'single quotes'" if "\\" in str(error) else ""
         raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
-    version = data.get("format", newest_format)
-    if isinstance(version, int) and version > newest_format:
-        raise ScenarioError(
-            f"{path}: has format {version}, and this release reads up to format {newest_format}; "
-            "upgrade feederguard"
-        )
+    refuse_newer(path, data.get("format"), newest_format, ScenarioError)
     return data
 
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,31 +11,22 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from filelock import FileLock, Timeout
 
 from feederguard.arrays import IntArray
+from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ResultsError
+from feederguard.study.files import LOCK, acquire_lock, refuse_file, sync
 from feederguard.study.records import StepRecord
 from feederguard.study.results import FILES, SUMMARY
 
 _ROWS_PER_GROUP = 100_000
-_STAGING, _LOCK = ".incomplete", ".lock"
-
-
-def write_json(path: Path, data: Any) -> None:
-    path.write_text(json.dumps(data, indent=2, allow_nan=False) + "\n", encoding="utf-8")
-
-
-def _sync(path: Path) -> None:
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
+_STAGING = ".incomplete"
 
 
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
     """Only an earlier result may be replaced, and only when that was asked for."""
-    if folder.exists() and not folder.is_dir():
-        raise ResultsError(f"{folder}: is a file, and results need a folder")
-    names = {path.name for path in folder.glob("*")} - {_STAGING, _LOCK}
+    refuse_file(folder)
+    names = {path.name for path in folder.glob("*")} - {_STAGING, LOCK}
     if names and not overwrite:
         raise ResultsError(f"{folder}: is not empty; choose another folder, or add --overwrite")
     ours = SUMMARY in names or (folder / _STAGING).exists()
@@ -50,14 +39,7 @@ def staged_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
     """Yield a place to write. Its files reach ``folder`` only if the block ends well, and
     summary.json last: a folder that has it is whole. Other files there are left alone."""
     refuse_occupied(folder, overwrite)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / _LOCK, timeout=0)
-        lock.acquire()
-    except Timeout:
-        raise ResultsError(f"{folder}: another run is writing here") from None
-    except OSError as error:
-        raise ResultsError(f"{folder}: cannot be written: {error.strerror}") from None
+    lock = acquire_lock(folder, "another run is writing here")
     staging = folder / _STAGING
     try:
         shutil.rmtree(staging, ignore_errors=True)
@@ -65,7 +47,7 @@ def staged_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
         yield staging
         written = sorted(staging.iterdir(), key=lambda path: path.name == SUMMARY)
         for path in written:
-            _sync(path)
+            sync(path)
         for name in (SUMMARY, *FILES):
             (folder / name).unlink(missing_ok=True)
         for path in written:
@@ -74,19 +56,15 @@ def staged_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(staging, ignore_errors=True)
         lock.release()
         with suppress(OSError):
-            (folder / _LOCK).unlink()
+            (folder / LOCK).unlink()
 
 
 class TableWriter:
     """A sink that writes the Parquet tables, one row group at a time."""
 
     def __init__(self, folder: Path, buses: IntArray, methods: list[str], has_truth: bool) -> None:
-        self._folder, self._buses, self._methods, self._has_truth = (
-            folder,
-            buses,
-            methods,
-            has_truth,
-        )
+        self._folder, self._buses = folder, buses
+        self._methods, self._has_truth = methods, has_truth
         self._steps: list[StepRecord] = []
         self._writers: dict[str, pq.ParquetWriter] = {}
 
@@ -121,7 +99,7 @@ class TableWriter:
                 "bus": np.tile(self._buses, repeats * len(steps)),
             }
 
-        channels = tuple(enumerate(("vm_pu", "p_mw", "q_mvar")))
+        channels: list[tuple[int, str]] = list(enumerate(CHANNELS))
         reported = {f"reported_{c}": column([s.reported[i] for s in steps]) for i, c in channels}
         if self._has_truth:
             truths = [step.truth for step in steps if step.truth]

@@ -8,6 +8,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,22 @@ from feederguard import simulators
 from feederguard.devices.inverters import Commands
 from feederguard.errors import RunError
 from feederguard.simulators import attributes as attr
-from feederguard.simulators.setup import Parts
+from feederguard.simulators.setup import SHARED_TABLES, Parts
 from feederguard.study.records import MethodRecord, Sink, StepRecord, Truth
 from feederguard.study.scenario import Scenario
 
-_SHARED = ("seed", "grid", "time", "loads", "inverters", "meters", "estimation", "limits", "tables")
 _ORDERS = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
-_thread_pools: list[ThreadpoolController] = []
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for the libraries takes longer than a short run."""
+    return ThreadpoolController()
 
 
 def single_threaded() -> Any:
     """Hold BLAS to one thread: that is faster at these sizes, and the same on every machine."""
-    if not _thread_pools:  # looking for the libraries takes longer than a short run
-        _thread_pools.append(ThreadpoolController())
-    return _thread_pools[0].limit(limits=1, user_api="blas")
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 def _names(*attributes: attr.Attribute) -> list[str]:
@@ -77,7 +80,7 @@ class _Listener:
 def _wire(world: Any, scenario: Scenario, parts: Parts, listener: _Listener) -> None:
     """One tick of the world is one step of the scenario."""
     data = scenario.to_dict()
-    shared = {key: data[key] for key in _SHARED}
+    shared = {key: data[key] for key in ("seed", *SHARED_TABLES)}
 
     def start(name: str, **params: Any) -> Any:
         return world.start(name, sim_id=name, step_size=1, **params)
@@ -135,11 +138,7 @@ def _run_world(scenario: Scenario, parts: Parts, listener: _Listener) -> None:
 
     loop = asyncio.new_event_loop()
     world = mosaik.World(
-        {
-            name: {"python": f"feederguard.simulators:{name}"}
-            for name in simulators.__all__
-            if name.endswith("Sim")
-        },
+        simulators.sim_config(),
         time_resolution=scenario.time.step_s,
         cache=False,
         skip_greetings=True,

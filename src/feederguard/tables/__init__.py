@@ -1,6 +1,5 @@
 """The one reader of users' tables: CSV, Excel and Parquet. docs/tables.md has the formats."""
 
-from feederguard.tables.files import read_text
 from feederguard.tables.model import Buses, TableOptions, TimeTable
 from feederguard.tables.readers import read_bounds, read_profiles, read_series, read_telemetry
 
@@ -12,5 +11,4 @@ __all__ = [
     "read_profiles",
     "read_series",
     "read_telemetry",
-    "read_text",
 ]

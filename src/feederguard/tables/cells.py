@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from feederguard.arrays import BoolArray, IntArray
 from feederguard.errors import TableError
 from feederguard.tables.headers import Heading
-from feederguard.tables.model import Ints, Mask
 
 MAX_PROBLEMS = 20  # a screenful
 MAX_PROBLEMS_OF_A_KIND = 5  # so that one broken column does not hide the others
@@ -30,7 +30,7 @@ class Problems:
         place = "" if line is None else f", {self.row_word} {line}"
         self._messages.append(f"{self.source}{place}: {message}")
 
-    def add_rows(self, bad: Mask, lines: Ints, describe: Callable[[int], str]) -> None:
+    def add_rows(self, bad: BoolArray, lines: IntArray, describe: Callable[[int], str]) -> None:
         """Report the first few rows where `bad` is set, and count the rest."""
         rows = np.flatnonzero(bad)
         for row in rows[:MAX_PROBLEMS_OF_A_KIND]:
@@ -52,19 +52,19 @@ class Column:
 
     heading: Heading
     text: pa.Array
-    typed: Mask
+    typed: BoolArray
 
     def show(self, row: int) -> str:
         """Name one cell in a message."""
         return f"{quote(self.text[row].as_py())} under {quote(self.heading.text)}"
 
-    def matches(self, pattern: str) -> Mask:
+    def matches(self, pattern: str) -> BoolArray:
         return to_mask(pc.match_substring_regex(self.text, f"^(?:{pattern})$", ignore_case=True))
 
-    def contains(self, part: str) -> Mask:
+    def contains(self, part: str) -> BoolArray:
         return to_mask(pc.match_substring(self.text, part))
 
-    def distinct(self) -> tuple[pa.Array, Ints]:
+    def distinct(self) -> tuple[pa.Array, IntArray]:
         """Return the different texts, and for each row the position of its text among them."""
         encoded = self.text.dictionary_encode()
         return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
@@ -75,7 +75,7 @@ class Sheet:
     """The columns that a reader needs. `lines` has the line or row number of each row."""
 
     columns: list[Column]
-    lines: Ints
+    lines: IntArray
     separator: str | None
     problems: Problems
 
@@ -86,7 +86,7 @@ class Sheet:
         """Return a column that the header is known to have."""
         return next(column for column in self.columns if column.heading.role == role)
 
-    def report(self, bad: Mask, column: Column, cause: str) -> None:
+    def report(self, bad: BoolArray, column: Column, cause: str) -> None:
         self.problems.add_rows(bad, self.lines, lambda row: f"{column.show(row)} {cause}")
 
 
@@ -94,5 +94,5 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "…")
 
 
-def to_mask(flags: pa.Array) -> Mask:
+def to_mask(flags: pa.Array) -> BoolArray:
     return np.array(flags.fill_null(False), dtype=bool)

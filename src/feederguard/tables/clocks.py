@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.errors import FeederguardWarning
 from feederguard.tables.cells import Column, Sheet
 from feederguard.tables.dates import DAY_US, HOUR_US, SECOND_US, Stamps
-from feederguard.tables.model import Floats, Ints, Mask
 
 # One zone for each widespread rule of daylight saving, tried when a file names no zone.
 _RULES = (
@@ -28,8 +28,8 @@ _SET_ZONE = 'timezone (such as "Europe/Berlin") in the scenario\'s [tables]'
 
 
 def elapsed(
-    sheet: Sheet, column: Column, stamps: Stamps, meters: Ints, timezone: str | None
-) -> tuple[Floats, datetime]:
+    sheet: Sheet, column: Column, stamps: Stamps, meters: IntArray, timezone: str | None
+) -> tuple[FloatArray, datetime]:
     """Return each row's seconds since the first instant, and the local time of that instant."""
     clock_us = stamps.clock_us
     naive = np.isnan(stamps.offset_us)
@@ -66,7 +66,7 @@ def elapsed(
     return (utc_us - utc_us[first]) / SECOND_US, start.replace(tzinfo=None)
 
 
-def _instants(clock_us: Ints, zone: str) -> tuple[Ints, Ints]:
+def _instants(clock_us: IntArray, zone: str) -> tuple[IntArray, IntArray]:
     """The earlier and the later instant of each clock time; they differ in a repeated hour."""
     rows, distinct = pd.factorize(clock_us)
     times = pd.DatetimeIndex(distinct.astype("datetime64[us]"))
@@ -77,7 +77,7 @@ def _instants(clock_us: Ints, zone: str) -> tuple[Ints, Ints]:
     return np.minimum(summer, winter), np.maximum(summer, winter)
 
 
-def _to_utc(clock_us: Ints, meters: Ints, zone: str) -> tuple[Ints, Mask]:
+def _to_utc(clock_us: IntArray, meters: IntArray, zone: str) -> tuple[IntArray, BoolArray]:
     """Return the instants, and the rows of a repeated hour that their order does not settle."""
     early_us, late_us = _instants(clock_us, zone)
     unsure = early_us != late_us
@@ -104,7 +104,7 @@ def _to_utc(clock_us: Ints, meters: Ints, zone: str) -> tuple[Ints, Mask]:
     return utc_us, unsure
 
 
-def _rising(early_us: Ints, late_us: Ints, meters: Ints) -> Ints | None:
+def _rising(early_us: IntArray, late_us: IntArray, meters: IntArray) -> IntArray | None:
     """Choose between the instants so that time never runs back, if the rows show how."""
     repeated = np.flatnonzero(early_us != late_us)
     clock_us = early_us[repeated]
@@ -124,11 +124,11 @@ def _rising(early_us: Ints, late_us: Ints, meters: Ints) -> Ints | None:
     return instants if distinct and (np.diff(instants) >= 0).all() else None
 
 
-def _longest_us(times_us: Ints) -> int:
+def _longest_us(times_us: IntArray) -> int:
     return int(np.diff(np.unique(times_us)).max(initial=0))
 
 
-def _without_zone(clock_us: Ints, meters: Ints, source: str) -> Ints:
+def _without_zone(clock_us: IntArray, meters: IntArray, source: str) -> IntArray:
     """Take the clock at its word, unless it repeats just the hour that some zone repeats."""
     distinct_us = np.unique(clock_us)
     steps_us = np.diff(distinct_us)

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.tables.cells import Column, Sheet, to_mask
-from feederguard.tables.model import Floats, Ints, Mask, TableOptions
+from feederguard.tables.model import TableOptions
 from feederguard.tables.numbers import NumberReader
 
 SECOND_US = 1_000_000
@@ -54,8 +55,8 @@ _WHOLE_SECONDS_STEP_US = 5 * SECOND_US
 class Stamps:
     """For each row, the clock's reading since 1970, and its offset from UTC or NaN."""
 
-    clock_us: Ints
-    offset_us: Floats
+    clock_us: IntArray
+    offset_us: FloatArray
 
 
 def time_column(sheet: Sheet) -> Column:
@@ -112,19 +113,19 @@ def _split(texts: pa.Array) -> pa.StructArray:
     return parts
 
 
-def _is(parts: pa.StructArray, name: str, value: str) -> Mask:
+def _is(parts: pa.StructArray, name: str, value: str) -> BoolArray:
     return to_mask(pc.equal(pc.struct_field(parts, name), value))
 
 
-def _number(parts: pa.StructArray, name: str) -> Floats:
+def _number(parts: pa.StructArray, name: str) -> FloatArray:
     """One field of every stamp, 0 where it is absent."""
     text = pc.replace_substring(pc.struct_field(parts, name).fill_null(""), ",", ".")
     return np.array(pc.utf8_lpad(text, 1, "0").cast(pa.float64()))
 
 
 def _date_fields(
-    parts: pa.StructArray, rows: Ints, sheet: Sheet, column: Column, order: str
-) -> tuple[Floats, Floats, Floats]:
+    parts: pa.StructArray, rows: IntArray, sheet: Sheet, column: Column, order: str
+) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return year, month and day. One order of day and month holds for the whole file."""
     a, b, c = (_number(parts, name) for name in "abc")
     year_last = (a > 0) & (a < 100)
@@ -146,7 +147,7 @@ def _date_fields(
     return np.where(year_last, year, a), np.where(year_last, month, b), np.where(year_last, day, c)
 
 
-def _offsets(parts: pa.StructArray) -> tuple[Floats, Mask]:
+def _offsets(parts: pa.StructArray) -> tuple[FloatArray, BoolArray]:
     """Return each stamp's offset from UTC, NaN if it has none, and whether its zone is valid."""
     named = np.full(len(parts), np.nan)
     for zone, hours in _ZONE_HOURS.items():
@@ -157,7 +158,7 @@ def _offsets(parts: pa.StructArray) -> tuple[Floats, Mask]:
     return np.rint(np.where(sign != 0, sign * written, named) * HOUR_US), known
 
 
-def _from_numbers(sheet: Sheet, column: Column, numbers: Floats) -> Stamps:
+def _from_numbers(sheet: Sheet, column: Column, numbers: FloatArray) -> Stamps:
     """Read Excel's count of days, or Unix time in seconds or milliseconds, which is UTC."""
     low, high = numbers.min(), numbers.max()
     for per_second in (1, 1000):

@@ -8,23 +8,17 @@ from datetime import datetime
 from typing import Literal
 from zoneinfo import available_timezones
 
-import numpy as np
-from numpy.typing import NDArray
-
+from feederguard.arrays import FloatArray, IntArray
 from feederguard.errors import ScenarioError, suggest
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
 class Buses:
     """The buses that a table may name, with their nominal line-to-line voltages."""
 
-    index: Ints
+    index: IntArray
     names: Sequence[str]
-    vn_kv: Floats
+    vn_kv: FloatArray
 
     def __len__(self) -> int:
         return len(self.index)
@@ -78,6 +72,6 @@ class TimeTable:
     seconds since. Otherwise `start` is None and `time_s` is as written.
     """
 
-    time_s: Floats
+    time_s: FloatArray
     start: datetime | None
-    values: dict[str, Floats]
+    values: dict[str, FloatArray]

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.tables.cells import Column, Sheet
-from feederguard.tables.model import Floats, Mask
 
 _MISSING = r"|-?nan|na|n/a|#n/a|#nv|<na>|null|none|-+|–|—"
 _SIGN = r"[-+−]?"
@@ -38,7 +38,7 @@ class NumberReader:
     def __init__(self, sheet: Sheet, decimal: str) -> None:
         self._sheet, self._stated = sheet, decimal
 
-    def read(self, column: Column, finite: bool = False) -> Floats:
+    def read(self, column: Column, finite: bool = False) -> FloatArray:
         """Return the numbers, NaN where missing. With `finite`, none may be missing or infinite."""
         values = np.full(len(column.typed), np.nan)
         _fill(values, column, column.typed, "point")
@@ -72,7 +72,7 @@ class NumberReader:
             )
         return values
 
-    def _settled(self, column: Column, decimal: str) -> Mask:
+    def _settled(self, column: Column, decimal: str) -> BoolArray:
         """Which ambiguous cells of `column` are to be read in the convention `decimal`."""
         as_fraction = column.matches(_fraction(decimal))
         fractions, groups = self._evidence
@@ -102,11 +102,11 @@ class NumberReader:
         return fractions, groups
 
 
-def _any(column: Column, rows: Mask, pattern: str) -> bool:
+def _any(column: Column, rows: BoolArray, pattern: str) -> bool:
     return bool(rows.any() and (rows & column.matches(pattern)).any())
 
 
-def _fill(values: Floats, column: Column, rows: Mask, decimal: str) -> None:
+def _fill(values: FloatArray, column: Column, rows: BoolArray, decimal: str) -> None:
     """Convert cells that are known to be numbers in the convention `decimal`."""
     mark, thousands = _MARKS[decimal]
     text = pc.replace_substring(column.text.filter(rows), thousands, "")

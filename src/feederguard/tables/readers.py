@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.tables import files, voltages
 from feederguard.tables.buses import BusFinder
 from feederguard.tables.cells import Column, Sheet
@@ -14,7 +15,7 @@ from feederguard.tables.clocks import elapsed
 from feederguard.tables.dates import read_stamps, time_column
 from feederguard.tables.formats import read_sheet
 from feederguard.tables.headers import Heading, Layout
-from feederguard.tables.model import Buses, Floats, Ints, Mask, TableOptions, TimeTable
+from feederguard.tables.model import Buses, TableOptions, TimeTable
 from feederguard.tables.numbers import NumberReader
 
 _BOUND_PAIRS = (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar"))
@@ -42,7 +43,9 @@ def read_series(path: Path, buses: Buses, options: TableOptions = _DEFAULTS) -> 
     return _read_timed(Path(path), buses, options, _SERIES)
 
 
-def read_bounds(path: Path, buses: Buses, options: TableOptions = _DEFAULTS) -> dict[str, Floats]:
+def read_bounds(
+    path: Path, buses: Buses, options: TableOptions = _DEFAULTS
+) -> dict[str, FloatArray]:
     """Read `p_min_mw`, `p_max_mw`, `q_min_mvar` and `q_max_mvar`; NaN for buses not listed."""
     finder = BusFinder(buses)
     sheet = read_sheet(Path(path), _BOUNDS, finder, options.encoding)
@@ -60,7 +63,7 @@ def read_bounds(path: Path, buses: Buses, options: TableOptions = _DEFAULTS) -> 
     return bounds
 
 
-def _check_order(sheet: Sheet, swapped: Mask, low: Column, high: Column) -> None:
+def _check_order(sheet: Sheet, swapped: BoolArray, low: Column, high: Column) -> None:
     sheet.problems.add_rows(
         swapped,
         sheet.lines,
@@ -93,7 +96,7 @@ def _read_timed(path: Path, buses: Buses, options: TableOptions, layout: Layout)
     keys = [bus_column, when] if bus_column else [when]
     _check_unique(sheet, steps * len(buses) + positions, keys, fix)
 
-    tables: dict[str, Floats] = {}
+    tables: dict[str, FloatArray] = {}
     for column, values in zip(channels, readings, strict=True):
         role, bus = str(column.heading.role), column.heading.bus
         if role not in tables:
@@ -114,13 +117,13 @@ def _read_timed(path: Path, buses: Buses, options: TableOptions, layout: Layout)
     return TimeTable(time_s, start, tables)
 
 
-def _scaled(values: Floats, column: Column) -> Floats:
+def _scaled(values: FloatArray, column: Column) -> FloatArray:
     """Convert to the role's own unit. Dividing by 1000 rounds once; times 0.001 rounds twice."""
     factor = column.heading.factor
     return values * factor if factor >= 1 else values / round(1 / factor)
 
 
-def _positions(sheet: Sheet, finder: BusFinder) -> Ints:
+def _positions(sheet: Sheet, finder: BusFinder) -> IntArray:
     """Return each row's position in ``Buses``, and report each unknown bus once."""
     column = sheet.column("bus")
     texts, rows = column.distinct()
@@ -136,8 +139,8 @@ def _positions(sheet: Sheet, finder: BusFinder) -> Ints:
 
 
 def _row_times(
-    sheet: Sheet, column: Column, numbers: NumberReader, meters: Ints, options: TableOptions
-) -> tuple[Floats, datetime | None]:
+    sheet: Sheet, column: Column, numbers: NumberReader, meters: IntArray, options: TableOptions
+) -> tuple[FloatArray, datetime | None]:
     """Return each row's time and the start. Raises what was found so far, in any column."""
     if column.heading.role == "time_s":
         time_s = _scaled(numbers.read(column, finite=True), column)
@@ -148,7 +151,7 @@ def _row_times(
     return elapsed(sheet, column, stamps, meters, options.timezone)
 
 
-def _check_unique(sheet: Sheet, keys: Ints, columns: list[Column], fix: str) -> None:
+def _check_unique(sheet: Sheet, keys: IntArray, columns: list[Column], fix: str) -> None:
     _, first, inverse = np.unique(keys, return_index=True, return_inverse=True)
     earlier = first[inverse]
     sheet.problems.add_rows(
@@ -162,7 +165,7 @@ def _check_unique(sheet: Sheet, keys: Ints, columns: list[Column], fix: str) -> 
     sheet.problems.raise_any()
 
 
-def _to_per_unit(table: Floats, sheet: Sheet, buses: Buses, check: bool) -> None:
+def _to_per_unit(table: FloatArray, sheet: Sheet, buses: Buses, check: bool) -> None:
     """Convert, in place, the buses whose readings are in kV. Each unit is judged by itself."""
     by_unit: dict[str, list[Heading]] = {}
     for column in sheet.columns:

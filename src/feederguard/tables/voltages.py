@@ -7,8 +7,8 @@ import warnings
 
 import numpy as np
 
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.tables.cells import Problems
-from feederguard.tables.model import Floats, Mask
 
 # A meter votes for a unit in which its median is within this factor of nominal. The bands of
 # line-to-line and line-to-neutral volts, a factor of √3 apart, do not meet.
@@ -16,17 +16,17 @@ _PLAUSIBLE_FACTOR = 1.25
 _NEUTRAL = 1 / math.sqrt(3)
 
 
-def _medians(values: Floats) -> Floats:
+def _medians(values: FloatArray) -> FloatArray:
     """Each meter's median. A zero is a meter without supply, which says nothing of the unit."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanmedian(np.where(values == 0, np.nan, values), axis=0)
 
 
-def _near(medians: Floats, nominal: Floats | float) -> Mask:
+def _near(medians: FloatArray, nominal: FloatArray | float) -> BoolArray:
     return (medians > nominal / _PLAUSIBLE_FACTOR) & (medians < nominal * _PLAUSIBLE_FACTOR)
 
 
-def nominal_kv(values_kv: Floats, vn_kv: Floats, problems: Problems) -> Floats:
+def nominal_kv(values_kv: FloatArray, vn_kv: FloatArray, problems: Problems) -> FloatArray:
     """Return what 1 pu is at each meter: `vn_kv`, or `vn_kv`/√3 for line-to-neutral readings.
 
     The meters of one voltage level decide together; where they cannot, the whole file does.
@@ -47,14 +47,14 @@ def nominal_kv(values_kv: Floats, vn_kv: Floats, problems: Problems) -> Floats:
     return np.where(verdicts < 0, vn_kv * _NEUTRAL, vn_kv)
 
 
-def stated_nominal_kv(unit: str, vn_kv: Floats) -> Floats | None:
+def stated_nominal_kv(unit: str, vn_kv: FloatArray) -> FloatArray | None:
     """Return what 1 pu is, if the unit says line-to-line or line-to-neutral."""
     if unit.startswith("ln") or unit.endswith("ln"):
         return vn_kv * _NEUTRAL
     return vn_kv if unit.startswith("ll") or unit.endswith("ll") else None
 
 
-def check_per_unit(vm_pu: Floats, vn_kv: Floats, heading: str, problems: Problems) -> None:
+def check_per_unit(vm_pu: FloatArray, vn_kv: FloatArray, heading: str, problems: Problems) -> None:
     """Report readings that are headed per unit and are in another unit throughout."""
     medians = _medians(vm_pu)
     meters = np.count_nonzero(~np.isnan(medians))

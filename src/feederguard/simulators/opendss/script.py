@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from feederguard.errors import GridError, InputError
-from feederguard.tables import read_text
+from feederguard.tables.files import read_text
 
 _CLASSES = (
     "capacitor capcontrol circuit cndata energymeter generator line linecode linegeometry "

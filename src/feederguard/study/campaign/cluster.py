@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import subprocess
 import sys
@@ -14,10 +13,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from feederguard.errors import FeederguardWarning, InputError, RunError
+from feederguard.logs import silenced
 from feederguard.study.campaign import worker
 
 _CONNECT_TIMEOUT_S = 10
 _MAX_FAILED_STARTS = 3  # in a row: one may be bad luck
+# They log a traceback for each lost connection, which the campaign reports in a line.
+_DASK_LOGGERS = ("distributed", "distributed.client")
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -70,20 +72,6 @@ class _LocalWorker:
 
 
 @contextmanager
-def _silent_dask() -> Iterator[None]:
-    """Dask logs a traceback for each lost connection, which the campaign reports in a line."""
-    loggers = map(logging.getLogger, ("distributed", "distributed.client"))
-    levels = {logger: logger.level for logger in loggers}
-    try:
-        for logger in levels:
-            logger.setLevel(logging.CRITICAL)
-        yield
-    finally:
-        for logger, level in levels.items():
-            logger.setLevel(level)
-
-
-@contextmanager
 def local_cluster(workers: int) -> Iterator[Cluster]:
     """A scheduler in this process and worker processes, all on loopback, with no dashboard."""
     import dask
@@ -91,7 +79,7 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
 
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(worker.QUIET_DASK))
-        stack.enter_context(_silent_dask())
+        stack.enter_context(silenced(*_DASK_LOGGERS))
         scheduler = LocalCluster(
             n_workers=0,
             host=worker.LOOPBACK,
@@ -126,7 +114,7 @@ def own_cluster(scheduler: Any) -> Iterator[Cluster]:
     if isinstance(scheduler, Client):
         yield Cluster(scheduler, without_workers)
         return
-    with _silent_dask():
+    with silenced(*_DASK_LOGGERS):
         try:
             client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
         except (OSError, RuntimeError, TypeError, ValueError) as error:

@@ -6,16 +6,14 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import tomli_w
-from filelock import FileLock, Timeout
 
-from feederguard.errors import ResultsError, RunError
+from feederguard import __version__
+from feederguard.errors import ResultsError
 from feederguard.study.campaign.criteria import judge
-from feederguard.study.campaign.inputs import PARTIAL, replacing
 from feederguard.study.campaign.journal import Journal, open_journal
 from feederguard.study.campaign.plan import Plan, digest
 from feederguard.study.campaign.results import (
@@ -27,16 +25,22 @@ from feederguard.study.campaign.results import (
     read_manifest,
 )
 from feederguard.study.campaign.table import write_table
-from feederguard.study.storage import write_json
-
-_LOCK = ".lock"
+from feederguard.study.files import (
+    LOCK,
+    PARTIAL,
+    acquire_lock,
+    refuse_file,
+    replacing,
+    write_json,
+    writing_results,
+)
 
 
 def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
     """The manifest of a campaign that has not ended. Refuses a folder that is another's."""
     manifest: dict[str, Any] = {
         "format": FOLDER_FORMAT,
-        "version": version("mosaik-feederguard"),
+        "version": __version__,
         "base": {name: digest(table) for name, table in plan.base.items()},
         "inputs": plan.inputs.by_relative_path(),
         "swept": [axis.name for axis in plan.axes],
@@ -45,14 +49,13 @@ def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
         "failed_runs": 0,
         "criteria": [],
     }
-    if folder.exists() and not folder.is_dir():
-        raise ResultsError(f"{folder}: is a file, and results need a folder")
+    refuse_file(folder)
     if (folder / MANIFEST).exists():
         earlier = read_manifest(folder)
         if difference := _difference(earlier, manifest):
             raise ResultsError(f"{folder}: {difference}; undo that, or choose another folder")
         manifest["inputs"] = earlier["inputs"] | manifest["inputs"]
-    elif {path.name for path in folder.glob("*")} - {_LOCK, MANIFEST + PARTIAL}:
+    elif {path.name for path in folder.glob("*")} - {LOCK, MANIFEST + PARTIAL}:
         raise ResultsError(f"{folder}: is not empty and holds no campaign; choose another folder")
     return manifest
 
@@ -74,31 +77,6 @@ def _difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
     return None
 
 
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system drops the lock when its process ends, however that happens."""
-    lock = FileLock(folder / _LOCK, timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except Timeout:
-        raise ResultsError(f"{folder}: another campaign is running in this folder") from None
-    except OSError as error:
-        raise ResultsError(f"{folder}: cannot be written: {error.strerror}") from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"{folder}: the results could not be written: {error}") from error
-
-
 def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
     with replacing(folder / MANIFEST) as partial:
         write_json(partial, manifest)
@@ -108,9 +86,10 @@ def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
 def campaign_folder(plan: Plan, folder: Path) -> Iterator[Journal]:
     """Yield the journal to add runs to. The table follows at the end, and after Ctrl-C."""
     new_manifest(plan, folder)  # so that a refused folder does not even get a lock file
-    with _locked(folder):
+    lock = acquire_lock(folder, "another campaign is running in this folder")
+    try:
         manifest = new_manifest(plan, folder)
-        with _writing(folder):
+        with writing_results(folder):
             _write_manifest(folder, manifest)
             for stale in (TABLE, WARNINGS, "report.html"):
                 (folder / stale).unlink(missing_ok=True)
@@ -124,10 +103,12 @@ def campaign_folder(plan: Plan, folder: Path) -> Iterator[Journal]:
                 _publish(plan, journal, folder, manifest)
                 raise
             _publish(plan, journal, folder, manifest)
+    finally:
+        lock.release()
 
 
 def _publish(plan: Plan, journal: Journal, folder: Path, manifest: dict[str, Any]) -> None:
-    with _writing(folder):
+    with writing_results(folder):
         finished, failed = write_table(plan, journal, folder)
         criteria = plan.settings.criteria if finished == plan.total_runs else []
         results = [asdict(judge(criterion, plan.axes, folder / TABLE)) for criterion in criteria]

@@ -6,15 +6,14 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from feederguard.errors import ResultsError, ScenarioError
+from feederguard.study.files import replacing
 
 _FOLDER = "inputs"
 DIGEST_DIGITS = 16  # among a million things, two share 64 bits once in forty million times
-PARTIAL = ".partial"
 
 
 def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
@@ -54,20 +53,6 @@ def check_copy(folder: Path, name: str) -> None:
         raise ResultsError(
             f"{folder / name}: is missing or was changed; the campaign command restores it"
         )
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a place to write, which becomes ``path`` only if the block ends well."""
-    partial = path.with_name(path.name + PARTIAL)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 class Inputs:

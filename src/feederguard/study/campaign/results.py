@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import json
 import os
 import shlex
 import subprocess
 import tomllib
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -17,6 +15,7 @@ import pandas as pd
 
 from feederguard.errors import ResultsError
 from feederguard.study.campaign.journal import open_journal
+from feederguard.study.files import read_stored, read_stored_toml, read_versioned
 
 if TYPE_CHECKING:
     from feederguard.study.scenario import Scenario
@@ -37,27 +36,14 @@ class CriterionResult:
     rows: int
 
 
-def _read(path: Path, reader: Callable[[Path], Any]) -> Any:
-    try:
-        return reader(path)
-    except (OSError, ValueError) as error:
-        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
-
-
 def read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not folder.is_dir():
         raise ResultsError(f"{folder}: there is no such folder")
     if not path.is_file():
         raise ResultsError(f"{folder}: has no {MANIFEST}, so it is no campaign folder")
-    manifest = _read(path, lambda p: json.loads(p.read_bytes()))
-    version = manifest.get("format") if isinstance(manifest, dict) else None
-    if isinstance(version, int) and version > FOLDER_FORMAT:
-        raise ResultsError(
-            f"{path}: has format {version}, and this release reads up to format {FOLDER_FORMAT}; "
-            "upgrade feederguard"
-        )
-    if not isinstance(version, int) or _MANIFEST_KEYS - manifest.keys():
+    manifest = read_versioned(path, FOLDER_FORMAT)
+    if _MANIFEST_KEYS - manifest.keys():
         raise ResultsError(f"{path}: was not written by feederguard")
     return manifest
 
@@ -97,12 +83,12 @@ class StoredCampaign:
                 f"{self.folder}: has no {TABLE} yet, as its campaign is running or was killed; "
                 "the same campaign command goes on with it"
             )
-        return _read(self.folder / TABLE, pd.read_parquet)
+        return read_stored(self.folder / TABLE, pd.read_parquet)
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The base scenario as plain tables, with every default filled in."""
-        return _read(self.folder / BASE, lambda p: tomllib.loads(p.read_text(encoding="utf-8")))
+        return read_stored_toml(self.folder / BASE)
 
     def replay_command(self, run_id: str) -> str:
         """The shell command that repeats one run with its full signals."""

@@ -9,10 +9,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feederguard.study.campaign.inputs import replacing
 from feederguard.study.campaign.journal import OK, Journal, Outcome, name_run
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.results import TABLE, WARNINGS
+from feederguard.study.files import replacing
 
 _ROWS_PER_GROUP = 5_000
 

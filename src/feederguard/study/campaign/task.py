@@ -9,14 +9,13 @@ import tomllib
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from feederguard import __version__
 from feederguard.errors import FeederguardError, FeederguardWarning, RunError, ScenarioError
-from feederguard.study.campaign.inputs import replacing
 from feederguard.study.campaign.journal import OK, Outcome, Run
+from feederguard.study.files import replacing
 
 # Warning filters and plug-ins belong to the process, and threads would only share one core.
 _one_run_at_a_time = threading.Lock()
@@ -30,9 +29,8 @@ class MissingInputs:
     names: list[str]
 
 
-@cache
 def release() -> str:
-    return version("mosaik-feederguard")
+    return __version__
 
 
 def _scratch(worker: Any) -> Path:

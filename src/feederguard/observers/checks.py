@@ -6,20 +6,17 @@ from collections.abc import Sequence
 from numbers import Integral
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.errors import InputError
-
-Floats = NDArray[np.float64]
-Flags = NDArray[np.bool_]
-Indices = NDArray[np.intp]
 
 # Far beyond any signal in per unit, yet small enough that an observer fed with it neither
 # overflows nor needs more than some fifty time constants to forget it.
 MAX_READING = 1e12
 
 
-def floats(name: str, value: ArrayLike) -> Floats:
+def floats(name: str, value: ArrayLike) -> FloatArray:
     """Return a copy of ``value`` as floats."""
     try:
         return np.array(value, dtype=float)
@@ -27,7 +24,7 @@ def floats(name: str, value: ArrayLike) -> Floats:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
 
 
-def finite(name: str, value: ArrayLike, *shape: int | None) -> Floats:
+def finite(name: str, value: ArrayLike, *shape: int | None) -> FloatArray:
     """Return a finite copy of ``value``. ``None`` allows any length; a number fills a vector."""
     array = floats(name, value)
     if array.ndim == 0 and len(shape) == 1 and shape[0] is not None:
@@ -50,14 +47,16 @@ def positive(name: str, value: float, *, or_zero: bool = False) -> float:
     return number
 
 
-def sensor_of_channel(sensor_sizes: Sequence[int]) -> Indices:
+def sensor_of_channel(sensor_sizes: Sequence[int]) -> IntArray:
     """Return, for each entry of the stacked readings, the sensor it comes from."""
     if not all(isinstance(size, Integral) and size > 0 for size in sensor_sizes):
         raise InputError(f"sensor_sizes must be whole numbers above 0, not {list(sensor_sizes)}")
     return np.repeat(np.arange(len(sensor_sizes)), np.array(sensor_sizes, dtype=np.intp))
 
 
-def screen(readings: ArrayLike, sensor_of: Indices, max_reading: float) -> tuple[Floats, Flags]:
+def screen(
+    readings: ArrayLike, sensor_of: IntArray, max_reading: float
+) -> tuple[FloatArray, BoolArray]:
     """Return the readings and which are usable. A sensor's channels stand or fall together."""
     values = floats("readings", readings)
     if values.shape != sensor_of.shape:

@@ -1,0 +1,98 @@
+"""What the folders of runs and of campaigns share: locks, whole files and format versions."""
+
+from __future__ import annotations
+
+import json
+import os
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from feederguard.errors import InputError, ResultsError, RunError
+
+LOCK = ".lock"
+PARTIAL = ".partial"
+
+
+def read_stored(path: Path, reader: Callable[[Path], Any]) -> Any:
+    try:
+        return reader(path)
+    except (OSError, ValueError) as error:
+        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+
+
+def read_stored_json(path: Path) -> Any:
+    return read_stored(path, lambda p: json.loads(p.read_bytes()))
+
+
+def read_stored_toml(path: Path) -> dict[str, Any]:
+    return read_stored(path, lambda p: tomllib.loads(p.read_text(encoding="utf-8")))
+
+
+def refuse_newer(path: Path, file_format: Any, newest: int, error: type[InputError]) -> None:
+    if isinstance(file_format, int) and file_format > newest:
+        raise error(
+            f"{path}: has format {file_format}, and this release reads up to format {newest}; "
+            "upgrade feederguard"
+        )
+
+
+def read_versioned(path: Path, newest_format: int) -> dict[str, Any]:
+    """Read the JSON file that states a folder's format."""
+    data = read_stored_json(path)
+    if not isinstance(data, dict) or not isinstance(data.get("format"), int):
+        raise ResultsError(f"{path}: was not written by feederguard")
+    refuse_newer(path, data["format"], newest_format, ResultsError)
+    return data
+
+
+def refuse_file(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise ResultsError(f"{folder}: is a file, and results need a folder")
+
+
+def acquire_lock(folder: Path, if_taken: str) -> FileLock:
+    """Make and lock a folder. The system drops the lock however its process ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / LOCK, timeout=0)
+        lock.acquire()
+    except Timeout:
+        raise ResultsError(f"{folder}: {if_taken}") from None
+    except OSError as error:
+        raise ResultsError(f"{folder}: cannot be written: {error.strerror}") from None
+    return lock
+
+
+@contextmanager
+def writing_results(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"{folder}: the results could not be written: {error}") from error
+
+
+def write_json(path: Path, data: Any) -> None:
+    path.write_text(json.dumps(data, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def sync(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a place to write, which becomes ``path`` only if the block ends well."""
+    partial = path.with_name(path.name + PARTIAL)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield partial
+        sync(partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
