@@ -1,7 +1,8 @@
 """Error and detection of every method, in the runs of scenarios/campaigns/full.toml.
 
 Each day is simulated once and its attacks are applied to that recording, which gives the numbers
-of the campaign in a tenth of the time. The slow baselines get a sample of the steps.
+of the campaign in a tenth of the time. The slow baselines get a sample of the steps, and the
+figure after the slash is the error of subset-search in that same sample.
 """
 
 from __future__ import annotations
@@ -11,14 +12,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import attack, command_line, error_cell, number, print_table, record, score
+from common import attack, command_line, error_cell, number, print_table, readings, record, score
 
 from feederguard import Scenario
+from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.simulators.setup import Parts
 from feederguard.study.campaign.plan import Plan
 
 CAMPAIGN = Path(__file__).parents[1] / "scenarios" / "campaigns" / "full.toml"
 # How many steps of each cell the slow baselines get.
-SAMPLES = {"pandapower-wls": 30, "pandapower-lav": 30, "pandapower-lnr": 8, "pandapower-shgm": 1}
+SAMPLES = {"pandapower-wls": 20, "pandapower-lav": 20, "pandapower-lnr": 8, "pandapower-shgm": 1}
 
 
 def cells(seeds: int | None = None) -> dict[tuple[str, str, str], list[Scenario]]:
@@ -31,6 +34,12 @@ def cells(seeds: int | None = None) -> dict[tuple[str, str, str], list[Scenario]
     return runs
 
 
+def last_error(scenario: Scenario, steps: list) -> np.ndarray:
+    """The error of subset-search in the last of these steps."""
+    estimator = SubsetSearch(Parts(scenario).knowledge())
+    return [estimator.step(readings(step)) for step in steps][-1].vm_pu - steps[-1].truth.values[0]
+
+
 def measure(runs: list[Scenario], days: list[list], samples: dict[str, int]) -> dict[str, Any]:
     attacked = [list(attack(*pair)) for pair in zip(runs, days, strict=True)]
     scores = None
@@ -38,11 +47,15 @@ def measure(runs: list[Scenario], days: list[list], samples: dict[str, int]) -> 
         scores = score(scenario, steps, scores)
     methods = scores.summary()["methods"]
     for method, count in samples.items():
-        rng, scores = np.random.default_rng(0), None
+        rng, scores, ours = np.random.default_rng(0), None, []
         for index in rng.permutation(len(runs))[:count]:
-            only = runs[index].replace({"estimation.methods": [method]})
-            scores = score(only, [attacked[index][rng.integers(96)]], scores)
+            steps = attacked[index][: rng.integers(96) + 1]
+            scores = score(
+                runs[index].replace({"estimation.methods": [method]}), steps[-1:], scores
+            )
+            ours.append(last_error(runs[index], steps))
         methods |= scores.summary()["methods"]
+        methods[method]["ours_pu"] = np.sqrt(np.mean(np.square(ours)))
     return methods
 
 
@@ -53,7 +66,11 @@ def row(methods: dict[str, Any]) -> list[str]:
         number(ours["precision"] if ours["recall"] else None, ".3f"),
         number(ours["recall"], ".3f"),
         number(ours["honest_accused_share"], ".3f", 100),
-        *map(error_cell, methods.values()),
+        *(
+            error_cell(scores)
+            + (f" / {1000 * scores['ours_pu']:.2f}" if "ours_pu" in scores else "")
+            for scores in methods.values()
+        ),
     ]
 
 

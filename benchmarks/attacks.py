@@ -92,13 +92,13 @@ def rows(grid: str, liars: int, channels: list[str], days: int, methods: list[st
                         totals[method] = score(only, [steps[k] for k in picked], totals.get(method))
             cell = {m: s for t in totals.values() for m, s in t.summary()["methods"].items()}
             ours = cell["subset-search"]
-            excused = ours["bound_misses"] - ours["bound_misses_within_assumptions"]
             yield [
                 name,
                 *(error_cell(cell[method]) for method in [*methods, *samples]),
                 number(ours["max_error_pu"], ".1f", 1000),
                 number(ours["honest_accused_share"], ".2f", 100),
-                f"{ours['bound_misses_within_assumptions']}" + f" (+{excused})" * bool(excused),
+                ours["bound_misses_within_assumptions"],
+                sum(totals[""].summary()["broken_assumptions"].values()),
             ]
 
 
@@ -111,7 +111,14 @@ def main(quick: bool = False) -> None:
         names = [method.replace("pandapower", "pp") for method in [*methods, *samples]]
         print_table(
             f"{grid}, M = {liars}, channels {label}: RMS error in 0.001 pu",
-            ["Attack", *names, "Largest error of subset-search", "Honest accused, %", "Misses"],
+            [
+                "Attack",
+                *names,
+                "Largest error of subset-search",
+                "Accused, %",
+                "Misses",
+                "Steps outside the assumptions",
+            ],
             rows(
                 grid, liars, CHANNEL_SETS[label], 2 if small and not quick else 1, methods, samples
             ),

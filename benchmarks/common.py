@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from feederguard import Scenario
+from feederguard.attacks.chain import lying
 from feederguard.estimators import Readings
 from feederguard.estimators.running import Method
 from feederguard.simulators.estimator import estimate_outputs
@@ -59,7 +60,11 @@ def attack(scenario: Scenario, steps: Iterable[StepRecord]) -> Iterator[StepReco
     chain = Parts(scenario).meter_attacks()
     for step in steps:
         reported, attacked = chain.apply(step.time_s, step.reported)
-        yield replace(step, reported=reported, truth=replace(step.truth, attacked=attacked))
+        live = len(scenario.meters.channels)
+        truth = replace(
+            step.truth, attacked=attacked, lying=lying(step.reported[:live], reported[:live])
+        )
+        yield replace(step, reported=reported, truth=truth)
 
 
 def readings(step: StepRecord) -> Readings:
@@ -75,7 +80,7 @@ def score(scenario: Scenario, steps: Iterable[StepRecord], scores: Scores | None
     for step in steps:
         records = {}
         for method in methods:
-            estimate = method.step(readings(step), step.truth.attacked)
+            estimate = method.step(readings(step), step.truth.lying)
             outputs = estimate_outputs(method, estimate, scenario.limits)
             records[method.name] = MethodRecord.from_outputs(outputs)
         scores(replace(step, methods=records))

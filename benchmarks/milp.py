@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from feederguard.estimators import Knowledge, Readings
-from feederguard.estimators.limits import net_power_range
+from feederguard.estimators.power_range import net_power_range
 from feederguard.grid import power_flow
 
 _SCALE = 1000  # kW and thousandths of a pu, so that the solver's tolerances do not matter

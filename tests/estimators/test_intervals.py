@@ -14,7 +14,7 @@ from feederguard.devices import Commands
 from feederguard.errors import FeederguardWarning
 from feederguard.estimators import Estimate
 from feederguard.estimators.intervals import verdicts
-from feederguard.estimators.limits import net_power_range
+from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.subset_search import SubsetSearch
 from feederguard.grid import power_flow
 from feederguard.grid.line import line_net

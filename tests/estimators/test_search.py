@@ -10,8 +10,8 @@ from scipy.linalg import block_diag
 from feederguard.estimators.blocks import BlockMatrix
 from feederguard.estimators.linear import (
     LinearModel,
-    inverter_variance,
     reading_variance,
+    response_variance,
     source_variance,
 )
 
@@ -31,7 +31,7 @@ def test_precision_and_gain_are_those_of_the_gaussian_model(channels):
     rows = np.stack([voltage, np.eye(size, 31), np.eye(size, 31, size)], axis=1)
     design = rows[:, :width].reshape(-1, 31)
     powers = (
-        np.diag(errors.variance + inverter_variance(knowledge)) + errors.factors @ errors.factors.T
+        np.diag(errors.variance + response_variance(knowledge)) + errors.factors @ errors.factors.T
     )
     prior = block_diag(
         powers if width == 1 else np.diag(powers.diagonal()), source_variance(knowledge)

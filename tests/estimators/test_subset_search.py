@@ -3,7 +3,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pytest
-from helpers import ALL_CHANNELS, parts, readings
+from helpers import ALL_CHANNELS, CIGRE, parts, readings
 
 from benchmarks import common
 from feederguard import Scenario
@@ -160,3 +160,53 @@ def test_a_failure_of_pandapower_is_counted_as_one(monkeypatch):
     estimate = Method("pandapower-wls", knowledge).step(readings(knowledge, np.ones((3, 8))))
     assert estimate.failed
     assert np.isnan(estimate.vm_pu).all()
+
+
+def noon(source, methods=("subset-search",), **tables):
+    tables["grid"] = {"source": source}
+    tables["time"] = {"start": "2016-06-21T12:00:00", "duration_s": 900}
+    tables["estimation"] = {"methods": list(methods), **tables.get("estimation", {})}
+    return score_run(Scenario.parse(tables, origin="test"))["methods"].values()
+
+
+def test_one_meter_and_a_high_loop_gain():
+    ours, model = noon(
+        "line:12",
+        ["subset-search", "model-only"],
+        loads={"generation_scale": 10, "forecast": "exact"},
+        inverters={"rating_mva": 0.1, "curve": "vde4105"},
+        meters={"missing": list(range(2, 13))},
+        estimation={"max_attacked": 0},
+    )
+    assert ours["rmse_pu"] < 1.5 * model["rmse_pu"] < 0.005
+
+
+@pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
+def test_voltage_dependent_loads_count_once(tmp_path):
+    net = line_net(8)
+    net.load[["p_mw", "const_z_p_percent", "const_z_q_percent"]] = [0.015, 100.0, 100.0]
+    pp.to_json(net, tmp_path / "zip.json")
+    tables = {"loads": {"profiles": "constant"}, "inverters": {"at": "none"}}
+    (ours,) = noon(tmp_path / "zip.json", meters={"channels": ALL_CHANNELS}, **tables)
+    assert ours["rmse_pu"] < 0.0008
+    assert ours["accusations"] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_stated_tolerance_keeps_model_errors_from_looking_like_lies(seed):
+    (ours,) = noon(
+        "pandapower:case33bw",
+        seed=seed,
+        loads={"profiles": "constant"},
+        meters={"channels": ALL_CHANNELS},
+        attacks=[{"kind": "bias", "count": 1, "value": 0.05}],
+        estimation={"impedance_error": 0.2, "impedance_tolerance": 0.2},
+    )
+    assert ours["precision"] == ours["recall"] == 1
+    assert ours["bound_misses"] == 0
+
+
+def test_an_honest_meter_between_two_quiet_liars_is_not_named():
+    attacks = [{"kind": "bias", "meters": [35, 36], "value": 0.01}]
+    (ours,) = noon(CIGRE, meters={"channels": ALL_CHANNELS}, attacks=attacks)
+    assert ours["honest_accused_share"] == 0

@@ -213,3 +213,20 @@ def test_other_bad_grids():
         load_feeder("line:many")
     with pytest.raises(LimitError, match="1,000,000 meters"):
         load_feeder("line:1000000")
+
+
+def test_a_resistive_line_behind_a_phase_shift():
+    net = random_tree(np.random.default_rng(0))
+    net.line.loc[1, "x_ohm_per_km"] = 0.0
+    feeder = Feeder.from_net(net)
+    ours, theirs = (
+        power_flow(feeder, s).solve(*own_powers(feeder)) for s in ("auto", "pandapower")
+    )
+    np.testing.assert_allclose(ours.vm_pu, theirs.vm_pu, atol=1e-8)
+
+
+def test_an_option_that_is_not_applied_is_named():
+    net = line_net(2)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    with pytest.warns(FeederguardWarning, match="enforce_q_lims"):
+        Feeder.from_net(net)

@@ -13,8 +13,7 @@ from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.inverters import Commands
 from feederguard.errors import InputError, RunError, ScenarioError, suggest
 from feederguard.grid.checks import name_some
-
-_GRACE_S = 1e-9
+from feederguard.grid.settings import GRACE_S
 
 
 def place(settings: AttackSettings, scene: Scene, rng: np.random.Generator) -> IntArray:
@@ -45,6 +44,11 @@ def place(settings: AttackSettings, scene: Scene, rng: np.random.Generator) -> I
         distance = np.hypot(linear.resistance.diagonal(), linear.reactance.diagonal())
         order = np.argsort(-distance.round(10), kind="stable")
     return np.sort(order[scene.available[order]][:count])
+
+
+def lying(measured: FloatArray, sent: FloatArray) -> BoolArray:
+    """Which meters sent a false value. To send nothing is no lie."""
+    return np.any((sent != measured) & ~np.isnan(sent), axis=0)
 
 
 class AttackChain:
@@ -79,7 +83,7 @@ class AttackChain:
             values = values.view()
             values.flags.writeable = False
             seen.append(Signals(time_s, time_s - settings.start_s, values, commands))
-            due = settings.start_s <= time_s + _GRACE_S < (settings.stop_s or np.inf)
+            due = settings.start_s <= time_s + GRACE_S < (settings.stop_s or np.inf)
             if chance.random() < settings.probability and due:
                 with np.errstate(all="ignore"):  # a lie may overflow
                     false = attack.falsify(seen[-1])

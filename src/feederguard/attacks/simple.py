@@ -11,9 +11,8 @@ import numpy as np
 from feederguard.arrays import FloatArray
 from feederguard.attacks.base import REQUIRED, Attack, Signals
 from feederguard.errors import ScenarioError
+from feederguard.grid.settings import GRACE_S
 from feederguard.tables import Buses, read_series
-
-_GRACE_S = 1e-6  # so that 3 · 0.1 s counts as 0.3 s
 
 
 class _Plain(Attack):
@@ -106,7 +105,7 @@ class Delay(Attack):
         self._tape: deque[tuple[float, FloatArray]] = deque()
 
     def _rewind(self, time_s: float) -> None:
-        while len(self._tape) > 1 and self._tape[1][0] <= time_s - self._delay_s + _GRACE_S:
+        while len(self._tape) > 1 and self._tape[1][0] <= time_s - self._delay_s + GRACE_S:
             self._tape.popleft()
 
     def observe(self, signals: Signals, sent: FloatArray) -> None:
@@ -132,8 +131,8 @@ class Replay(Attack):
 
     def observe(self, signals: Signals, sent: FloatArray) -> None:
         into_tape_s = signals.elapsed_s + self._period_s
-        if signals.elapsed_s < -_GRACE_S:
-            if into_tape_s <= _GRACE_S:  # only the last reading up to the tape's start is needed
+        if signals.elapsed_s < -GRACE_S:
+            if into_tape_s <= GRACE_S:  # only the last reading up to the tape's start is needed
                 self._times_s, self._tape = [], []
             self._times_s.append(into_tape_s)
             self._tape.append(self.own(signals))
@@ -141,7 +140,7 @@ class Replay(Attack):
     def falsify(self, signals: Signals) -> FloatArray:
         if not self._tape:
             return self.own(signals)
-        into_tape_s = (signals.elapsed_s + _GRACE_S) % self._period_s
+        into_tape_s = (signals.elapsed_s + GRACE_S) % self._period_s
         return self._tape[max(int(np.searchsorted(self._times_s, into_tape_s, "right")) - 1, 0)]
 
 
@@ -171,7 +170,7 @@ class Series(Attack):
             self._values[:, row][gap] = self._values[:, row - 1][gap]
 
     def falsify(self, signals: Signals) -> FloatArray:
-        row = np.searchsorted(self._times_s, signals.time_s + _GRACE_S, "right") - 1
+        row = np.searchsorted(self._times_s, signals.time_s + GRACE_S, "right") - 1
         own = self.own(signals)
         return (
             own if row < 0 else np.where(np.isnan(self._values[:, row]), own, self._values[:, row])

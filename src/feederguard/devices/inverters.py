@@ -83,6 +83,7 @@ def _settle(
     q_mvar: FloatArray,
     reactance: FloatArray,
     damping: float,
+    tolerance: float,
     tuning: FloatArray,
     deviations: FloatArray,
     shares: FloatArray,
@@ -97,7 +98,7 @@ def _settle(
             gap = target - q_mvar[i] - change[i]
             change[i] += damping * gap
             largest = max(largest, abs(gap))
-        if largest < SETTLED_MVAR / 100:
+        if largest < tolerance:
             break
     return q_mvar + change
 
@@ -172,7 +173,12 @@ class Inverters:
         return np.minimum(np.maximum(q_mvar, -headroom), headroom)
 
     def settle(
-        self, q_mvar: FloatArray, vm_pu: FloatArray, p_gen_mw: FloatArray, controls: Controls
+        self,
+        q_mvar: FloatArray,
+        vm_pu: FloatArray,
+        p_gen_mw: FloatArray,
+        controls: Controls,
+        tolerance_mvar: float = SETTLED_MVAR / 100,
     ) -> FloatArray:
         """The fixed point of the loop, on a linear grid that has ``vm_pu`` at ``q_mvar``.
 
@@ -184,7 +190,7 @@ class Inverters:
             damping = 2 / (2 + self.loop_gain * abs(controls.steepness).max())
             tuning = self._tuning(p_gen_mw, controls)[on]
             settled[on] = _settle(
-                vm_pu[on], q_mvar[on], self.reactance, damping, tuning, *self._shape
+                vm_pu[on], q_mvar[on], self.reactance, damping, tolerance_mvar, tuning, *self._shape
             )
         return settled
 

@@ -7,6 +7,7 @@ import numpy as np
 from feederguard.arrays import FloatArray
 from feederguard.devices.inverters import Commands, Inverters
 from feederguard.devices.settings import LimitSettings, OperatorSettings
+from feederguard.grid.settings import GRACE_S
 
 
 class Operator:
@@ -77,7 +78,7 @@ class Operator:
     def _move_tap(self, time_s: float, direction: int) -> None:
         if direction != self._called_for[0]:
             self._called_for = direction, time_s
-        due = time_s - self._called_for[1] >= self._settings.tap_delay_s - 1e-9
+        due = time_s - self._called_for[1] >= self._settings.tap_delay_s - GRACE_S
         if due and abs(self.tap_position + direction) <= self._settings.tap_steps:
             self.tap_position += direction
             self._called_for = 0, time_s

@@ -66,8 +66,8 @@ class Oracle:
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
-        self.attacked: BoolArray = np.zeros(knowledge.feeder.size, bool)
+        self.lying: BoolArray = np.zeros(knowledge.feeder.size, bool)
 
     def step(self, readings: Readings) -> Estimate:
-        fit = self._fitter.fit(readings, self._screen(readings), np.flatnonzero(self.attacked))
-        return Estimate(fit.vm_pu, self.attacked.copy())
+        fit = self._fitter.fit(readings, self._screen(readings), np.flatnonzero(self.lying))
+        return Estimate(fit.vm_pu, self.lying.copy())

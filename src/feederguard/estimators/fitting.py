@@ -18,6 +18,7 @@ from feederguard.grid.forecast import ForecastErrors
 _MAX_ROUNDS = 8
 # The last round moves by the linear model, whose error is a small part of the move.
 _CONVERGED_PU = 5e-4
+_ROUGH_MVAR = 1e-6  # the inverters are only a prior here
 _CACHED_MODELS = 3  # a forecast has at most this many sets of errors in a day
 
 
@@ -53,11 +54,11 @@ class Fitter:
     """Gauss-Newton from the forecast, with the inverters following the estimated voltage."""
 
     def __init__(self, knowledge: Knowledge) -> None:
-        self._knowledge, self._feeder_model = knowledge, FeederModel(knowledge)
+        knowledge.feeder.require_coupled_size()
+        self._knowledge = knowledge
+        # The state is the power that is really drawn, so loads need not answer the voltage again.
+        self._feeder_model = FeederModel(knowledge, constant_power=True)
         self._models = _Models()
-        _ = (
-            knowledge.feeder.sensitivities
-        )  # refuses a grid that is too large, before the first step
         self._q_gen_mvar = np.zeros(knowledge.feeder.size)
         self._vm_pu: FloatArray | None = None
         self._change: FloatArray | float = 0.0
@@ -109,8 +110,8 @@ class Fitter:
             move = predicted[:, 0] + model.jacobian.times(change) - exact
             point, self._vm_pu = prior + change, exact + move + unmodelled
             if follows:
-                self._q_gen_mvar = inverters.q_target(
-                    self._vm_pu, expected.p_gen_mw, expected.controls
+                self._q_gen_mvar = inverters.settle(
+                    self._q_gen_mvar, self._vm_pu, expected.p_gen_mw, expected.controls, _ROUGH_MVAR
                 )
             if converged := round_ > 0 and abs(move).max() < _CONVERGED_PU:
                 break

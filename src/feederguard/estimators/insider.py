@@ -9,7 +9,7 @@ import numpy as np
 from feederguard.arrays import FloatArray
 from feederguard.devices.inverters import Commands
 from feederguard.estimators.fitting import Fitter
-from feederguard.estimators.linear import LinearModel, inverter_variance
+from feederguard.estimators.linear import LinearModel, response_variance
 from feederguard.estimators.protocol import Estimator, Knowledge, Readings
 from feederguard.estimators.registry import METHODS
 
@@ -52,4 +52,4 @@ class Insider:
 
     def power_spread(self, time_s: float) -> FloatArray:
         variance = self._knowledge.forecast.errors(time_s).total_variance
-        return np.sqrt(variance + inverter_variance(self._knowledge)).reshape(2, -1)
+        return np.sqrt(variance + response_variance(self._knowledge)).reshape(2, -1)

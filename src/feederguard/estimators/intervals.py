@@ -53,9 +53,7 @@ class Intervals:
                 FeederguardWarning,
                 stacklevel=2,
             )
-        position = np.full(feeder.network.size, -1)
-        position[forest.nodes] = np.arange(len(forest.nodes))
-        self._position = position[feeder.nodes[self._covered]]
+        self._position = forest.position_of(feeder.nodes[self._covered])
         self._scale = forest.scale[self._position]
         self._shunt = np.column_stack([forest.shunt.real, -forest.shunt.imag])
         self._impedance = self._impedance_range()

@@ -24,6 +24,7 @@ _LEAST_VM_ERROR_PU = 1e-4
 _LEAST_POWER_ERROR_MW = 2e-6
 # An inverter's output is predicted from an estimated voltage, and it may have been tampered with.
 _INVERTER_ERROR_OF_LIMIT = 0.25
+_TYPICAL_DEVIATION_PU = 0.05  # of a voltage from 1, which a voltage-dependent load answers
 
 
 def reading_variance(knowledge: Knowledge) -> tuple[float, float]:
@@ -35,14 +36,39 @@ def reading_variance(knowledge: Knowledge) -> tuple[float, float]:
     )
 
 
-def inverter_variance(knowledge: Knowledge) -> FloatArray:
-    """What inverters add to the variance of all net P, then all net Q."""
-    limit_mvar = knowledge.inverters.q_limit_mvar
-    return np.r_[np.zeros_like(limit_mvar), (_INVERTER_ERROR_OF_LIMIT * limit_mvar) ** 2]
+def response_variance(knowledge: Knowledge) -> FloatArray:
+    """What inverters and voltage-dependent loads add to the variance of all P, then all Q."""
+    feeder, limit_mvar = knowledge.feeder, knowledge.inverters.q_limit_mvar
+    current, impedance = np.split(feeder.network.voltage_dependence[feeder.nodes].T, 2)
+    loads = np.array([feeder.total("p_mw", "load"), feeder.total("q_mvar", "load")])
+    variance = (_TYPICAL_DEVIATION_PU * (current + 2 * impedance) * loads) ** 2
+    variance[1] += (_INVERTER_ERROR_OF_LIMIT * limit_mvar) ** 2
+    return variance.ravel()
 
 
 def source_variance(knowledge: Knowledge) -> float:
     return knowledge.source_band_pu**2 / 3
+
+
+def _impedance_covariance(
+    knowledge: Knowledge, errors: ForecastErrors, by_power: FloatArray
+) -> FloatArray | None:
+    """The voltage errors that the stated tolerance allows at typical powers."""
+    tolerance, bounds, feeder = knowledge.impedance_tolerance, knowledge.bounds, knowledge.feeder
+    if not tolerance:
+        return None
+    middle = np.r_[bounds.p_min_mw + bounds.p_max_mw, bounds.q_min_mvar + bounds.q_max_mvar] / 2
+    together, own = np.c_[middle, errors.factors], errors.variance + response_variance(knowledge)
+    forest, position = feeder.forest, feeder.forest.position_of(feeder.nodes)
+    # On a tree, a line's error scales its drop, which all customers beyond it share.
+    beyond = (np.arange(len(forest.stop))[:, None] <= position) & (position < forest.stop[:, None])
+    drop = np.c_[forest.impedance.real[:, None] * beyond, forest.impedance.imag[:, None] * beyond]
+    typical = ((drop @ together) ** 2).sum(axis=1) + drop**2 @ own
+    covariance = (beyond.T * typical * forest.line_share**2) @ beyond
+    # In a mesh, each power is taken to act with an error of its own.
+    meshed = by_power * (position < 0)[:, None]
+    covariance += (meshed * ((together**2).sum(axis=1) + own)) @ meshed.T
+    return tolerance**2 * covariance
 
 
 def _invert(covariance: FloatArray) -> FloatArray:
@@ -64,11 +90,11 @@ class LinearModel:
         # With power readings the customers are kept independent, so that a false P says nothing
         # about any other customer, and the misfit of the powers alone is a plain sum.
         own = errors.variance if self.width == 1 else errors.total_variance
-        own = own + inverter_variance(knowledge)
+        own = own + response_variance(knowledge)
         self._variance = np.r_[own, np.full(slacks, source_variance(knowledge))]
         factors = errors.factors if self.width == 1 else errors.factors[:, :0]
         self._factors = np.vstack([factors, np.zeros((slacks, factors.shape[1]))])
-        self._unmodelled = self._impedance_covariance(errors, jacobian[:, : 2 * size])
+        self._unmodelled = _impedance_covariance(knowledge, errors, jacobian[:, : 2 * size])
 
         # What is left of each power's variance once its reading is known.
         trust = own / (own + power_variance) * (self.width == 3)
@@ -91,20 +117,6 @@ class LinearModel:
 
     def __deepcopy__(self, memo: dict[int, object]) -> LinearModel:
         return self
-
-    def _impedance_covariance(
-        self, errors: ForecastErrors, by_power: FloatArray
-    ) -> FloatArray | None:
-        """Voltage errors from the stated tolerance: each power acts with a relative error."""
-        tolerance, bounds = self._knowledge.impedance_tolerance, self._knowledge.bounds
-        if not tolerance:
-            return None
-        reach = np.maximum(
-            np.abs(np.r_[bounds.p_min_mw, bounds.q_min_mvar]),
-            np.abs(np.r_[bounds.p_max_mw, bounds.q_max_mvar]),
-        )
-        typical = errors.total_variance + (reach / 3) ** 2
-        return tolerance**2 * (by_power * typical) @ by_power.T
 
     def _join(self, vm_precision: FloatArray, by_power: FloatArray) -> FloatArray:
         """Assemble Ω from the precision of the voltages given the powers."""

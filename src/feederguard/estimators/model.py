@@ -29,9 +29,9 @@ class Expectation:
 class FeederModel:
     """Holds no state, so copies of an estimator share it."""
 
-    def __init__(self, knowledge: Knowledge) -> None:
+    def __init__(self, knowledge: Knowledge, *, constant_power: bool = False) -> None:
         self._knowledge = knowledge
-        self.flow = model_flow(knowledge.feeder, knowledge.solver)
+        self.flow = model_flow(knowledge.feeder, knowledge.solver, constant_power=constant_power)
         self.lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
 
     def __deepcopy__(self, memo: dict[int, object]) -> FeederModel:

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import copy
-import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from feederguard.arrays import BoolArray
-from feederguard.estimators.linear import inverter_variance, reading_variance, source_variance
+from feederguard.estimators.linear import reading_variance, response_variance, source_variance
 from feederguard.estimators.model import FeederModel
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.screening import Screen
+from feederguard.logs import silenced
 
 _CERTAIN = 1e-5  # in pu or MW: the smallest standard deviation that pandapower honours
 _ALGORITHMS: dict[str, dict[str, object]] = {
@@ -24,19 +22,6 @@ _ALGORITHMS: dict[str, dict[str, object]] = {
     "lav": {"algorithm": "lp"},
     "shgm": {"algorithm": "irwls", "estimator": "shgm", "a": 3},
 }
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logger.setLevel(level)
 
 
 class PandapowerEstimator:
@@ -76,7 +61,7 @@ class PandapowerEstimator:
             )
         vm_variance, power_variance = reading_variance(knowledge)
         prior = knowledge.forecast.errors(readings.time_s).total_variance
-        prior = (prior + inverter_variance(knowledge)).reshape(2, -1)
+        prior = (prior + response_variance(knowledge)).reshape(2, -1)
         meter, heard = np.arange(feeder.size), screened.usable[:, 0]
         # Kind, buses, values, variances, and the position of the meter or -1.
         groups: list[tuple[Any, ...]] = [
@@ -112,7 +97,8 @@ class PandapowerEstimator:
         table, suspect = self._measurements(readings)
         net.measurement = table.copy()
         net.pop("res_bus_est", None)
-        with _quiet():
+        with silenced("pandapower"), warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
             try:
                 converged = self._run(len(table))
             except (np.linalg.LinAlgError, UserWarning, ValueError, RuntimeError):

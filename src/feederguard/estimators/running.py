@@ -20,13 +20,13 @@ class Method:
     def __init__(self, name: str, knowledge: Knowledge) -> None:
         self.name, self.knowledge = name, knowledge
         self._estimator = METHODS.get(name)(knowledge)
-        self.needs_attack_list = type(self._estimator) is Oracle
+        self.needs_liars = type(self._estimator) is Oracle
         self.step_ms = 0.0
 
-    def step(self, readings: Readings, attacked: BoolArray | None = None) -> Estimate:
-        """``attacked`` reaches the oracle and no other method."""
-        if self.needs_attack_list:
-            self._estimator.attacked = attacked
+    def step(self, readings: Readings, lying: BoolArray | None = None) -> Estimate:
+        """``lying`` reaches the oracle and no other method."""
+        if self.needs_liars:
+            self._estimator.lying = lying
         for values in (readings.vm_pu, readings.p_mw, readings.q_mvar):
             values.flags.writeable = False
         started = time.perf_counter()

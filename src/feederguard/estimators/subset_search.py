@@ -9,10 +9,10 @@ import numpy as np
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.fitting import Fit, Fitter, Residual
 from feederguard.estimators.intervals import Intervals
-from feederguard.estimators.limits import net_power_range
+from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.screening import Screen, Screened
-from feederguard.estimators.search import Choice
+from feederguard.estimators.search import SubsetScores
 
 # Evidence is in squared standard deviations. An honest meter's bounded error gives at most 6 in
 # one step and 3 in the running mean; the rest of each threshold is room for forecast errors.
@@ -20,6 +20,7 @@ _DROP = 13.0  # step and mean together: leave the meter out, which costs little 
 _ACCUSE_NOW = 36.0  # this step alone: name the meter
 _ACCUSE_LASTING, _STILL_LYING = 28.0, 6.0  # the mean, and this step bears it out: name the meter
 _CLEAR_LEAD = 4.0  # and no other meter would explain nearly as much in its place
+_LEAD_OVER_SETS = 17.0  # nor any larger set: a clear lead, and the price of one more meter
 # Liars keep company: with k neighbours dropped a step ago, dropping takes 3 ln(1 + k) less.
 _COMPANY, _MOST_COMPANY = 3.0, 10
 
@@ -45,6 +46,7 @@ class SubsetSearch:
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
         self._intervals = Intervals(knowledge) if knowledge.intervals else None
         self._dropped: IntArray = np.zeros(0, np.int64)
+        self._suspect = np.zeros(knowledge.feeder.size, bool)
         self._mean: FloatArray | float = 0.0
 
     def step(self, readings: Readings) -> Estimate:
@@ -53,24 +55,24 @@ class SubsetSearch:
         low, high = net_power_range(self._knowledge, readings.commands)
         outside = self._outside_bounds(screened, low, high)
         price = self._price()
-        found: list[tuple[Choice, FloatArray]] = []
+        searches: list[_Search] = []
 
         def choose(residual: Residual, previous: IntArray) -> IntArray:
             evidence, excused = self._weigh(residual, outside)
             penalty = price + excused.sum(axis=0)
-            choice = residual.observed.scores.best(evidence, penalty, max(budget, 0), previous)
-            found.append((choice, excused))
-            return choice.members
+            scores = residual.observed.scores
+            searches.append(_Search(scores, evidence, excused, penalty, max(budget, 0), previous))
+            return searches[-1].choice.members
 
         if screened.usable.any():
             fit = self._fitter.fit(readings, screened, self._dropped, choose)
-            suspect = screened.impossible | _accuse(*found[-1])
-            unexplained = budget < 0 or _is_unexplained(fit, *found[-1], budget)
+            suspect = screened.impossible | searches[-1].accuse(self._suspect)
+            unexplained = budget < 0 or searches[-1].leaves_unexplained(fit.misfit)
             self._remember(fit, trusted=not unexplained)
         else:
             fit = self._fitter.fit(readings, screened, self._dropped)
             suspect, unexplained = screened.impossible, budget < 0
-        self._dropped = fit.dropped
+        self._dropped, self._suspect = fit.dropped, suspect.copy()
         estimate = Estimate(fit.vm_pu, suspect, unexplained=bool(unexplained))
         if self._intervals is None:
             return estimate
@@ -125,22 +127,48 @@ class SubsetSearch:
         self._mean = self._mean + (1 - _MEMORY) * latest
 
 
-def _accuse(choice: Choice, excused: FloatArray) -> BoolArray:
-    """Name the dropped meters that this step's readings convict."""
-    suspect = np.zeros(len(choice.free), bool)
-    if len(choice.members):
+class _Search:
+    """One search, and what may be concluded from it."""
+
+    def __init__(
+        self,
+        scores: SubsetScores,
+        evidence: FloatArray,
+        excused: FloatArray,
+        penalty: FloatArray,
+        budget: int,
+        previous: IntArray,
+    ) -> None:
+        self._scores, self._evidence, self._excused = scores, evidence, excused
+        self._penalty, self._budget = penalty, budget
+        self.choice = scores.best(evidence, penalty, budget, previous)
+
+    def accuse(self, named_before: BoolArray) -> BoolArray:
+        """Name the dropped meters that this step's readings convict."""
+        choice, excused = self.choice, self._excused
         now, lasting = choice.kept - excused[:, choice.members]
         rivals = (choice.swapped - excused.sum(axis=0))[:, choice.free]
         significant = (now >= _ACCUSE_NOW) | ((lasting >= _ACCUSE_LASTING) & (now >= _STILL_LYING))
         lead = now + lasting - rivals.max(axis=1, initial=-np.inf)
+        suspect = np.zeros(len(choice.free), bool)
         suspect[choice.members] = significant & (lead >= _CLEAR_LEAD)
-    return suspect
+        if suspect.sum() < self._budget:
+            # One honest meter between two liars looks like one liar between two honest meters.
+            for meter in np.flatnonzero(suspect & ~named_before).tolist():
+                suspect[meter] = choice.score - self._score_without(meter) >= _LEAD_OVER_SETS
+        return suspect
 
+    def _score_without(self, meter: int) -> float:
+        penalty, members = self._penalty.copy(), self.choice.members
+        penalty[meter] = 1e300
+        others = members[members != meter]
+        return self._scores.best(self._evidence, penalty, self._budget, others).score
 
-def _is_unexplained(fit: Fit, choice: Choice, excused: FloatArray, budget: int) -> bool:
-    """Whether one more meter would be convicted, or the kept ones misfit as a whole."""
-    further = (choice.added[0] - excused[0])[choice.free]
-    if len(choice.members) >= budget and further.max(initial=0) >= _ACCUSE_NOW:
-        return True
-    # Three times the expected misfit is far beyond chance, and beyond a poor day's forecast.
-    return fit.misfit - excused[0, choice.free].sum() > 3 * choice.free.sum() + _ACCUSE_NOW
+    def leaves_unexplained(self, misfit: float) -> bool:
+        """Whether one more meter would be convicted, or the kept ones misfit as a whole."""
+        choice, excused = self.choice, self._excused[0]
+        further = (choice.added[0] - excused)[choice.free]
+        if len(choice.members) >= self._budget and further.max(initial=0) >= _ACCUSE_NOW:
+            return True
+        # Three times the expected misfit is far beyond chance, and beyond a poor day's forecast.
+        return misfit - excused[choice.free].sum() > 3 * choice.free.sum() + _ACCUSE_NOW

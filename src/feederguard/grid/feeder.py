@@ -74,6 +74,10 @@ class Feeder:
         if len(controllers := active_rows(own, "controller")):
             message = f"{name}: {name_some('controller', controllers.index)}: not run"
             warnings.warn(message, FeederguardWarning, stacklevel=2)
+        for option in ("enforce_p_lims", "enforce_q_lims"):
+            if own.user_pf_options.get(option):
+                message = f"{name}: the option {option} is not applied to the powers in the net"
+                warnings.warn(message, FeederguardWarning, stacklevel=2)
         buses, elements["customer"] = np.unique(elements["bus"], return_inverse=True)
         _check_size(len(buses), name)
         nodes = np.array([network.node_of_bus[bus] for bus in buses.tolist()])
@@ -86,13 +90,16 @@ class Feeder:
         """The number of customers, and so of meters."""
         return len(self.buses)
 
-    @cached_property
-    def sensitivities(self) -> Sensitivities:
+    def require_coupled_size(self) -> None:
         if self.size > MAX_COUPLED_METERS:
             raise LimitError(
                 f"{self.name}: has {self.size:,} meters; with inverters or an estimator that "
                 f"models the grid, the limit is {MAX_COUPLED_METERS:,}"
             )
+
+    @cached_property
+    def sensitivities(self) -> Sensitivities:
+        self.require_coupled_size()
         return sensitivities(self.network, tuple(self.nodes.tolist()))
 
     @cached_property

@@ -61,7 +61,7 @@ class _GivenForecast(Forecast):
         return self._errors
 
     def check_covers(self, first_s: float, last_s: float) -> None:
-        self._profiles.check_covers(last_s)
+        self._profiles.check_covers(last_s, first_s)
 
 
 def _spans(bounds: PowerBounds) -> FloatArray:

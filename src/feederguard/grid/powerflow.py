@@ -15,6 +15,7 @@ from feederguard.errors import GridError, PowerFlowError, suggest
 from feederguard.grid.distflow import sweep
 from feederguard.grid.elements import ROLES
 from feederguard.grid.feeder import Feeder
+from feederguard.grid.sensitivity import no_load_voltage
 
 _NO_SOLUTION = "the power flow did not converge; the grid cannot carry these powers"
 
@@ -98,6 +99,14 @@ class _Pandapower(PowerFlow):
         bus_of_node = {node: bus for bus, node in lookup.items()}
         self._nodes, self._buses = np.array(list(bus_of_node.items())).T
         self._injections = pp.create_sgens(net, self._buses, p_mw=0.0)
+        # pandapower's own start divides by each reactance, which a resistive line does not have.
+        self._start = {}
+        if not feeder.network.impedance.imag.all():
+            voltage = no_load_voltage(feeder.network)[[lookup.get(b, 0) for b in net.bus.index]]
+            self._start = {
+                "init_vm_pu": abs(voltage),
+                "init_va_degree": np.angle(voltage, deg=True),
+            }
         # For each ext_grid and slack generator, the position of its slack, or -1.
         slack = {node: i for i, node in enumerate(feeder.network.slack_nodes.tolist())}
         self._slacks = {
@@ -113,12 +122,10 @@ class _Pandapower(PowerFlow):
         net.sgen.loc[self._injections, "q_mvar"] = -power[self._nodes].imag
         for table, slack in self._slacks.items():
             net[table]["vm_pu"] = np.where(slack >= 0, vm_source_pu[slack], net[table]["vm_pu"])
-        # The DC start divides by each reactance, so a purely resistive line needs a flat one.
-        start = "auto" if network.impedance.imag.all() else "flat"
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                pp.runpp(net, max_iteration=30, tolerance_mva=1e-9, init=start)
+                pp.runpp(net, max_iteration=30, tolerance_mva=1e-9, **self._start)
         except pp.LoadflowNotConverged:
             raise PowerFlowError(_NO_SOLUTION) from None
         vm_pu = np.ones(network.size)
@@ -182,8 +189,15 @@ def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
     return _DistFlow(feeder, "distflow" if solver == "auto" else solver)
 
 
-def model_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
-    """The quickest solver that gives the same voltages as ``solver``, for use inside estimators."""
-    if feeder.forest.loops and not feeder.network.controls:
+def model_flow(feeder: Feeder, solver: str = "auto", *, constant_power: bool = False) -> PowerFlow:
+    """The quickest solver that gives the same voltages as ``solver``, for use inside estimators.
+
+    With ``constant_power``, voltage-dependent loads draw exactly what they are given, unless the
+    grid needs pandapower for another reason too.
+    """
+    network = feeder.network
+    if len(network.controls) > (constant_power and network.voltage_dependence.any()):
+        return _Pandapower(feeder)
+    if feeder.forest.loops:
         return _Meshed(feeder)
-    return power_flow(feeder, "lindistflow" if solver == "lindistflow" else "auto")
+    return _DistFlow(feeder, "lindistflow" if solver == "lindistflow" else "distflow")

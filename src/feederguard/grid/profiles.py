@@ -62,8 +62,8 @@ class Profiles(ABC):
     def at(self, time_s: float) -> Powers:
         return Powers(*self.sample(np.array([time_s]))[0])
 
-    def check_covers(self, last_s: float) -> None:  # noqa: B027 (made-up profiles cover all time)
-        """Raise an input error unless there are values from 0 to ``last_s``."""
+    def check_covers(self, last_s: float, first_s: float = 0.0) -> None:  # noqa: B027
+        """Raise an input error unless there are values for this period, as made-up ones have."""
 
 
 class ConstantProfiles(Profiles):

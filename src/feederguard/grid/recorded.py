@@ -16,7 +16,7 @@ from feederguard.arrays import FloatArray
 from feederguard.errors import FeederguardWarning, GridError, ScenarioError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.profiles import ConstantProfiles, PowerBounds, Profiles, SyntheticProfiles
-from feederguard.grid.settings import LoadSettings
+from feederguard.grid.settings import GRACE_S, LoadSettings
 from feederguard.tables import TableOptions, read_bounds, read_profiles
 
 _SIMBENCH_STEP_S = 900.0
@@ -70,12 +70,11 @@ class RecordedProfiles(Profiles):
 
     def sample(self, times_s: FloatArray) -> FloatArray:
         known_s, shapes = self._times_s, self._record.shapes
-        # A microsecond of grace lets 3 · 0.1 s find the row at 0.3 s.
-        row = np.maximum(np.searchsorted(known_s, times_s + 1e-6, side="right") - 1, 0)
+        row = np.maximum(np.searchsorted(known_s, times_s + GRACE_S, side="right") - 1, 0)
         values = shapes[row]
         if self._linear:
             following = np.minimum(row + 1, len(known_s) - 1)
-            span_s = np.maximum(known_s[following] - known_s[row], 1e-9)
+            span_s = np.maximum(known_s[following] - known_s[row], GRACE_S)
             weight = np.clip((times_s - known_s[row]) / span_s, 0, 1)
             values = values + weight[:, None] * (shapes[following] - values)
         return self._record.expand(values)
@@ -83,18 +82,18 @@ class RecordedProfiles(Profiles):
     def bounds(self) -> PowerBounds:
         return self._bounds
 
-    def check_covers(self, last_s: float) -> None:
-        if self.first_s <= 0 and last_s < self.last_s:
+    def check_covers(self, last_s: float, first_s: float = 0.0) -> None:
+        if self.first_s <= first_s and last_s < self.last_s:
             return
-        first, last, end = (
+        first, last, begin, end = (
             (self._start + timedelta(seconds=float(seconds))).isoformat()
-            for seconds in (self.first_s, self._times_s[-1], last_s)
+            for seconds in (self.first_s, self._times_s[-1], first_s, last_s)
         )
         message = (
             f"{self._name}: has rows from {first} to {last}, "
-            f"and the run lasts from {self._start.isoformat()} to {end}"
+            f"and the run lasts from {begin} to {end}"
         )
-        if self._holds_last_row and self.first_s <= 0 < self.last_s:
+        if self._holds_last_row and self.first_s <= first_s < self.last_s:
             warnings.warn(f"{message}; its last row is held", FeederguardWarning, stacklevel=2)
         else:
             raise ScenarioError(f"{message}; change time.start or time.duration_s")

@@ -14,6 +14,8 @@ from feederguard.settings import Settings, choice_or_path, resolve_path
 from feederguard.tables import TableOptions
 
 Solver = Literal["auto", "distflow", "lindistflow", "pandapower"]
+GRACE_S = 1e-7
+"""Times this close are the same, so that three steps of 0.1 s reach 0.3 s."""
 _SCHEMES = ("pandapower", "simbench", "line")
 
 

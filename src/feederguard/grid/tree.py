@@ -36,6 +36,11 @@ class Forest:
     loops: tuple[str, ...]
     """What makes each of the other islands meshed."""
 
+    def position_of(self, nodes: IntArray) -> IntArray:
+        """Where nodes stand in the forest; -1 for those of a meshed island."""
+        position = dict(zip(self.nodes.tolist(), range(len(self.nodes)), strict=True))
+        return np.array([position.get(node, -1) for node in nodes.tolist()], np.int64)
+
 
 @dataclass
 class _Edge:

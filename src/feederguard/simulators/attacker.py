@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feederguard.attacks.base import Scene
-from feederguard.attacks.chain import AttackChain
+from feederguard.attacks.chain import AttackChain, lying
 from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.settings import CHANNELS
@@ -67,7 +67,8 @@ class _Attacker(Unit):
         values = np.array([inputs.vector(attribute) for attribute in self._routes])
         commands = read_commands(inputs, self._parts.inverters) if self._parts.has_grid else None
         sent, attacked = self._chain.apply(time_s, values, commands)
-        return {**dict(zip(self._routes.values(), sent, strict=True)), attr.ATTACKED: attacked}
+        flags = {attr.ATTACKED: attacked, attr.LYING: lying(values, sent)}
+        return {**dict(zip(self._routes.values(), sent, strict=True)), **flags}
 
     def _check_wiring(self, inputs: Inputs) -> None:
         """An attack on a signal that is not there would look like one that was survived."""
@@ -104,7 +105,7 @@ class AttackerSim(BusSimulator):
 
     parent, child = "Attacker", "Link"
     inputs: tuple[Attribute, ...] = (*attr.MEASURED, *attr.COMMANDS)
-    outputs: tuple[Attribute, ...] = (*attr.REPORTED, attr.ATTACKED)
+    outputs: tuple[Attribute, ...] = (*attr.REPORTED, attr.ATTACKED, attr.LYING)
     params = ("attacks", "buses", *_ATTACK_KEYS)
 
     def init(  # type: ignore[override]

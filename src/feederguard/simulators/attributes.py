@@ -63,8 +63,9 @@ REPORTED = (
     Attribute("Q_rep[MVar]", "Reactive power as reported; NaN if missing."),
 )
 COMMANDS = (VM_TAP, VM_REF, P_LIMIT)
-ATTACKED = Attribute(
-    "attacked", "Whether an attack acted here in this step. Only `oracle` reads it."
+ATTACKED = Attribute("attacked", "Whether an attack acted here in this step.")
+LYING = Attribute(
+    "lying", "Whether a false value was sent; silence is no lie. No method but `oracle` reads it."
 )
 
 VM_EST = Attribute("Vm_est[pu]", "Estimated voltage.")

@@ -62,21 +62,19 @@ class _Estimator(Unit):
             self._heard = True
             self._check_unit(inputs, values[0])
             self._adopt_channels(values)
-        method, attacked = self._method, None
-        if method.needs_attack_list:
-            attacked = inputs.vector(attr.ATTACKED, 0) > 0
+        method, lying = self._method, None
+        if method.needs_liars:
+            lying = inputs.vector(attr.LYING, 0) > 0
         commands = read_commands(inputs, method.knowledge.inverters)
-        estimate = method.step(
-            Readings(time_s, values[0], values[1], values[2], commands), attacked
-        )
+        estimate = method.step(Readings(time_s, values[0], values[1], values[2], commands), lying)
         return estimate_outputs(method, estimate, self._parts.setup.limits)
 
     def _check_wiring(self, inputs: Inputs) -> None:
         voltage = attr.REPORTED[0]
         for channel in self._parts.setup.meters.channels:
             inputs.require(attr.REPORTED[CHANNELS.index(channel)])
-        if self._method.needs_attack_list:
-            inputs.require(attr.ATTACKED)
+        if self._method.needs_liars:
+            inputs.require(attr.LYING)
         unwired = self._parts.metered & ~inputs.connected(voltage)
         if unwired.any():
             cause = (
@@ -113,7 +111,7 @@ class EstimatorSim(BusSimulator):
     """
 
     parent, child = "Estimator", "Node"
-    inputs = (*attr.REPORTED, *attr.COMMANDS, attr.ATTACKED)
+    inputs = (*attr.REPORTED, *attr.COMMANDS, attr.LYING)
     outputs = (
         attr.VM_EST,
         attr.VM_LOW,

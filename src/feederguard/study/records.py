@@ -45,9 +45,8 @@ class Truth:
 
     values: FloatArray
     """Rows of voltage, P and Q."""
-    measured: FloatArray
-    """The same as the honest meters read them."""
     attacked: BoolArray
+    lying: BoolArray
     curtailed_mw: float
     commands: Commands
     tap_position: int

@@ -10,7 +10,7 @@ import numpy as np
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import LimitSettings
 from feederguard.estimators.intervals import ROUNDING, has_intervals
-from feederguard.estimators.limits import net_power_range
+from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge
 from feederguard.study.records import MethodRecord, StepRecord, Truth
 from feederguard.study.scenario import Scenario
@@ -74,10 +74,12 @@ class _MethodScores:
         count["false_alarms"] += int((alarm & ~violation).sum())
         count["missed_violations"] += int((violation & ~alarm).sum())
         count["bound_misses"] += misses
-        count["bound_misses_within_assumptions"] += misses * assumptions_hold
+        count["bound_misses_within_assumptions"] += assumptions_hold * (
+            len(vm_pu) if record.verdict[0] == "inconsistent" else misses
+        )
 
     def _judge_suspects(self, step: StepRecord, record: MethodRecord, truth: Truth) -> None:
-        liars = _liars(step, truth)
+        liars = truth.lying
         caught = int((record.suspect & liars).sum())
         self._count["liars"] += int(liars.sum())
         self._count["caught"] += caught
@@ -129,11 +131,6 @@ class _MethodScores:
         }
 
 
-def _liars(step: StepRecord, truth: Truth) -> BoolArray:
-    """The meters that sent a false value. To send nothing is no lie."""
-    return ((step.reported != truth.measured) & ~np.isnan(step.reported)).any(axis=0)
-
-
 class Scores:
     """A sink that needs the same memory however long the run."""
 
@@ -147,7 +144,7 @@ class Scores:
         self._covered = has_intervals(knowledge.feeder)
 
     def __call__(self, step: StepRecord) -> None:
-        broken = self._broken_assumptions(step, step.truth) if step.truth else []
+        broken = self._broken_assumptions(step.truth) if step.truth else []
         self._broken.update(broken)
         for name, record in step.methods.items():
             self._methods[name].add(step, record, not broken)
@@ -163,14 +160,14 @@ class Scores:
                 max(self._vm_range[1], vm_pu.max()),
             )
 
-    def _broken_assumptions(self, step: StepRecord, truth: Truth) -> list[str]:
+    def _broken_assumptions(self, truth: Truth) -> list[str]:
         estimation, vm_pu = self._scenario.estimation, truth.values[0]
         low, high = net_power_range(self._knowledge, truth.commands)
         excess = np.maximum(low - truth.values[1:].T, truth.values[1:].T - high)
         wrong_model = estimation.impedance_error > estimation.impedance_tolerance
         possible = VM_POSSIBLE_PU[0] <= vm_pu.min() and vm_pu.max() <= VM_POSSIBLE_PU[1]
         tests = {
-            "too_many_liars": _liars(step, truth).sum() > estimation.max_attacked,
+            "too_many_liars": truth.lying.sum() > estimation.max_attacked,
             "power_outside_bounds": (excess[self._covered] > ROUNDING).any(),
             "impedance_outside_tolerance": wrong_model,
             "voltage_outside_range": not possible,

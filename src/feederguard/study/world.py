@@ -57,8 +57,8 @@ class _Listener:
             raise RunError("the run was interrupted")
         truth = Truth(
             np.array([only(attribute) for attribute in attr.TRUE]),
-            np.array([only(attribute) for attribute in attr.MEASURED]),
             np.array(only(attr.ATTACKED)),
+            np.array(only(attr.LYING)),
             sum(only(attr.P_CURTAILED)),
             *self._in_force,
         )
@@ -113,15 +113,14 @@ def _wire(world: Any, scenario: Scenario, parts: Parts, listener: _Listener) -> 
     world.connect(grid, meters, *_names(*attr.TRUE))
     world.connect(meters, attacker, *_names(*attr.MEASURED))
     world.connect(grid, recorder, *_names(*attr.TRUE))
-    world.connect(meters, recorder, *_names(*attr.MEASURED))
     world.connect(inverters, recorder, attr.P_CURTAILED.name)
-    world.connect(attacker, recorder, *_names(*attr.REPORTED, attr.ATTACKED))
+    world.connect(attacker, recorder, *_names(*attr.REPORTED, attr.ATTACKED, attr.LYING))
     for method, estimator in estimators.items():
         world.connect(attacker, estimator, *_names(*attr.REPORTED))
         world.connect(estimator, recorder, *_names(*simulators.EstimatorSim.outputs))
         listener.estimators[method] = estimator.full_id
     if "oracle" in estimators:
-        world.connect(attacker, estimators["oracle"], attr.ATTACKED.name)
+        world.connect(attacker, estimators["oracle"], attr.LYING.name)
     if scenario.operator:
         operator = start("OperatorSim").Operator(**data["operator"], **shared)
         trusted = estimators[scenario.operator.trusts]
