@@ -16,7 +16,7 @@ MODELS = BASE | {"grid", "devices", "attacks", "observers", "estimators"}
 MAY_IMPORT = {
     "errors": set(),
     "arrays": set(),
-    "logs": set(),
+    "logs": {"errors"},
     "tables": {"errors", "arrays"},
     "settings": {"errors"},
     "plugins": {"errors"},

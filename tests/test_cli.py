@@ -32,7 +32,9 @@ def test_the_demo_shows_a_false_alarm_that_the_estimator_sees_through(folder):
 
 
 def test_check_run_estimate_and_report(folder):
-    assert "no problems. 5 customers, 5 inverters (settled), 3 steps" in command("check ok.toml")
+    assert "no problems. Customers: 5. Inverters: 5 (settled). Steps: 3." in command(
+        "check ok.toml"
+    )
     assert "subset-search" in command("run ok.toml --out a")
     assert "--overwrite" in command("run ok.toml --out a", 2)
     command("run ok.toml --out a --overwrite")

@@ -11,6 +11,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
 from feederguard.study.campaign.plan import Plan
@@ -19,6 +21,7 @@ from feederguard.study.campaign.running import store_campaign
 from feederguard.study.results import SUMMARY
 from feederguard.study.running import Progress, store_estimates, store_run
 from feederguard.study.scenario import Scenario, load_scenario
+from feederguard.study.storage import place_for_failure
 
 AnyPath = str | PathLike[str]
 AnyScenario = Scenario | Mapping[str, Any] | AnyPath
@@ -50,13 +53,20 @@ def run(
 
 def estimate(
     scenario: AnyScenario,
-    telemetry: AnyPath,
+    telemetry: AnyPath | pd.DataFrame,
     out: AnyPath | None = None,
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> Results:
-    """Run a scenario's estimators on a table of recorded readings. The rest is as in ``run``."""
+    """Run a scenario's estimators on recorded readings: a file, or a data frame with the same
+    columns. The rest is as in ``run``."""
+    if isinstance(telemetry, pd.DataFrame):
+        with tempfile.TemporaryDirectory(prefix="feederguard-") as folder:
+            path = Path(folder) / "data-frame.parquet"
+            named_index = any(telemetry.index.names)
+            telemetry.reset_index(drop=not named_index).rename(columns=str).to_parquet(path)
+            return estimate(scenario, path, out, overwrite=overwrite, progress=progress)
     checked, origin = _as_scenario(scenario)
     store = partial(
         store_estimates,
@@ -115,8 +125,8 @@ def _into_folder(store: Callable[[Path], None], out: AnyPath | None) -> Results:
         store(folder)
     except BaseException as error:
         kept_steps = isinstance(error, RunError) and isinstance(error.__cause__, RunError)
-        if kept_steps and (folder / SUMMARY).exists():
-            write_report(folder)
+        if kept_steps and (place_for_failure(folder) / SUMMARY).exists():
+            write_report(place_for_failure(folder))
         elif out is None:
             shutil.rmtree(folder, ignore_errors=True)
         raise

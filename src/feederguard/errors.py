@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import warnings
 from collections.abc import Iterable
 
 __all__ = [
@@ -24,6 +25,10 @@ __all__ = [
 
 class FeederguardWarning(UserWarning):
     """The work goes on, but its result may not be what the user expects."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FeederguardWarning, stacklevel=2)
 
 
 class FeederguardError(Exception):
@@ -119,4 +124,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(word.lower(), choices, n=1, cutoff=0.6)
     if nearest:
         return f"did you mean '{nearest[0]}'?"
-    return "choose from " + ", ".join(choices)
+    if len(choices) <= 24:
+        return "choose from " + ", ".join(choices)
+    parts = word.lower().replace("_", " ").split()
+    closest = [choice for choice in choices if all(part in choice.lower() for part in parts)]
+    closest = closest or difflib.get_close_matches(word, choices, n=6, cutoff=0)
+    return "the closest are " + ", ".join(closest[:6])

@@ -1,10 +1,13 @@
-"""Keeping other libraries' log lines from the user."""
+"""Keeping other libraries' log lines from the user, and our own warnings for the record."""
 
 from __future__ import annotations
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+from feederguard.errors import FeederguardWarning
 
 
 @contextmanager
@@ -18,3 +21,22 @@ def silenced(*names: str) -> Iterator[None]:
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
+
+
+@contextmanager
+def noting_warnings(notes: list[str]) -> Iterator[None]:
+    """Add our warnings of the block to ``notes``, and give each new one once, at its end."""
+    caught: list[warnings.WarningMessage] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", FeederguardWarning)
+            yield
+    finally:
+        for warning in caught:
+            if issubclass(warning.category, FeederguardWarning):
+                if str(warning.message) in notes:
+                    continue
+                notes.append(str(warning.message))
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )

@@ -119,6 +119,10 @@ class Settings(BaseModel):
             return key, "is required"
         if problem["type"] == "value_error":
             return key, str(problem["ctx"]["error"])
+        if problem["type"] == "too_short" and not problem["input"]:
+            return key, "must not be empty"
+        if problem["type"] == "list_type" and isinstance(problem["input"], dict):
+            return key, f"should be a list of tables; write [[{key}]], with two brackets"
         if problem["type"] == "model_type":
             return key, f"should be a table (got {problem['input']!r})"
         cause = problem["msg"].removeprefix("Input ")

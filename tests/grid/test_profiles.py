@@ -43,7 +43,7 @@ def test_simbench_profiles_are_simbenchs_own_absolute_values():
 
 
 def test_a_start_outside_the_profiles_is_refused():
-    with pytest.raises(ScenarioError, match=r"rows from 2016-01-01.*change time\.start"):
+    with pytest.raises(ScenarioError, match=r"rows go from 2016-01-01.*change time\.start"):
         parts(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0)
 
 

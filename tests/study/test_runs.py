@@ -5,14 +5,22 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from helpers import ALL_CHANNELS
 
 import feederguard
-from feederguard.errors import PowerFlowError, ResultsError, RunError
+from feederguard.errors import (
+    FeederguardWarning,
+    PowerFlowError,
+    ResultsError,
+    RunError,
+    TableError,
+)
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
+from feederguard.grid.line import line_net
 from feederguard.study import storage
 from feederguard.study.running import score_run
 
@@ -45,6 +53,8 @@ def test_the_scores_follow_from_the_tables(results):
     assert scores["precision"] == scores["recall"] == (own.suspect == own.attacked).all() == 1
     width = (own.vm_high_pu - own.vm_low_pu).median()
     assert scores["median_width_pu"] == pytest.approx(width, rel=0.02)
+    for verdict in ("safe", "violated", "undecided"):
+        assert scores[f"{verdict}_verdicts"] == (own.verdict == verdict).sum()
     raw = results.summary["methods"]["raw"]
     assert raw["precision"] is raw["bound_misses"] is raw["detection_delay_s"] is None
 
@@ -64,8 +74,7 @@ def test_an_attack_on_meters_leaves_the_truth_alone():
 
 
 def test_estimate_on_a_runs_own_readings_repeats_it(results, tmp_path):
-    table = results.readings.rename(columns=lambda name: name.removeprefix("reported_"))
-    table.sample(frac=1, random_state=0).to_csv(tmp_path / "readings.csv", index=False)
+    telemetry(results).sample(frac=1, random_state=0).to_csv(tmp_path / "readings.csv", index=False)
     again = feederguard.estimate(
         results.folder / "scenario.toml", tmp_path / "readings.csv", tmp_path / "out"
     )
@@ -196,7 +205,7 @@ def test_a_method_that_returns_the_wrong_shape(monkeypatch, tmp_path):
 
 def test_a_collapse_names_the_time_and_keeps_the_steps_before(tmp_path):
     (tmp_path / "loads.csv").write_text("time_s,bus,p_mw\n0,6,0.004\n420,6,5\n1200,6,0\n")
-    with pytest.raises(PowerFlowError, match=r"at 420 s(.|\n)*7 steps before"):
+    with pytest.raises(PowerFlowError, match=r"at 420 s(.|\n)*steps before that \(7\)"):
         feederguard.run(scenario(**{"loads.profiles": tmp_path / "loads.csv"}), tmp_path / "out")
     results = feederguard.load_results(tmp_path / "out")
     assert not results.complete
@@ -242,3 +251,60 @@ def test_results_stream_to_disk_and_look_complete_only_at_the_end(tmp_path, monk
     streamed = feederguard.run(scenario(), tmp_path, progress=look)
     monkeypatch.undo()
     pd.testing.assert_frame_equal(streamed.estimates, feederguard.run(scenario()).estimates)
+
+
+def test_a_failed_run_never_replaces_a_complete_one(tmp_path):
+    feederguard.run(scenario(), tmp_path)
+    with pytest.raises(PowerFlowError, match="failed-run"):
+        feederguard.run(scenario(**{"grid.line.load_mw": 4}), tmp_path, overwrite=True)
+    assert feederguard.load_results(tmp_path).summary["steps"] == 20
+    assert not feederguard.load_results(tmp_path / "failed-run").complete
+
+
+def test_another_tools_summary_is_never_overwritten(tmp_path):
+    (tmp_path / "summary.json").write_text('{"accuracy": 1}')
+    with pytest.raises(ResultsError, match=r"holds summary\.json but no results"):
+        feederguard.run(scenario(), tmp_path, overwrite=True)
+
+
+def test_warnings_reach_the_user_the_summary_and_the_report(tmp_path):
+    net = line_net(8)
+    net.line.loc[7, "in_service"] = False
+    pp.to_json(net, tmp_path / "cut.json")
+    changes = {
+        "grid.source": tmp_path / "cut.json",
+        "attacks.0.start_s": 5000,
+        "attacks.0.stop_s": None,
+    }
+    for name in ("first", "from the cached grid"):
+        with pytest.warns(FeederguardWarning) as caught:
+            results = feederguard.run(scenario(**changes), tmp_path / name)
+        assert [str(warning.message) for warning in caught] == results.summary["warnings"]
+        report = (results.folder / "report.html").read_text(encoding="utf-8")
+        assert "load 7: not connected to a slack" in report
+        assert "attacks.0: never acts" in report
+
+
+def telemetry(results):
+    return results.readings.rename(columns=lambda name: name.removeprefix("reported_"))
+
+
+def test_meters_whose_clocks_differ_are_read_as_one_step(results):
+    table = telemetry(results)
+    skewed = table.assign(time_s=table.time_s + (table.bus - 1) * 1.7)
+    with pytest.warns(FeederguardWarning, match="120 times were joined into 20 steps"):
+        again = feederguard.estimate(results.folder / "scenario.toml", skewed)
+    pd.testing.assert_frame_equal(again.estimates, results.estimates, atol=1e-9)
+
+
+def test_gaps_in_the_telemetry_join_no_steps(results):
+    gappy = telemetry(results).sample(frac=0.4, random_state=0)
+    with pytest.warns(FeederguardWarning, match="fewer than half"):
+        again = feederguard.estimate(results.folder / "scenario.toml", gappy)
+    assert set(again.estimates.time_s) == set(gappy.time_s)
+
+
+def test_kilowatts_under_p_mw_are_no_attack(results):
+    table = telemetry(results)
+    with pytest.raises(TableError, match="name the column p_kw"):
+        feederguard.estimate(SMALL, table.assign(p_mw=1000 * table.p_mw))

@@ -58,7 +58,7 @@ def test_check_lists_every_problem_at_once(tmp_path):
         "time.step_s: should be greater than 0 (got -1)",
         "did you mean 'history'?",
         "attacks.0: bias needs value",
-        "attacks.1: meters: there is none of the meters at bus 99",
+        "attacks.1: meters: bus 99: no meter there",
         "N = 6 for M = 3",
     ]
     for problem, text in zip(caught.value.problems, expected, strict=True):
@@ -70,6 +70,15 @@ def test_check_lists_every_problem_at_once(tmp_path):
     ("text", "message"),
     [
         ("", "grid.source is required"),
+        ('scenario = "base.toml"', "is a campaign"),
+        (SOURCE + "[attacks]\nkind = 'freeze'", r"write \[\[attacks\]\]"),
+        ('[grid]\nsource = "C:\\users\\x.json"', "Windows path"),
+        (SOURCE + "[time]\nstart = '21.06.2016'", "such as 2016-06-21"),
+        (SOURCE + "[grid.line]\nload_mw = 4", "at 0 s the power flow did not converge"),
+        (
+            "foo = 1\n" + SOURCE + "[loads]\nprofiles = 'a.csv'\nbounds = 'b.csv'",
+            r"(?s)foo.*a\.csv.*b\.csv",
+        ),
         ("[grid\n", "not valid TOML.*line 1"),
         ("format = 2\n" + SOURCE, "has format 2.*upgrade"),
         ("seed = true\n" + SOURCE, "seed: true or false"),

@@ -20,12 +20,15 @@ def place(settings: AttackSettings, scene: Scene, rng: np.random.Generator) -> I
     """The positions of an attack's buses."""
     kind, available = attack_class(settings.kind), np.flatnonzero(scene.available)
     noun = kind.acts_on
+    if not len(available):
+        fix = "set inverters.at" if noun == "inverters" else "see meters.missing"
+        raise ScenarioError(f"there are no {noun} to attack; {fix}")
     if settings.meters is not None:
         position = dict(zip(scene.buses[available].tolist(), available.tolist(), strict=True))
         if unknown := [bus for bus in settings.meters if bus not in position]:
             raise ScenarioError(
-                f"meters: there is none of the {noun} at {name_some('bus', unknown)}; "
-                f"they are at {name_some('bus', position) if position else 'no bus'}"
+                f"meters: {name_some('bus', unknown)}: no {noun[:-1]} there; "
+                f"the {noun} are at {name_some('bus', position)}"
             )
         return np.array([position[bus] for bus in settings.meters], np.int64)
     count = scene.max_attacked if settings.count is None else settings.count

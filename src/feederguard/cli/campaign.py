@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -16,7 +15,7 @@ import typer
 import feederguard
 from feederguard.cli.commands import Overwrite
 from feederguard.cli.terminal import progress_bar, reporting
-from feederguard.errors import FeederguardWarning, InputError
+from feederguard.errors import InputError, warn
 
 if TYPE_CHECKING:
     from feederguard.study.campaign.plan import Plan
@@ -153,8 +152,7 @@ def replay(
         stored = feederguard.load_campaign_results(folder)
         scenario = stored.scenario(run_id)
         if stored.version != feederguard.__version__:
-            message = f"{folder}: was made by feederguard {stored.version}; the numbers may differ"
-            warnings.warn(message, FeederguardWarning, stacklevel=1)
+            warn(f"{folder}: was made by feederguard {stored.version}; the numbers may differ")
         out = out or folder / "replays" / run_id
         with progress_bar("Simulating") as progress:
             results = feederguard.run(scenario, out, overwrite=overwrite, progress=progress)

@@ -38,7 +38,7 @@ def demo(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Watch two lying meters raise a false alarm that the secure estimator sees through."""
+    """Watch the estimator see through a false alarm."""
     names = (Path("feederguard-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
     print("Two neighbouring meters start to report voltages above the limit. `raw` believes")
     print("them; `subset-search` is told only that up to two meters may lie.\n")
@@ -56,7 +56,7 @@ def run(scenario: ScenarioFile, out: Out, overwrite: Overwrite = False) -> None:
 
 
 def check(scenario: ScenarioFile) -> None:
-    """List every problem in a scenario and its files, without running it."""
+    """List a scenario's problems without running it."""
     with reporting():
         from feederguard.study.check import check_file, describe
 

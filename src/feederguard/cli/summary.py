@@ -8,6 +8,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from feederguard.report.finding import verdict_shares
+from feederguard.report.words import count
 from feederguard.study.results import StoredRun
 
 _WITH_TRUTH = {
@@ -32,18 +34,20 @@ _STEP_NOTES = {
 }
 
 
-def _method_notes(name: str, scores: dict[str, Any]) -> list[str]:
+def _method_notes(name: str, summary: dict[str, Any]) -> list[str]:
+    scores = summary["methods"][name]
     notes = [
-        f"{name} {text} in {scores[key]:,} steps."
+        f"{name} {text} in {count(scores[key], 'step')}."
         for key, text in _STEP_NOTES.items()
         if scores[key]
     ]
     if scores["median_width_pu"] is not None:
         misses = scores["bound_misses"]
         outcome = "" if misses is None else f", {misses:,} misses"
-        notes.insert(
-            0, f"Intervals of {name}: median width {scores['median_width_pu']:.2g} pu{outcome}."
-        )
+        notes[:0] = [
+            f"Intervals of {name}: median width {scores['median_width_pu']:.2g} pu{outcome}.",
+            f"Verdicts: {verdict_shares(scores, summary)}.",
+        ]
     return notes
 
 
@@ -65,7 +69,7 @@ def print_summary(results: StoredRun) -> None:
         console.print(line, soft_wrap=True)
 
     source = results.settings["grid"]["source"]
-    say(f"{source}: {summary['customers']:,} customers, {summary['steps']:,} steps\n")
+    say(f"{source}: {count(summary['customers'], 'customer')}, {count(summary['steps'], 'step')}\n")
     console.print(table, crop=False)
     say("")
     if results.has_truth:
@@ -76,9 +80,11 @@ def print_summary(results: StoredRun) -> None:
         )
         if "operator" in results.settings or feeder["curtailed_kwh"]:
             say(f"Curtailed: {feeder['curtailed_kwh']:,.1f} kWh. Tap moves: {feeder['tap_moves']}.")
-    for name, scores in summary["methods"].items():
-        for note in _method_notes(name, scores):
+    for name in summary["methods"]:
+        for note in _method_notes(name, summary):
             say(note)
     for name, steps in (summary["broken_assumptions"] or {}).items():
-        say(f"The scenario broke an assumption in {steps:,} steps: {name.replace('_', ' ')}.")
+        say(
+            f"The scenario broke an assumption in {count(steps, 'step')}: {name.replace('_', ' ')}."
+        )
     say(f"Report: {results.folder / 'report.html'}")

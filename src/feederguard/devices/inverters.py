@@ -12,6 +12,7 @@ from numba import njit
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.curves import curve_base_mva, make_curve
 from feederguard.devices.settings import InverterSettings
+from feederguard.errors import warn
 from feederguard.grid.feeder import Feeder
 
 SETTLED_MVAR = 1e-10
@@ -213,3 +214,11 @@ class Inverters:
         """From 1 up, ``lag`` can oscillate at this step where the real feeder would not."""
         kept = math.exp(-step_s / self.curve.tau_s)
         return abs(kept - (1 - kept) * self.loop_gain)
+
+    def warn_if_unstable(self, step_s: float) -> None:
+        if self.dynamics(step_s) == "lag" and (radius := self.lag_radius(step_s)) >= 1:
+            warn(
+                f"inverters: with a step of {step_s:g} s and a loop gain of {self.loop_gain:.2f}, "
+                f"'lag' can oscillate where the real feeder does not (radius {radius:.2f}); "
+                'use a shorter step, or dynamics = "settled"'
+            )

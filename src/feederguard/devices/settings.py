@@ -28,7 +28,8 @@ class InverterSettings(Settings):
     tau_s: PositiveFloat | None = None
     """Time constant. Default: the standard's, or 2.17 s for `paper` and your own points."""
     rating_mva: PositiveFloat | None = None
-    """Rating of every inverter. Default: the generators' `sn_mva`, else 1.1 times their power;
+    """Rating of every inverter. Default: the generators' `sn_mva`, but at least their power; else
+    1.1 times their power;
     with no generator, the load's apparent power."""
     vm_ref_pu: float = Field(1.0, ge=0.8, le=1.2)
     """Reference voltage, which the curve moves with."""

@@ -18,7 +18,13 @@ from feederguard.devices.inverters import Controls
 from feederguard.errors import DesignError, LimitError
 from feederguard.estimators.linear import reading_variance
 from feederguard.estimators.model import Expectation, FeederModel
-from feederguard.estimators.protocol import VM_POSSIBLE_PU, Estimate, Knowledge, Readings
+from feederguard.estimators.protocol import (
+    VM_POSSIBLE_PU,
+    Estimate,
+    Knowledge,
+    Readings,
+    require_honest_majority,
+)
 from feederguard.observers import LureSystem, Subsets
 from feederguard.observers.lmi import closed_form
 from feederguard.observers.subsets import MAX_OBSERVERS
@@ -152,7 +158,7 @@ class ObserverBank:
 def _subsets(knowledge: Knowledge) -> Subsets:
     """List the observers' meters, or refuse before any work is done."""
     feeder = knowledge.feeder
-    knowledge.require_honest_majority("observer-bank")
+    require_honest_majority("observer-bank", int(knowledge.metered.sum()), knowledge.max_attacked)
     fix = 'or use the method "subset-search"'
     try:
         subsets = Subsets(

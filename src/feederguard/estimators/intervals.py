@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray
-from feederguard.errors import FeederguardWarning
+from feederguard.errors import warn
 from feederguard.estimators import interval_kernels as kernels
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Estimate, Knowledge
 from feederguard.estimators.screening import Screened
@@ -47,11 +45,9 @@ class Intervals:
         self._covered = has_intervals(feeder)
         if not self._covered.all():
             causes = "; ".join((*feeder.network.controls, *forest.loops))
-            warnings.warn(
+            warn(
                 f"{feeder.name}: {(~self._covered).sum()} of {feeder.size} customers get no "
-                f"guaranteed interval, and the verdict 'undecided', because of {causes}",
-                FeederguardWarning,
-                stacklevel=2,
+                f"guaranteed interval, and the verdict 'undecided', because of {causes}"
             )
         self._position = forest.position_of(feeder.nodes[self._covered])
         self._scale = forest.scale[self._position]

@@ -45,13 +45,14 @@ class Knowledge:
         """Which customers have a meter."""
         return ~np.isin(self.feeder.buses, self.meters.missing)
 
-    def require_honest_majority(self, method: str) -> None:
-        meters, liars = int(self.metered.sum()), self.max_attacked
-        if meters <= 2 * liars:
-            raise DesignError(
-                f"{method} needs more than 2 M meters, and {self.feeder.name} has N = {meters} "
-                f"for M = {liars}; set estimation.max_attacked to {max(meters - 1, 0) // 2} or less"
-            )
+
+def require_honest_majority(method: str, meters: int, liars: int) -> None:
+    if meters <= 2 * liars:
+        most = f"estimation.max_attacked can be at most {(meters - 1) // 2}"
+        raise DesignError(
+            f"{method} needs more than 2 M meters, and has N = {meters} for M = {liars}; "
+            + (most if meters else "meters.missing leaves none")
+        )
 
 
 @dataclass(frozen=True)

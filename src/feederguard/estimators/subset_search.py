@@ -10,7 +10,7 @@ from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.fitting import Fit, Fitter, Residual
 from feederguard.estimators.intervals import Intervals
 from feederguard.estimators.power_range import net_power_range
-from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
 from feederguard.estimators.screening import Screen, Screened
 from feederguard.estimators.search import SubsetScores
 
@@ -41,7 +41,9 @@ class SubsetSearch:
     """
 
     def __init__(self, knowledge: Knowledge) -> None:
-        knowledge.require_honest_majority("subset-search")
+        require_honest_majority(
+            "subset-search", int(knowledge.metered.sum()), knowledge.max_attacked
+        )
         self._knowledge = knowledge
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
         self._intervals = Intervals(knowledge) if knowledge.intervals else None

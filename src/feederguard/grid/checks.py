@@ -79,6 +79,8 @@ def _table_problems(
             yield from flag(numbers[column] <= 0, "length_km is zero or less, so is its impedance")
         elif column in _POSITIVE:
             yield from flag(numbers[column] <= 0, f"{column} must be above zero")
+    if "vm_pu" in columns:
+        yield from flag(numbers["vm_pu"] > 2, "vm_pu must be in per unit")
     if table in _IMPEDANCE:
         yield from flag(
             (numbers[_IMPEDANCE[table]] == 0).all(axis=1),

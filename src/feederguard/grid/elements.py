@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from feederguard.errors import FeederguardWarning
+from feederguard.errors import warn
 from feederguard.grid.checks import active_rows, name_some
 
 ROLES = {
@@ -43,9 +42,9 @@ def list_elements(net: Any, supplied: Collection[int], name: str) -> pd.DataFram
         connected = rows["bus"].isin(supplied)
         if not connected.all():
             cut_off = name_some(table, rows.index[~connected])
-            _warn(f"{name}: {cut_off}: not connected to a slack, so not simulated")
+            warn(f"{name}: {cut_off}: not connected to a slack, so not simulated")
         if table.startswith("asymmetric"):
-            _warn(f"{name}: {name_some(table, rows.index)}: the three phases are summed")
+            warn(f"{name}: {name_some(table, rows.index)}: the three phases are summed")
         rows = rows[connected]
         p_mw, q_mvar = _powers(table, rows)
         scaling = rows["scaling"].to_numpy(float)
@@ -74,7 +73,3 @@ def _powers(table: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     if table.startswith("asymmetric"):
         return total("p_a_mw", "p_b_mw", "p_c_mw"), total("q_a_mvar", "q_b_mvar", "q_c_mvar")
     return total("p_mw"), np.zeros(len(rows)) if table == "gen" else total("q_mvar")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, FeederguardWarning, stacklevel=2)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.errors import FeederguardWarning, GridError, LimitError, ScenarioError
+from feederguard.errors import FeederguardWarning, GridError, LimitError, ScenarioError, warn
 from feederguard.grid.checks import active_rows, name_some, net_problems
 from feederguard.grid.elements import list_elements
 from feederguard.grid.line import line_net
@@ -23,6 +23,7 @@ from feederguard.grid.sensitivity import Sensitivities, sensitivities
 from feederguard.grid.settings import LineSettings
 from feederguard.grid.sources import load_net
 from feederguard.grid.tree import Forest, find_forest
+from feederguard.logs import noting_warnings
 from feederguard.tables import Buses
 
 MAX_METERS = 50_000
@@ -72,12 +73,10 @@ class Feeder:
                 "storage in service"
             )
         if len(controllers := active_rows(own, "controller")):
-            message = f"{name}: {name_some('controller', controllers.index)}: not run"
-            warnings.warn(message, FeederguardWarning, stacklevel=2)
+            warn(f"{name}: {name_some('controller', controllers.index)}: not run")
         for option in ("enforce_p_lims", "enforce_q_lims"):
             if own.user_pf_options.get(option):
-                message = f"{name}: the option {option} is not applied to the powers in the net"
-                warnings.warn(message, FeederguardWarning, stacklevel=2)
+                warn(f"{name}: the option {option} is not applied to the powers in the net")
         buses, elements["customer"] = np.unique(elements["bus"], return_inverse=True)
         _check_size(len(buses), name)
         nodes = np.array([network.node_of_bus[bus] for bus in buses.tolist()])
@@ -141,11 +140,24 @@ def load_feeder(source: str, line: LineSettings | None = None) -> Feeder:
         raise GridError(f"grid.line: applies only to the source line:N, not to {source}")
     stat = Path(source).stat() if Path(source).is_file() else None
     version = (stat.st_mtime_ns, stat.st_size) if stat else None
-    return _load(source, (line or LineSettings()).model_dump_json(), version)
+    feeder, notes = _load_once(source, (line or LineSettings()).model_dump_json(), version)
+    for note in notes:  # every run is told, not only the first
+        warn(note)
+    return feeder
 
 
 @lru_cache(maxsize=8)
-def _load(source: str, line_json: str, _file_version: tuple[int, int] | None) -> Feeder:
+def _load_once(
+    source: str, line_json: str, _file_version: tuple[int, int] | None
+) -> tuple[Feeder, list[str]]:
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FeederguardWarning)
+        with noting_warnings(notes):
+            return _load(source, line_json), notes
+
+
+def _load(source: str, line_json: str) -> Feeder:
     if not source.startswith("line:"):
         return Feeder.from_net(load_net(source), source)
     count = source.removeprefix("line:")

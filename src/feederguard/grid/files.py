@@ -9,7 +9,6 @@ from __future__ import annotations
 import io
 import json
 import re
-import warnings
 from collections import deque
 from collections.abc import Mapping
 from itertools import islice
@@ -18,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from feederguard.errors import FeederguardError, FeederguardWarning, GridError
+from feederguard.errors import FeederguardError, GridError, warn
 from feederguard.tables.files import decode, open_workbook, read_bytes, worksheet_rows
 
 if TYPE_CHECKING:
@@ -71,8 +70,7 @@ def read_net(path: Path) -> pandapowerNet:
 
 
 def _warn_of_controllers(path: Path) -> None:
-    message = f"{path}: its controllers are not run; taps and set-points stay as they were saved"
-    warnings.warn(message, FeederguardWarning, stacklevel=2)
+    warn(f"{path}: its controllers are not run; taps and set-points stay as they were saved")
 
 
 def _from_json(data: bytes, path: Path) -> pandapowerNet:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
@@ -13,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from feederguard.arrays import FloatArray
-from feederguard.errors import FeederguardWarning, GridError, ScenarioError
+from feederguard.errors import GridError, ScenarioError, warn
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.profiles import ConstantProfiles, PowerBounds, Profiles, SyntheticProfiles
 from feederguard.grid.settings import GRACE_S, LoadSettings
@@ -90,11 +89,11 @@ class RecordedProfiles(Profiles):
             for seconds in (self.first_s, self._times_s[-1], first_s, last_s)
         )
         message = (
-            f"{self._name}: has rows from {first} to {last}, "
+            f"{self._name}: the rows go from {first} to {last}, "
             f"and the run lasts from {begin} to {end}"
         )
         if self._holds_last_row and self.first_s <= first_s < self.last_s:
-            warnings.warn(f"{message}; its last row is held", FeederguardWarning, stacklevel=2)
+            warn(f"{message}; its last row is held")
         else:
             raise ScenarioError(f"{message}; change time.start or time.duration_s")
 

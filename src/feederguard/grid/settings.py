@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from datetime import date, datetime, time
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
-from feederguard.errors import suggest
+from feederguard.errors import suggest, warn
 from feederguard.settings import Settings, choice_or_path, resolve_path
 from feederguard.tables import TableOptions
 
@@ -57,6 +58,8 @@ class GridSettings(Settings):
     @field_validator("source", mode="before")
     @classmethod
     def _resolve(cls, value: Any, info: ValidationInfo) -> Any:
+        if isinstance(value, dict):
+            raise ValueError("should be a name or a path; save a net with pandapower.to_json")
         if not isinstance(value, str | Path):
             return value
         scheme, colon, rest = str(value).strip().partition(":")
@@ -80,14 +83,20 @@ class TimeSettings(Settings):
     @field_validator("start", mode="before")
     @classmethod
     def _date_is_midnight(cls, value: Any) -> Any:
-        if isinstance(value, int | float):
+        if isinstance(value, str):
+            with suppress(ValueError):
+                value = datetime.fromisoformat(value)
+        if not isinstance(value, date):
             raise ValueError("should be a date and time, such as 2016-06-21T12:00:00")
         return datetime.combine(value, time()) if type(value) is date else value
 
     @field_validator("start")
     @classmethod
     def _wall_clock(cls, value: datetime) -> datetime:
-        return value.replace(tzinfo=None)
+        local = value.replace(tzinfo=None)
+        if value.tzinfo:
+            warn(f"time.start: its offset is ignored; {local.isoformat()} is taken as local time")
+        return local
 
     @property
     def steps(self) -> int:

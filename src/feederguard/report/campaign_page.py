@@ -184,9 +184,11 @@ class CampaignPage:
         )
         if rows["bound_misses"].notna().any():
             missed = int((rows["bound_misses"] > 0).sum())
+            void = int(rows["inconsistent_steps"].sum())
+            aside = f"; in {count(void, 'inconsistent step')} there was no band" if void else ""
             finding.sentences.append(
                 f"The band of {method} missed the true voltage in {missed or 'none'} of "
-                f"{count(rows['bound_misses'].count(), 'run')}."
+                f"{count(rows['bound_misses'].count(), 'run')}{aside}."
             )
         if method in errors:
             finding.figures.append((f"{figure(errors[method])} pu", f"mean RMS error of {method}"))

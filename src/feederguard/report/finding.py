@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -148,6 +149,15 @@ def _band(view: View) -> Iterator[str]:
             sentence += ", and never missed the true voltage"
             sentence += " where it was given" if scores["inconsistent_steps"] else ""
         yield f"{sentence}."
+        yield f"Its verdicts: {verdict_shares(scores, view.run.summary)}."
+
+
+def verdict_shares(scores: dict[str, Any], summary: dict[str, Any]) -> str:
+    """Such as "98% safe, 2% undecided", of all customers in all steps."""
+    counts = {name: scores[f"{name}_verdicts"] for name in ("safe", "violated", "undecided")}
+    counts["inconsistent"] = scores["inconsistent_steps"] * summary["customers"]
+    total = summary["customers"] * summary["steps"]
+    return ", ".join(f"{percent(n / total)} {name}" for name, n in counts.items() if n)
 
 
 def _feeder(view: View) -> Iterator[str]:
@@ -211,6 +221,13 @@ def _cautions(view: View) -> Iterator[str]:
             f"The run stopped after {count(summary['steps'], 'step')} with the error "
             f"{error['code']}: {error['message']}"
         )
+    if any(scores["inconsistent_steps"] == summary["steps"] > 0 for scores in view.scores.values()):
+        yield (
+            "An assumption was broken in every step. Unless more than M meters lie, check the "
+            "units and signs of the readings, the meters' error bounds, the slack voltage, the "
+            "power bounds and the grid model."
+        )
+    yield from (f"Warning: {message}." for message in summary["warnings"])
     for name, number in (summary["broken_assumptions"] or {}).items():
         cause = _BROKEN.get(name, name).replace("{M}", str(settings["estimation"]["max_attacked"]))
         yield f"In {steps(number)}, {cause}. Nothing is guaranteed in those steps."

@@ -64,7 +64,7 @@ SCORES = {
         "Detection delay", words.duration, "from the first lie to the first correct suspicion"
     ),
     "alarms": Score("Alarms", words.whole, "the estimate is outside the limits"),
-    "accusations": Score("Suspicions", words.whole, "a meter is suspected"),
+    "accusations": Score("Accusations", words.whole, "a meter is suspected"),
     "unestimated": Score("No estimate", words.whole, "the method gives no voltage"),
     "median_width_pu": Score("Band width (pu)", words.figure, "the median"),
     "bound_misses": Score("Band misses", words.whole, "the truth is outside the band"),

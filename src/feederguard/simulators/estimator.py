@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from feederguard.arrays import FloatArray
 from feederguard.devices.settings import CHANNELS, LimitSettings
-from feederguard.errors import FeederguardWarning
+from feederguard.errors import warn
 from feederguard.estimators.intervals import verdicts
 from feederguard.estimators.protocol import Estimate, Readings
 from feederguard.estimators.running import Method
@@ -81,7 +80,7 @@ class _Estimator(Unit):
                 f"is not connected at {name_some('bus', self.buses[unwired])}, which will be "
                 "estimated without a meter; list them in missing= if that is meant"
             )
-            warnings.warn(str(inputs.error(voltage, cause)), FeederguardWarning, stacklevel=2)
+            warn(str(inputs.error(voltage, cause)))
 
     def _check_unit(self, inputs: Inputs, vm_pu: FloatArray) -> None:
         """A few absurd readings are an attack. If there are more than M, and all are near the

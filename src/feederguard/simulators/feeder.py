@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.errors import FeederguardWarning, PowerFlowError, ScenarioError
+from feederguard.errors import PowerFlowError, ScenarioError, warn
 from feederguard.grid.powerflow import power_flow
 from feederguard.grid.profiles import ConstantProfiles
 from feederguard.simulators import attributes as attr
@@ -70,7 +69,7 @@ class GridUnit(Unit):
                     f"adds to the net's own {role}, which then count twice; give the grid "
                     f"own_elements={setting}, or True if that is meant"
                 )
-                warnings.warn(str(inputs.error(attribute, cause)), FeederguardWarning, stacklevel=2)
+                warn(str(inputs.error(attribute, cause)))
 
 
 class _Grid(GridUnit):

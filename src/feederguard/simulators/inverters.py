@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from feederguard.devices.inverters import SETTLED_MVAR, Controls
-from feederguard.errors import FeederguardWarning
+from feederguard.errors import warn
 from feederguard.grid.profiles import ConstantProfiles
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
@@ -29,14 +28,7 @@ class _Inverters(Unit):
         self._own_mw = own.at(0).p_available_mw
         self._q_mvar = setup.inverters.initial_q * model.q_limit_mvar
         self._started = False
-        if self._lags and (radius := model.lag_radius(self._step_s)) >= 1:
-            warnings.warn(
-                f"inverters: with a step of {self._step_s:g} s and a loop gain of "
-                f"{model.loop_gain:.2f}, 'lag' can oscillate where the real feeder does not "
-                f'(radius {radius:.2f}); use a shorter step, or dynamics = "settled"',
-                FeederguardWarning,
-                stacklevel=2,
-            )
+        model.warn_if_unstable(self._step_s)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         model = self._model
@@ -65,8 +57,7 @@ class _Inverters(Unit):
         self._rounds += 1
         change = 0 * self._q_mvar if self._lags else self._settle(inputs) - self._q_mvar
         if self._rounds == _MAX_ROUNDS:
-            message = f"inverters: the loop with the grid did not settle at {time_s:g} s"
-            warnings.warn(message, FeederguardWarning, stacklevel=2)
+            warn(f"inverters: the loop with the grid did not settle at {time_s:g} s")
         if abs(change).max() < SETTLED_MVAR or self._rounds >= _MAX_ROUNDS:
             return {attr.P_CURTAILED: self._curtailed_mw}
         self._q_mvar = self._q_mvar + change * (1 if self._rounds < _PATIENT_ROUNDS else 0.5)

@@ -8,11 +8,21 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import InputError, LimitError, ScenarioError
+from feederguard.errors import (
+    GridError,
+    InputError,
+    LimitError,
+    PowerFlowError,
+    ScenarioError,
+    warn,
+)
+from feederguard.estimators.protocol import require_honest_majority
 from feederguard.estimators.running import Method
 from feederguard.grid.powerflow import power_flow
+from feederguard.grid.settings import GRACE_S
 from feederguard.simulators.setup import Parts
-from feederguard.study.scenario import SCENARIO_FORMAT, Scenario, read_toml
+from feederguard.study.scenario import Scenario, read_scenario_tables
+from feederguard.tables import read_bounds
 
 MAX_STEPS = 10_000_000
 MAX_ROWS = 2_000_000_000
@@ -46,6 +56,10 @@ def check_scenario(scenario: Scenario, origin: str = "scenario", *, run: bool = 
                 attempt(lambda: parts.knowledge().forecast.check_covers(0, last_s))
             attempt(parts.meter_attacks)
             attempt(parts.inverter_attacks)
+            attempt(lambda: _warn_of_idle_settings(parts, last_s))
+        if scenario.loads.bounds != "auto":  # read by itself, so that bad profiles do not hide it
+            buses, options = parts.feeder.table_buses, scenario.tables.options
+            attempt(lambda: read_bounds(Path(scenario.loads.bounds), buses, options))
         attempt(lambda: parts.inverters.loop_gain)
         for method in scenario.methods:
             attempt(partial(_check_method, method, parts))
@@ -57,7 +71,28 @@ def check_scenario(scenario: Scenario, origin: str = "scenario", *, run: bool = 
 
 
 def _check_method(method: str, parts: Parts) -> None:
+    if method == "subset-search":  # this much needs no profiles, which may be what is wrong
+        liars = parts.setup.estimation.max_attacked
+        require_honest_majority(method, int(parts.metered.sum()), liars)
     Method(method, parts.knowledge())
+
+
+def _warn_of_idle_settings(parts: Parts, last_s: float) -> None:
+    setup = parts.setup
+    parts.inverters.warn_if_unstable(setup.time.step_s)
+    for index, attack in enumerate(setup.attacks):
+        if attack.start_s > last_s + GRACE_S:
+            warn(f"attacks.{index}: never acts, because the last step is at {last_s:.10g} s")
+    if setup.loads.generation_scale not in (0, 1) and not parts.inverters.generator_mva.any():
+        warn("loads.generation_scale: has no effect, because the grid has no generators")
+
+
+def _check_first_flow(parts: Parts, origin: str) -> None:
+    p_load_mw, q_mvar, p_available_mw = parts.profiles.at(0)
+    try:
+        power_flow(parts.feeder, parts.setup.grid.solver).solve(p_load_mw - p_available_mw, q_mvar)
+    except PowerFlowError as error:
+        raise GridError(f"{origin}: {parts.feeder.name}: at 0 s {error}") from None
 
 
 def _check_steps(scenario: Scenario, customers: int) -> None:
@@ -84,16 +119,16 @@ def _check_operator(scenario: Scenario) -> None:
 def describe(parts: Parts) -> str:
     """What a scenario's automatic choices came to."""
     time, inverters, feeder = parts.setup.time, parts.inverters, parts.feeder
+    dynamics = f" ({inverters.dynamics(time.step_s)})" if inverters.present.any() else ""
     return (
-        f"{feeder.size:,} customers, {inverters.present.sum():,} inverters "
-        f"({inverters.dynamics(time.step_s)}), {time.steps:,} steps, "
-        f"solver {power_flow(feeder, parts.setup.grid.solver).name}."
+        f"Customers: {feeder.size:,}. Inverters: {inverters.present.sum():,}{dynamics}. "
+        f"Steps: {time.steps:,}. Solver: {power_flow(feeder, parts.setup.grid.solver).name}."
     )
 
 
 def check_file(path: Path) -> Parts:
     """Check a scenario file. Wrong keys do not hide what is wrong with the rest."""
-    data, origin = read_toml(path, SCENARIO_FORMAT), str(path)
+    data, origin = read_scenario_tables(path), str(path)
     try:
         scenario = Scenario.parse(data, origin=origin, folder=path.parent)
     except ScenarioError as error:
@@ -103,7 +138,9 @@ def check_file(path: Path) -> Parts:
         except InputError as further:
             raise ScenarioError(*error.problems, *further.problems) from None
         raise
-    return check_scenario(scenario, origin)
+    parts = check_scenario(scenario, origin)
+    _check_first_flow(parts, origin)
+    return parts
 
 
 def _valid_remainder(data: dict[str, Any], folder: Path) -> Scenario | None:

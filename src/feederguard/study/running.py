@@ -9,6 +9,7 @@ from typing import Any
 
 from feederguard import __version__
 from feederguard.errors import RunError
+from feederguard.logs import noting_warnings
 from feederguard.simulators.setup import Parts
 from feederguard.study.check import check_scenario
 from feederguard.study.files import write_json, writing_results
@@ -17,7 +18,7 @@ from feederguard.study.records import Sink, StepRecord
 from feederguard.study.results import RESULTS_FORMAT, SUMMARY
 from feederguard.study.scenario import Scenario
 from feederguard.study.scores import Scores
-from feederguard.study.storage import TableWriter, refuse_occupied, staged_folder
+from feederguard.study.storage import TableWriter, place_for_failure, refuse_occupied, staged_folder
 from feederguard.study.telemetry import Telemetry
 from feederguard.study.world import simulate
 
@@ -47,9 +48,11 @@ def store_run(
     the ``RunError`` is raised afterwards.
     """
     refuse_occupied(folder, overwrite)
-    parts = check_scenario(scenario, origin)
+    notes: list[str] = []
+    with noting_warnings(notes):
+        parts = check_scenario(scenario, origin)
     produce = partial(simulate, scenario, parts)
-    _store("run", scenario, parts, produce, scenario.time.steps, folder, overwrite, progress)
+    _store("run", scenario, parts, produce, scenario.time.steps, folder, overwrite, progress, notes)
 
 
 def store_estimates(
@@ -63,9 +66,13 @@ def store_estimates(
 ) -> None:
     """Run the estimators on recorded telemetry, into a results folder."""
     refuse_occupied(folder, overwrite)
-    telemetry = Telemetry(scenario, table, origin)
+    notes: list[str] = []
+    with noting_warnings(notes):
+        telemetry = Telemetry(scenario, table, origin)
     scenario, parts, steps = telemetry.scenario, telemetry.parts, telemetry.steps
-    _store("estimate", scenario, parts, telemetry.estimate, steps, folder, overwrite, progress)
+    _store(
+        "estimate", scenario, parts, telemetry.estimate, steps, folder, overwrite, progress, notes
+    )
 
 
 def _store(
@@ -77,6 +84,7 @@ def _store(
     folder: Path,
     overwrite: bool,
     progress: Progress | None,
+    notes: list[str],
 ) -> None:
     feeder, has_truth = parts.feeder, kind == "run"
     scores = Scores(scenario, parts.knowledge(), has_truth=has_truth)
@@ -91,7 +99,8 @@ def _store(
                     progress(scores.steps, steps)
 
             try:
-                produce(sink)
+                with noting_warnings(notes):
+                    produce(sink)
             except RunError as error:
                 failure = error
         (staging / "scenario.toml").write_text(scenario.to_toml(), encoding="utf-8")
@@ -103,10 +112,12 @@ def _store(
             "kind": kind,
             "complete": failure is None,
             "error": failure and {"code": failure.code, "message": str(failure)},
+            "warnings": notes,
         }
         write_json(staging / SUMMARY, head | scores.summary())
     if failure:
         raise type(failure)(
             *failure.problems,
-            f"{folder}: holds the {scores.steps} steps before that, marked as incomplete",
+            f"{place_for_failure(folder)}: holds the steps before that ({scores.steps}), "
+            "marked as incomplete",
         ) from failure

@@ -71,6 +71,8 @@ def set_keys(data: Mapping[str, Any], changes: Mapping[str, Any], origin: str) -
         table: Any = result
         try:
             for part in path:
+                if part.isdecimal() and not isinstance(table, list):
+                    raise IndexError
                 table = table[int(part)] if isinstance(table, list) else table.setdefault(part, {})
             if isinstance(table, list):
                 table[int(last)] = copy.deepcopy(value)
@@ -85,16 +87,24 @@ def set_keys(data: Mapping[str, Any], changes: Mapping[str, Any], origin: str) -
 
 def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
     """Read a scenario or campaign file, and refuse one from a later release."""
+    text = read_text(path)
     try:
-        data = tomllib.loads(read_text(path))
+        data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "; write a Windows path with / or in 'single quotes'" if "\\" in str(error) else ""
+        hint = "; write a Windows path with / or in 'single quotes'" if "\\" in text else ""
         raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
     refuse_newer(path, data.get("format"), newest_format, ScenarioError)
+    return data
+
+
+def read_scenario_tables(path: Path) -> dict[str, Any]:
+    data = read_toml(path, SCENARIO_FORMAT)
+    if "scenario" in data and "grid" not in data:
+        raise ScenarioError(f"{path}: is a campaign, not a scenario; use: feederguard campaign")
     return data
 
 
 def load_scenario(path: str | PathLike[str]) -> Scenario:
     """Read and validate a scenario file. Paths in it are relative to the file."""
     path = Path(path)
-    return Scenario.parse(read_toml(path, SCENARIO_FORMAT), origin=str(path), folder=path.parent)
+    return Scenario.parse(read_scenario_tables(path), origin=str(path), folder=path.parent)

@@ -15,6 +15,7 @@ from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge
 from feederguard.study.records import MethodRecord, StepRecord, Truth
 from feederguard.study.scenario import Scenario
 
+_VERDICTS = ("safe", "violated", "undecided")
 _LARGEST_ERROR_PU = 1e12  # an infinite error counts as this, so that JSON can hold the scores
 # Widths are counted in bins 0.1% wide, so a median takes no more memory in a long run.
 _WIDTH_EDGES_PU = np.geomspace(1e-9, 2, 21_500)
@@ -54,6 +55,8 @@ class _MethodScores:
         count["names_suspects"] |= record.names_suspects
         count["accusations"] += int(record.suspect.sum())
         if record.verdict[0] is not None:
+            for verdict in _VERDICTS:
+                count[f"{verdict}_verdicts"] += record.verdict.count(verdict)
             width = record.vm_high_pu - record.vm_low_pu
             np.add.at(self._widths, np.searchsorted(_WIDTH_EDGES_PU, width[width >= 0]), 1)
         if step.truth:
@@ -121,6 +124,7 @@ class _MethodScores:
                 "bound_misses_within_assumptions", has_truth and self._widths.any()
             ),
             "median_width_pu": self._median_width(),
+            **{f"{v}_verdicts": counted(f"{v}_verdicts", bounded) for v in _VERDICTS},
             "alarms": counted("alarms"),
             "accusations": counted("accusations", accuses),
             "unestimated": counted("unestimated"),

@@ -15,12 +15,25 @@ import pyarrow.parquet as pq
 from feederguard.arrays import IntArray
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ResultsError
-from feederguard.study.files import LOCK, acquire_lock, refuse_file, sync
+from feederguard.study.files import LOCK, acquire_lock, read_versioned, refuse_file, sync
 from feederguard.study.records import StepRecord
-from feederguard.study.results import FILES, SUMMARY
+from feederguard.study.results import FILES, RESULTS_FORMAT, SUMMARY
 
 _ROWS_PER_GROUP = 100_000
-_STAGING = ".incomplete"
+_STAGING, _FAILED = ".incomplete", "failed-run"
+
+
+def _is_complete(folder: Path) -> bool | None:
+    """``None`` unless the folder holds results that this release can read."""
+    try:
+        return read_versioned(folder / SUMMARY, RESULTS_FORMAT).get("complete")
+    except ResultsError:
+        return None
+
+
+def place_for_failure(folder: Path) -> Path:
+    """Where a failed run keeps its steps: never in the place of a complete one."""
+    return folder / _FAILED if _is_complete(folder) else folder
 
 
 def refuse_occupied(folder: Path, overwrite: bool) -> None:
@@ -28,9 +41,11 @@ def refuse_occupied(folder: Path, overwrite: bool) -> None:
     refuse_file(folder)
     names = {path.name for path in folder.glob("*")} - {_STAGING, LOCK}
     if names and not overwrite:
-        raise ResultsError(f"{folder}: is not empty; choose another folder, or add --overwrite")
-    ours = SUMMARY in names or (folder / _STAGING).exists()
-    if not ours and (clash := sorted(names & set(FILES))):
+        raise ResultsError(
+            f"{folder}: is not empty; choose another folder, or add --overwrite "
+            "(overwrite=True in Python)"
+        )
+    if _is_complete(folder) is None and (clash := sorted(names & set(FILES))):
         raise ResultsError(f"{folder}: holds {clash[0]} but no results; choose another folder")
 
 
@@ -48,10 +63,12 @@ def staged_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
         written = sorted(staging.iterdir(), key=lambda path: path.name == SUMMARY)
         for path in written:
             sync(path)
+        target = folder if _is_complete(staging) else place_for_failure(folder)
+        target.mkdir(exist_ok=True)
         for name in (SUMMARY, *FILES):
-            (folder / name).unlink(missing_ok=True)
+            (target / name).unlink(missing_ok=True)
         for path in written:
-            path.replace(folder / path.name)
+            path.replace(target / path.name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
         lock.release()

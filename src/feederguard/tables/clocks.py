@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.errors import FeederguardWarning
+from feederguard.errors import warn
 from feederguard.tables.cells import Column, Sheet
 from feederguard.tables.dates import DAY_US, HOUR_US, SECOND_US, Stamps
 
@@ -147,12 +146,10 @@ def _without_zone(clock_us: IntArray, meters: IntArray, source: str) -> IntArray
                 if not unsure.any() and _longest_us(utc_us[near]) <= _longest_us(clock_us[near]):
                     return utc_us
         elif len(skips := gaps[np.diff(early_us)[gaps] < steps_us[gaps]]):
-            warnings.warn(
+            warn(
                 f"{source}: an hour is missing after "
                 f"{pd.Timestamp(distinct_us[skips[0]], unit='us')}, when daylight saving begins. "
-                f"It is read as a gap. If the clocks changed, set {_SET_ZONE}.",
-                FeederguardWarning,
-                stacklevel=2,
+                f"It is read as a gap. If the clocks changed, set {_SET_ZONE}."
             )
             break
     return clock_us

@@ -6,13 +6,12 @@ import os
 import subprocess
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from feederguard.errors import FeederguardWarning, InputError, RunError
+from feederguard.errors import InputError, RunError, warn
 from feederguard.logs import silenced
 from feederguard.study.campaign import worker
 
@@ -108,8 +107,7 @@ def own_cluster(scheduler: Any) -> Iterator[Cluster]:
     from distributed import Client
 
     def without_workers() -> None:
-        message = "the cluster has no workers; waiting for one to join"
-        warnings.warn(message, FeederguardWarning, stacklevel=1)
+        warn("the cluster has no workers; waiting for one to join")
 
     if isinstance(scheduler, Client):
         yield Cluster(scheduler, without_workers)

@@ -5,14 +5,13 @@ from __future__ import annotations
 import queue
 import time
 import uuid
-import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import FeederguardWarning, RunError
+from feederguard.errors import RunError, warn
 from feederguard.study.campaign import task
 from feederguard.study.campaign.cluster import Cluster
 from feederguard.study.campaign.inputs import check_copy
@@ -92,7 +91,7 @@ class Dispatcher:
         try:
             answer = future.result()
         except KilledWorker:
-            warnings.warn("a worker was lost; its runs are made again", FeederguardWarning, 1)
+            warn("a worker was lost; its runs are made again")
             return [run]
         except (CancelledError, OSError) as error:
             raise RunError(f"the scheduler was lost, or cancelled a run; {_RESUME}") from error

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import FeederguardWarning, InputError
+from feederguard.errors import InputError, warn
 from feederguard.study.campaign.cluster import local_cluster, own_cluster
 from feederguard.study.campaign.dispatch import Dispatcher
 from feederguard.study.campaign.folder import campaign_folder, new_manifest
@@ -88,5 +87,4 @@ def _pass_on(messages: list[str], shown: set[str], folder: Path) -> None:
         if message not in shown and len(shown) <= _MAX_SHOWN_WARNINGS:
             shown.add(message)
             if len(shown) > _MAX_SHOWN_WARNINGS:
-                message = f"further warnings go only to {folder / WARNINGS}"
-            warnings.warn(message, FeederguardWarning, stacklevel=1)
+                warn(f"further warnings go only to {folder / WARNINGS}")
