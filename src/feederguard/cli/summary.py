@@ -19,7 +19,7 @@ _WITH_TRUTH = {
     "missed_violations": ("missed\nviolations", ","),
     "precision": ("precision", ".2f"),
     "recall": ("recall", ".2f"),
-    "ms_per_step": ("ms per\nstep", ".2f"),
+    "ms_per_step": ("ms/\nstep", ".2f"),
 }
 _WITHOUT_TRUTH = {
     "alarms": ("alarms", ","),

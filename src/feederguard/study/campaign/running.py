@@ -87,4 +87,5 @@ def _pass_on(messages: list[str], shown: set[str], folder: Path) -> None:
         if message not in shown and len(shown) <= _MAX_SHOWN_WARNINGS:
             shown.add(message)
             if len(shown) > _MAX_SHOWN_WARNINGS:
-                warn(f"further warnings go only to {folder / WARNINGS}")
+                message = f"further warnings go only to {folder / WARNINGS}"
+            warn(message)
