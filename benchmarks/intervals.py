@@ -121,7 +121,7 @@ def limit(source: str, liars: int, label: str, samples: int) -> list[str]:
 
 
 def main(quick: bool = False) -> None:
-    grids, days, samples = (LV_GRIDS[:1], 1, 1) if quick else (LV_GRIDS, 12, 8)
+    grids, days, samples = (LV_GRIDS[:1], 1, 1) if quick else (LV_GRIDS, 13, 8)
     totals = {grid: soundness(grid, days) for grid in grids}
     totals["all"] = np.sum(list(totals.values()), axis=0).tolist()
     print_table(
@@ -139,7 +139,7 @@ def main(quick: bool = False) -> None:
     print_table(
         "Our width over the exact width, on LinDistFlow with no attack",
         ["Grid", "M", "Channels", "Least", "Median", "Most"],
-        (tightness(*study, samples) for study in studies),
+        [tightness(*study, samples) for study in studies],  # a list: the solver prints too
     )
     print_table(
         "Under worst-case, in 0.001 pu: our largest error in a step, and the error that no "
@@ -154,7 +154,7 @@ def main(quick: bool = False) -> None:
             "Unavoidable, most",
             "Our worst estimate is a possible truth",
         ],
-        (limit(*study, samples) for study in studies[:4]),
+        [limit(*study, samples) for study in studies[:4]],
     )
 
 
