@@ -102,22 +102,15 @@ def tightness(source: str, liars: int, label: str, samples: int) -> list[str]:
 def limit(source: str, liars: int, label: str, samples: int) -> list[str]:
     """Two worlds at the ends of an exact interval give the same readings, so every estimator is
     wrong by half its width in one of them."""
-    errors, radii, possible = [], [], []
-    for ours, exact, truth in against_exact(
-        source, liars, label, [{"kind": "worst-case"}], samples
-    ):
+    errors, radii, refutable = [], [], []
+    attacks = [{"kind": "worst-case"}]
+    for ours, exact, truth in against_exact(source, liars, label, attacks, samples):
         worst = abs(ours.vm_pu - truth).argmax()
         errors.append(abs(ours.vm_pu - truth)[worst])
         radii.append((exact[1] - exact[0]).max() / 2)
-        possible.append(exact[0, worst] - 1e-6 <= ours.vm_pu[worst] <= exact[1, worst] + 1e-6)
-    figures = (np.mean(errors), np.mean(radii), max(errors), max(radii))
-    return [
-        source,
-        liars,
-        label,
-        *(f"{1000 * f:.1f}" for f in figures),
-        f"{sum(possible)} of {samples}",
-    ]
+        refutable.append(abs(ours.vm_pu - np.clip(ours.vm_pu, *exact))[worst])
+    figures = (np.mean(errors), max(errors), np.mean(radii), np.mean(refutable))
+    return [source, liars, label, *(f"{1000 * figure:.1f}" for figure in figures)]
 
 
 def main(quick: bool = False) -> None:
@@ -149,10 +142,9 @@ def main(quick: bool = False) -> None:
             "M",
             "Channels",
             "Ours, mean",
-            "Unavoidable, mean",
             "Ours, most",
-            "Unavoidable, most",
-            "Our worst estimate is a possible truth",
+            "Unavoidable, mean",
+            "Ours outside the exact interval, mean",
         ],
         [limit(*study, samples) for study in studies[:4]],
     )

@@ -30,7 +30,7 @@ _REMEMBERED_SIGMAS = 6.0  # a lie enters the mean only up to this size, however 
 
 # Loads have heavy tails, so a power inside its bounds is no evidence by itself. One outside is
 # measured in this share of the bounds' span.
-_BOUNDS_SOFTNESS = 0.25
+_BOUNDS_SOFTNESS = 0.05
 
 
 class SubsetSearch:
