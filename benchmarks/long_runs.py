@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import os
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
+import psutil
 from common import command_line, print_table, simbench
 
 from feederguard.grid.sources import load_net
@@ -20,11 +21,14 @@ def command(*arguments: object) -> tuple[float, float]:
     """Seconds and peak MiB of ``feederguard`` in a process of its own."""
     started = time.perf_counter()
     line = [sys.executable, "-m", "feederguard", *map(str, arguments)]
-    process = subprocess.Popen(line, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
+    process, peak = psutil.Popen(line, stdout=subprocess.DEVNULL), 0
+    # Sampled, because the system's own record of a child's peak starts at that of its parent.
+    while process.poll() is None:
+        with suppress(psutil.NoSuchProcess):
+            peak = max(peak, process.memory_info().rss)
+        time.sleep(0.01)
     assert process.returncode == 0
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    return time.perf_counter() - started, peak / 2**20
 
 
 def rows(folder: Path, sizes: list[int]):
