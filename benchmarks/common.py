@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import os
+import sys
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from feederguard import Scenario
 from feederguard.attacks.chain import lying
@@ -23,6 +27,8 @@ from feederguard.study.records import MethodRecord, StepRecord
 from feederguard.study.scores import Scores
 from feederguard.study.world import simulate, single_threaded
 
+RESULTS = Path(__file__).with_name("results")
+CIRCUITS = "FEEDERGUARD_CIRCUITS"
 CHANNEL_SETS = {"V": ["vm_pu"], "V, P, Q": ["vm_pu", "p_mw", "q_mvar"]}
 LV_GRIDS = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
 
@@ -87,6 +93,47 @@ def score(scenario: Scenario, steps: Iterable[StepRecord], scores: Scores | None
     return scores
 
 
+def publish(name: str, rows: Iterable[Mapping[str, Any]] | pd.DataFrame) -> None:
+    """Print a benchmark's full results, and keep them as results/NAME.csv unless it is --quick."""
+    table = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(list(rows))
+    print(table.to_string(index=False, float_format="{:.4g}".format), flush=True)
+    if "--quick" not in sys.argv:
+        RESULTS.mkdir(exist_ok=True)
+        table.to_csv(RESULTS / f"{name}.csv", index=False, float_format="%.6g")
+
+
+def results(name: str) -> pd.DataFrame:
+    return pd.read_csv(RESULTS / f"{name}.csv")
+
+
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
+    return "\n".join([lines[0], "|" + "---|" * len(header), *lines[1:]])
+
+
+def circuit(master: str) -> Path | None:
+    """A public circuit, such as LVTestCase/Master.dss, in the folder of --circuits if given."""
+    folder = os.environ.get(CIRCUITS)
+    if folder and (Path(folder) / master).is_file():
+        return Path(folder).resolve() / master
+    print(f"{master} is left out: give the folder that holds it with --circuits", flush=True)
+    return None
+
+
+def cpu_ms(*actions: Callable[[], object], repeats: int = 20, rounds: int = 5) -> list[float]:
+    """The CPU time of one call of each action: the median of rounds in which they take turns."""
+    times = np.empty((rounds, len(actions)))
+    for action in actions:
+        action()
+    for turn in range(rounds):
+        for column, action in enumerate(actions):
+            started = time.process_time()
+            for _ in range(repeats):
+                action()
+            times[turn, column] = 1000 * (time.process_time() - started) / repeats
+    return np.median(times, axis=0).tolist()
+
+
 def median_ms(action: Callable[[], object], repeats: int) -> float:
     """The median time of a call, after one call that warms it up."""
     action()
@@ -116,7 +163,10 @@ def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[objec
 def command_line(main: Callable[[bool], None]) -> None:
     parser = argparse.ArgumentParser(description=main.__globals__["__doc__"])
     parser.add_argument("--quick", action="store_true", help="a small sample, to see that it runs")
-    quick = parser.parse_args().quick
+    parser.add_argument("--circuits", metavar="DIR", help="the folder of the IEEE test circuits")
+    arguments = parser.parse_args()
+    if arguments.circuits:
+        os.environ[CIRCUITS] = arguments.circuits
     warnings.simplefilter("ignore")
     with single_threaded():
-        main(quick)
+        main(arguments.quick)

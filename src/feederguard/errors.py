@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 import warnings
 from collections.abc import Iterable
+from os import PathLike
+from typing import Any
 
 __all__ = [
     "DesignError",
@@ -15,6 +17,7 @@ __all__ = [
     "LimitError",
     "MissingExtraError",
     "PowerFlowError",
+    "Problem",
     "ResultsError",
     "RunError",
     "ScenarioError",
@@ -31,14 +34,77 @@ def warn(message: str) -> None:
     warnings.warn(message, FeederguardWarning, stacklevel=2)
 
 
+class Problem(str):
+    """One thing that is wrong: the text ``file: place: key: cause``, with its parts as fields.
+
+    Args:
+        cause: What is wrong, and how to mend it.
+        file: The file or grid that has the problem.
+        place: Where in it, such as ``line 12`` or ``sheet Meters, row 3``.
+        key: The dotted scenario key, such as ``attacks.0.value``.
+
+    A part that does not apply is ``None``.
+
+    Example:
+        >>> problem = Problem("is required", file="a.toml", key="grid.source")
+        >>> problem, problem.key
+        ('a.toml: grid.source: is required', 'grid.source')
+    """
+
+    cause: str
+    file: str | None
+    place: str | None
+    key: str | None
+
+    def __new__(
+        cls,
+        cause: str,
+        file: str | PathLike[str] | None = None,
+        place: str | None = None,
+        key: str | None = None,
+    ) -> Problem:
+        name = str(file) if file else None
+        problem = super().__new__(cls, ": ".join(filter(None, [name, place, key, cause])))
+        problem.cause, problem.file = cause, name
+        problem.place, problem.key = place or None, key or None
+        return problem
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, (str(self),), vars(self)
+
+    def within(
+        self,
+        file: str | PathLike[str] | None = None,
+        place: str | None = None,
+        key: str | None = None,
+    ) -> Problem:
+        """The same problem as seen from what contains it, whose parts lead the text.
+
+        The fields keep the innermost file and place, and an outer key goes before the own.
+        """
+        outer = Problem(self, file, place, key)
+        if not self.file:
+            dotted = ".".join(filter(None, [key, self.key]))
+            outer.place, outer.key = self.place or outer.place, dotted or None
+        else:
+            outer.file, outer.place, outer.key = self.file, self.place, self.key or outer.key
+        outer.cause = self.cause
+        return outer
+
+
 class FeederguardError(Exception):
-    """Base of all errors. Takes one message per problem, and keeps them in ``problems``."""
+    """Base of all errors. It takes one message per problem.
+
+    Attributes:
+        code: A stable name of the kind of error, such as ``bad-table``.
+    """
 
     code = "error"
 
     @property
-    def problems(self) -> tuple[str, ...]:
-        return tuple(str(problem) for problem in self.args)
+    def problems(self) -> tuple[Problem, ...]:
+        """Everything that was found wrong."""
+        return tuple(p if isinstance(p, Problem) else Problem(str(p)) for p in self.args)
 
     def __str__(self) -> str:
         return "\n".join(self.problems)
@@ -116,6 +182,13 @@ class PowerFlowError(RunError):
     """A power flow did not converge."""
 
     code = "no-convergence"
+
+
+def name_some(noun: str, names: Iterable[object], most: int = 8) -> str:
+    """Name elements in a message: ``line 3, 7``, each once, and cut short if there are many."""
+    listed = list(dict.fromkeys(str(name) for name in names))
+    more = f" and {len(listed) - most} more" if len(listed) > most else ""
+    return f"{noun} {', '.join(listed[:most])}{more}"
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

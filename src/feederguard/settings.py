@@ -17,7 +17,7 @@ from pydantic import (
     field_validator,
 )
 
-from feederguard.errors import ScenarioError, suggest
+from feederguard.errors import Problem, ScenarioError, suggest
 
 
 def fold(value: Any) -> Any:
@@ -48,6 +48,17 @@ def choice_or_path(*choices: str) -> BeforeValidator:
     return BeforeValidator(validate)
 
 
+def _bus(value: Any) -> int | str:
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int | str) or not str(value).strip():
+        raise ValueError(f"should be a bus number or name (got {value!r})")
+    return fold(value)
+
+
+Bus = Annotated[int | str, BeforeValidator(_bus)]
+"""A pandapower bus index, or the name of a bus in a ``.dss`` circuit, in lower case."""
 Word = Annotated[str, BeforeValidator(fold)]
 FilePath = Annotated[str, choice_or_path()]
 
@@ -94,7 +105,7 @@ class Settings(BaseModel):
                 by_key.setdefault(key, []).append(cause)
             raise ScenarioError(
                 *(
-                    ": ".join(filter(None, [origin, key, ", or ".join(dict.fromkeys(causes))]))
+                    Problem(", or ".join(dict.fromkeys(causes)), origin, key=key)
                     for key, causes in by_key.items()
                 )
             ) from None

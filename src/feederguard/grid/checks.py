@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feederguard.errors import name_some
+
 _NUMBERS = {
     "bus": ("vn_kv",),
     "ext_grid": ("vm_pu", "va_degree"),
@@ -35,14 +37,6 @@ _IMPEDANCE = {
     "impedance": ["rft_pu", "xft_pu"],
 }
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
-_MOST_NAMED = 8
-
-
-def name_some(table: str, indices: Any) -> str:
-    """Name elements in a message: ``line 3, 7``, cut short if there are many."""
-    indices = list(indices)
-    more = f" and {len(indices) - _MOST_NAMED} more" if len(indices) > _MOST_NAMED else ""
-    return f"{table} {', '.join(str(index) for index in indices[:_MOST_NAMED])}{more}"
 
 
 def active_rows(net: Any, table: str) -> pd.DataFrame:

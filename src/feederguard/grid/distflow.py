@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 import numpy as np
-from numba import njit
 
 from feederguard.arrays import ComplexArray, FloatArray, IntArray
+from feederguard.compiled import kernel
 
 _TOLERANCE = 1e-13  # on squared voltages: far below anything a result is compared at
 _MAX_SWEEPS = 1000  # convergence is linear, and slows only next to voltage collapse
 
 
-@njit(cache=True)
+@kernel
 def sweep(
     parent: IntArray,
     impedance: ComplexArray,
