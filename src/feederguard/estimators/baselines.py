@@ -17,6 +17,8 @@ _CHI_SQUARED_FALSE_ALARMS = 0.01
 class Raw:
     """Believes every voltage reading."""
 
+    gives_intervals = False
+
     def __init__(self, knowledge: Knowledge) -> None:
         self._metered = knowledge.metered
 
@@ -26,6 +28,8 @@ class Raw:
 
 class ModelOnly:
     """Reads no meter: the power flow of the forecast, with the inverters as commissioned."""
+
+    gives_intervals = False
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._model = FeederModel(knowledge)
@@ -50,6 +54,8 @@ class WeightedLeastSquares:
     A step is ``unexplained`` if it fails the chi-squared test at the 1% level.
     """
 
+    gives_intervals = False
+
     def __init__(self, knowledge: Knowledge) -> None:
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
 
@@ -63,6 +69,8 @@ class WeightedLeastSquares:
 
 class Oracle:
     """The fit of ``subset-search`` without the true liars. It alone is told who they are."""
+
+    gives_intervals = False
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)

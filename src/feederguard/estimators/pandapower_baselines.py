@@ -32,6 +32,8 @@ class PandapowerEstimator:
     Impossible readings are removed first. A step that does not converge counts as failed.
     """
 
+    gives_intervals = False
+
     def __init__(self, knowledge: Knowledge, algorithm: str) -> None:
         self._knowledge, self._algorithm = knowledge, algorithm
         self._screen, self._model = Screen(knowledge), FeederModel(knowledge)
@@ -101,7 +103,7 @@ class PandapowerEstimator:
             warnings.simplefilter("ignore")
             try:
                 converged = self._run(len(table))
-            except (np.linalg.LinAlgError, UserWarning, ValueError, RuntimeError):
+            except Exception:  # pandapower fails in many ways, IndexError among them
                 converged = False
         vm_pu = np.full(size, np.nan)
         if converged:

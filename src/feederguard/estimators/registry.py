@@ -60,6 +60,8 @@ class EstimationSettings(Settings):
     impedance_tolerance: float = Field(0.0, ge=0, le=0.5)
     """The estimators are told that each line's true r and x are within this share of the
     model's."""
+    angle_band_deg: float = Field(10.0, gt=0, le=45)
+    """Certificates assume that each voltage is this close to its reference angle."""
 
     @field_validator("methods")
     @classmethod

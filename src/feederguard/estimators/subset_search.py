@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.fitting import Fit, Fitter, Residual
-from feederguard.estimators.intervals import Intervals
+from feederguard.estimators.intervals import Intervals, has_intervals
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
 from feederguard.estimators.screening import Screen, Screened
@@ -47,9 +48,15 @@ class SubsetSearch:
         self._knowledge = knowledge
         self._screen, self._fitter = Screen(knowledge), Fitter(knowledge)
         self._intervals = Intervals(knowledge) if knowledge.intervals else None
+        self.gives_intervals = has_intervals(knowledge.feeder) & knowledge.intervals
         self._dropped: IntArray = np.zeros(0, np.int64)
         self._suspect = np.zeros(knowledge.feeder.size, bool)
         self._mean: FloatArray | float = 0.0
+
+    def copy(self) -> SubsetSearch:
+        twin = copy.copy(self)
+        twin._fitter = copy.copy(self._fitter)
+        return twin
 
     def step(self, readings: Readings) -> Estimate:
         screened = self._screen(readings)
