@@ -42,6 +42,8 @@ class Knowledge:
         intervals: Whether guaranteed intervals are wanted.
         angle_band_deg: Each voltage is within this of its reference angle.
         unmetered_share: Power that no customer accounts for, as a share of the load.
+        late_meters: The most honest meters that may report an earlier moment.
+        alternatives: The same feeder in each other switching state that it may be in.
     """
 
     feeder: Feeder
@@ -57,6 +59,8 @@ class Knowledge:
     intervals: bool = True
     angle_band_deg: float = 10.0
     unmetered_share: float = 0.0
+    late_meters: int = 0
+    alternatives: tuple[Feeder, ...] = ()
 
     def __deepcopy__(self, memo: dict[int, object]) -> Knowledge:
         return self

@@ -62,6 +62,11 @@ class EstimationSettings(Settings):
     model's."""
     angle_band_deg: float = Field(10.0, gt=0, le=45)
     """Certificates assume that each voltage is this close to its reference angle."""
+    late_meters: int = Field(0, ge=0, le=100)
+    """The estimators are told that up to this many honest meters may report an earlier moment."""
+    doubtful_switches: list[list[str]] = Field(default=[])
+    """The estimators are told that the switching state may be another. Each entry names the
+    switches and lines that would be toggled together, such as both ends of a moved open point."""
 
     @field_validator("methods")
     @classmethod

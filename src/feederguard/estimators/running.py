@@ -110,7 +110,7 @@ class Method:
         return vector
 
     def _marks(self, field: str, values: Any) -> BoolArray:
-        if getattr(values, "dtype", None) == bool:
+        if isinstance(values, np.ndarray) and values.dtype.kind == "b":
             return self._vector(field, values, bool)
         vector = self._vector(field, values)
         if (other := (vector != 0) & (vector != 1)).any():
