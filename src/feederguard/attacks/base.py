@@ -4,35 +4,42 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+from datetime import datetime
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.attacks.keys import REQUIRED, AttackKeys
 from feederguard.devices.inverters import Commands
 from feederguard.devices.settings import LimitSettings
 from feederguard.grid.feeder import Feeder
 from feederguard.tables import TableOptions
 
-if TYPE_CHECKING:
-    from datetime import datetime
-
-    from feederguard.attacks.settings import AttackSettings
-
-REQUIRED: Any = object()
-"""Stands for the default of a key that has none."""
+__all__ = ["REQUIRED", "Attack", "Insight", "Replica", "Scene", "Signals"]
 
 
 @dataclass(frozen=True)
 class Signals:
-    """One step's signals, as they reach an attack. Read-only."""
+    """One step's signals, as they reach an attack. All arrays are read-only.
+
+    Attributes:
+        time_s: Seconds since the scenario's start.
+        elapsed_s: Seconds since the attack's ``start_s``; negative before it.
+        values: Shape (channels, ports), for every port of the grid. On meters, the rows are
+            ``vm_pu``, ``p_mw`` and ``q_mvar``, with consumption positive. NaN is no reading.
+        commands: The operator's commands in force, if the attacker is connected to them.
+        substation: V, P and Q of the substation meter, of shape (3, rows), or ``None`` without
+            one. No attack can change them.
+    """
 
     time_s: float
     elapsed_s: float
-    """Since the attack's ``start_s``."""
     values: FloatArray
-    """Shape (channels, meters), for every meter."""
     commands: Commands | None = None
+    substation: FloatArray | None = None
 
 
 class Replica(Protocol):
@@ -64,61 +71,136 @@ class Insight(Protocol):
 
 @dataclass(frozen=True)
 class Scene:
-    """What attacks may know of their surroundings. Without a grid, most of it is absent."""
+    """What attacks may know of their surroundings. Without a grid, most of it is absent.
 
-    buses: IntArray
+    Attributes:
+        buses: The bus of each port. The ports of one bus are adjacent, and share a meter.
+        channels: The names of the rows of ``Signals.values``.
+        available: Which ports have something to attack.
+        live_channels: The channels that carry a signal.
+        max_attacked: M, the most meters that the estimators expect to lie.
+        feeder: The true grid.
+        insight: Makes what an insider knows of the estimation.
+        limits: The permitted voltages.
+        start: The date and time of the first step.
+        tables: How the scenario's tables are to be read.
+        trusted: Which ports belong to a meter that cannot be captured; ``None`` if none do.
+    """
+
+    buses: NDArray[Any]
     channels: Sequence[str]
     available: BoolArray
-    """Which buses have something to attack."""
     live_channels: Sequence[str]
-    """The channels that carry a signal."""
     max_attacked: int = 1
     feeder: Feeder | None = None
     insight: Callable[[], Insight] | None = None
     limits: LimitSettings = field(default_factory=LimitSettings)
     start: datetime | None = None
     tables: TableOptions = field(default_factory=TableOptions)
+    trusted: BoolArray | None = None
+
+    @cached_property
+    def meter_of(self) -> IntArray:
+        """The number of each port's meter, ascending from 0."""
+        return np.cumsum(np.r_[False, self.buses[1:] != self.buses[:-1]])
+
+    @property
+    def phases(self) -> NDArray[Any] | None:
+        """The phase of each port, or ``None`` unless the grid is unbalanced."""
+        return getattr(self.feeder, "phases", None)
+
+    def protected(self, acts_on: str) -> BoolArray:
+        """The ports that no attack on ``acts_on`` can reach. Trust covers meters only."""
+        if self.trusted is None or acts_on != "meters":
+            return np.zeros(len(self.buses), bool)
+        return self.trusted
 
 
 class Attack:
-    """Extend this and write ``falsify``. Start, stop and probability are handled outside."""
+    """The base of every attack: extend it and write ``falsify``.
+
+    Start, stop and probability are handled outside. The package makes the instance.
+
+    Args:
+        settings: The keys of the attack's table.
+        scene: The attack's surroundings.
+        meters: The positions of the attacked ports. On a balanced grid a meter has one port.
+        rng: A seeded generator that no other part of the run draws from.
+
+    Attributes:
+        meters: The attacked columns of ``Signals.values``. ``falsify`` may change them, to any
+            but those of a trusted meter.
+        channels: The attacked rows of ``Signals.values``.
+        acts_on: ``meters``, or ``inverters`` for the fields of ``Controls``.
+        keys: The optional scenario keys that apply, with their defaults. ``None`` admits all.
+        needs_grid: Whether the attack is refused where there is no ``scene.feeder``.
+        chooses_meters: If true and the scenario neither names nor places the meters, the attack
+            gets all that it may choose from.
+
+    Example:
+        >>> import feederguard
+        >>> class Flat(Attack):
+        ...     def falsify(self, signals):
+        ...         return np.ones_like(self.own(signals))
+        >>> feederguard.register_attack("flat", Flat)
+    """
 
     acts_on: ClassVar[str] = "meters"
-    """``meters``, or ``inverters`` for the fields of ``Controls``."""
     keys: ClassVar[dict[str, Any] | None] = None
-    """The optional scenario keys that apply, with their defaults. ``None`` admits all."""
     needs_grid: ClassVar[bool] = False
     chooses_meters: ClassVar[bool] = False
-    """If the scenario names no meters, the attack gets every available one to choose from."""
 
     def __init__(
         self,
-        settings: AttackSettings,
+        settings: AttackKeys,
         scene: Scene,
         meters: IntArray,
         rng: np.random.Generator,
     ) -> None:
         self.settings, self.scene, self.rng = settings, scene, rng
         self.meters = meters
-        """Positions of the attacked meters."""
         self.channels = np.array([scene.channels.index(c) for c in settings.channels], np.int64)
-        """Positions of the attacked channels."""
         self.prepare()
 
     def prepare(self) -> None:
-        """Set up any state, before the first step."""
+        """Set up any state, before the first step.
+
+        Raises:
+            ScenarioError: If the attack's keys cannot work; ``check`` then reports it.
+        """
 
     @property
     def value(self) -> float:
+        """The key ``value``, or 0 where it is not given."""
         return self.settings.value or 0.0
 
     def own(self, signals: Signals) -> FloatArray:
-        """A copy of the attacked channels of the attacked meters."""
+        """Copy the attacked part of a step's signals.
+
+        Args:
+            signals: The step.
+
+        Returns:
+            Shape (attacked channels, attacked ports).
+        """
         return signals.values[np.ix_(self.channels, self.meters)]
 
     def falsify(self, signals: Signals) -> FloatArray:
-        """Return what to send in place of ``self.own(signals)``."""
+        """Make up what is sent, in a step in which the attack acts.
+
+        Args:
+            signals: The step, as the attacks before this one left it.
+
+        Returns:
+            What to send in place of ``self.own(signals)``: an array of that shape, one row for
+            all channels, or a number. NaN sends nothing.
+        """
         raise NotImplementedError
 
     def observe(self, signals: Signals, sent: FloatArray) -> None:
-        """See each step once it is over, active or not. ``sent`` is what left the attacker."""
+        """See each step once it is over, whether or not the attack acted in it.
+
+        Args:
+            signals: The step, as it reached this attack.
+            sent: What left the last attack, in the shape of ``signals.values``.
+        """

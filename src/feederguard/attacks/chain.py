@@ -1,4 +1,4 @@
-"""Placing a scenario's attacks, and applying them one after another."""
+"""Applying a scenario's attacks one after another."""
 
 from __future__ import annotations
 
@@ -6,51 +6,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray, random_stream
+from feederguard.arrays import BoolArray, FloatArray, random_stream
 from feederguard.attacks.base import Attack, Scene, Signals
 from feederguard.attacks.kinds import attack_class
+from feederguard.attacks.placing import place
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.inverters import Commands
-from feederguard.errors import InputError, RunError, ScenarioError, suggest
-from feederguard.grid.checks import name_some
+from feederguard.errors import InputError, RunError, ScenarioError, name_some, suggest
 from feederguard.grid.settings import GRACE_S
 
 
-def place(settings: AttackSettings, scene: Scene, rng: np.random.Generator) -> IntArray:
-    """The positions of an attack's buses."""
-    kind, available = attack_class(settings.kind), np.flatnonzero(scene.available)
-    noun = kind.acts_on
-    if not len(available):
-        fix = "set inverters.at" if noun == "inverters" else "see meters.missing"
-        raise ScenarioError(f"there are no {noun} to attack; {fix}")
-    if settings.meters is not None:
-        position = dict(zip(scene.buses[available].tolist(), available.tolist(), strict=True))
-        if unknown := [bus for bus in settings.meters if bus not in position]:
-            raise ScenarioError(
-                f"meters: {name_some('bus', unknown)}: no {noun[:-1]} there; "
-                f"the {noun} are at {name_some('bus', position)}"
-            )
-        return np.array([position[bus] for bus in settings.meters], np.int64)
-    count = scene.max_attacked if settings.count is None else settings.count
-    if count > len(available):
-        raise ScenarioError(f"count: is {count}, but there are only {len(available)} {noun}")
-    if settings.place is None and kind.chooses_meters and count:
-        return available
-    if settings.place in (None, "random") or not count:
-        return np.sort(rng.permutation(available)[:count])
-    if scene.feeder is None:
-        raise ScenarioError(f"place: '{settings.place}' needs a grid; give net= or source=")
-    linear = scene.feeder.sensitivities
-    if settings.place == "cluster":
-        order = linear.nearest[rng.choice(available)]
-    else:
-        distance = np.hypot(linear.resistance.diagonal(), linear.reactance.diagonal())
-        order = np.argsort(-distance.round(10), kind="stable")
-    return np.sort(order[scene.available[order]][:count])
-
-
 def lying(measured: FloatArray, sent: FloatArray) -> BoolArray:
-    """Which meters sent a false value. To send nothing is no lie."""
+    """Which ports sent a false value. To send nothing is no lie."""
     return np.any((sent != measured) & ~np.isnan(sent), axis=0)
 
 
@@ -61,6 +28,7 @@ class AttackChain:
         self, attacks: Sequence[AttackSettings], acts_on: str, scene: Scene, seed: int
     ) -> None:
         self._attacks: list[tuple[Attack, np.random.Generator]] = []
+        self._protected = scene.protected(acts_on)
         problems: list[str] = []
         for index, settings in enumerate(attacks):
             if attack_class(settings.kind).acts_on != acts_on:
@@ -77,31 +45,62 @@ class AttackChain:
         return bool(self._attacks)
 
     def apply(
-        self, time_s: float, values: FloatArray, commands: Commands | None = None
+        self,
+        time_s: float,
+        values: FloatArray,
+        commands: Commands | None = None,
+        substation: FloatArray | None = None,
     ) -> tuple[FloatArray, BoolArray]:
-        """Return the signals as sent, and which buses were under attack. Call once a step."""
+        """Let the attacks act. Call once a step.
+
+        Args:
+            time_s: Seconds since the scenario's start.
+            values: The honest signals, of shape (channels, ports). They are not changed.
+            commands: The operator's commands in force.
+            substation: The substation meter's readings, which attacks can see and not change.
+
+        Returns:
+            The signals as sent, and which ports were under attack.
+        """
         attacked, seen = np.zeros(values.shape[1], bool), []
+        if substation is not None:
+            substation = _read_only(substation)
         for attack, chance in self._attacks:
             settings = attack.settings
-            values = values.view()
-            values.flags.writeable = False
-            seen.append(Signals(time_s, time_s - settings.start_s, values, commands))
+            elapsed_s = time_s - settings.start_s
+            seen.append(Signals(time_s, elapsed_s, _read_only(values), commands, substation))
             due = settings.start_s <= time_s + GRACE_S < (settings.stop_s or np.inf)
             if chance.random() < settings.probability and due:
-                with np.errstate(all="ignore"):  # a lie may overflow
-                    false = attack.falsify(seen[-1])
-                shape = len(attack.channels), len(attack.meters)
-                if false is None or np.shape(false) not in (shape, shape[1:], ()):
-                    raise RunError(
-                        f"the attack '{settings.kind}' must return an array of shape {shape}, "
-                        f"and returned {'None' if false is None else np.shape(false)}"
-                    )
+                false = self._lie_of(attack, seen[-1])
                 values = values.copy()
                 values[np.ix_(attack.channels, attack.meters)] = false
                 attacked[attack.meters] = True
         for (attack, _), signals in zip(self._attacks, seen, strict=True):
             attack.observe(signals, values)
         return values.copy(), attacked
+
+    def _lie_of(self, attack: Attack, signals: Signals) -> FloatArray:
+        with np.errstate(all="ignore"):  # a lie may overflow
+            false = attack.falsify(signals)
+        name, shape = attack.settings.kind, (len(attack.channels), len(attack.meters))
+        if false is None or np.shape(false) not in (shape, shape[1:], ()):
+            raise RunError(
+                f"the attack '{name}' must return an array of shape {shape}, "
+                f"and returned {'None' if false is None else np.shape(false)}"
+            )
+        if (barred := self._protected[attack.meters]).any():  # an attack may move its meters
+            buses = dict.fromkeys(attack.scene.buses[attack.meters][barred].tolist())
+            raise RunError(
+                f"the attack '{name}' moved to {name_some('bus', buses)}, which is in "
+                "meters.trusted and cannot be attacked"
+            )
+        return false
+
+
+def _read_only(values: FloatArray) -> FloatArray:
+    view = values.view()
+    view.flags.writeable = False
+    return view
 
 
 def _build(settings: AttackSettings, scene: Scene, seed: int, index: int) -> Attack | None:
@@ -115,7 +114,7 @@ def _build(settings: AttackSettings, scene: Scene, seed: int, index: int) -> Att
             )
         if channel not in scene.live_channels:
             raise ScenarioError(f"channel: '{channel}' is not metered; add it to meters.channels")
-    meters = place(settings, scene, random_stream(seed, "attack place", index))
+    meters = place(kind, settings, scene, random_stream(seed, "attack place", index))
     if not len(meters):
         return None
     return kind(settings, scene, meters, random_stream(seed, "attack", index))

@@ -36,16 +36,29 @@ KINDS = Registry("attack kind", "feederguard.attacks", BUILT_IN)
 
 
 def register_attack(name: str, attack: type[Attack] | Callable[..., FloatArray]) -> None:
-    """Make ``name`` an attack kind.
+    """Make ``name`` a ``kind`` of attack, in this process.
 
-    ``attack`` extends ``Attack``, or is a function ``(readings, elapsed_s, **options)`` that
-    returns the false readings. A package does the same with an entry point in the group
-    ``feederguard.attacks``, which also reaches other processes.
+    A package does the same with an entry point in the group ``feederguard.attacks``, which also
+    reaches the command line and other processes.
+
+    Args:
+        name: The new kind, in any letter case.
+        attack: A class that extends ``Attack``, or a function ``(readings, elapsed_s, **options)``
+            that returns the false readings. ``readings`` has the shape (attacked channels,
+            attacked ports), in the channels' units; ``options`` are the attack's ``options``,
+            and its ``value`` if it has one.
+
+    Raises:
+        ScenarioError: If ``name`` is a built-in kind.
+
+    Example:
+        >>> register_attack("drift", lambda own, elapsed_s, value: own + value * elapsed_s)
     """
     KINDS.add(name, attack)
 
 
 def attack_class(name: str) -> type[Attack]:
+    """The class of a kind; a function is wrapped in one."""
     found = KINDS.get(name)
     if isinstance(found, type) and issubclass(found, Attack):
         return found

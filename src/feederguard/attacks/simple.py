@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from itertools import cycle
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -85,14 +86,23 @@ class Dropout(_Plain):
 
 
 class Swap(_Plain):
-    """Each meter sends the reading of the next in the list, and the last that of the first."""
+    """Each meter sends the readings of the next in the list, and the last those of the first. A
+    port takes the same phase of that meter, if it has one."""
 
     def prepare(self) -> None:
-        if len(self.meters) < 2:
+        owners, phases = self.scene.meter_of[self.meters], self.scene.phases
+        groups = np.split(np.arange(len(owners)), np.flatnonzero(np.diff(owners)) + 1)
+        if len(groups) < 2:
             raise ScenarioError("swap needs at least two meters")
+        phase = np.zeros(len(owners)) if phases is None else phases[self.meters]
+        self._taken_from: list[int] = []
+        for own, other in zip(groups, [*groups[1:], groups[0]], strict=True):
+            alike = dict(zip(phase[other], other, strict=True))
+            in_turn = zip(own, cycle(other))
+            self._taken_from += [alike.get(phase[port], fallback) for port, fallback in in_turn]
 
     def falsify(self, signals: Signals) -> FloatArray:
-        return np.roll(self.own(signals), -1, axis=1)
+        return self.own(signals)[:, self._taken_from]
 
 
 class Delay(Attack):
