@@ -8,6 +8,7 @@ from feederguard.cli import campaign, commands
 
 app = typer.Typer(
     help="When some meters lie, what are the voltages really, and what would the lie have cost?",
+    context_settings={"help_option_names": ["-h", "--help"]},
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

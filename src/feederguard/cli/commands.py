@@ -9,11 +9,8 @@ from typing import Annotated
 import typer
 
 import feederguard
+from feederguard.cli.options import (Changes, Out, Overwrite, ScenarioFile, Seed, parse_changes, read_scenario)
 from feederguard.cli.terminal import progress_bar, reporting
-
-ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO.toml", help="The scenario file.")]
-Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results in DIR.")]
 
 _DEMO = Path(__file__).parents[1] / "demo.toml"
 

@@ -52,7 +52,7 @@ def _method_notes(name: str, summary: dict[str, Any]) -> list[str]:
 
 
 def print_summary(results: StoredRun) -> None:
-    summary, console = results.summary, Console(markup=False, highlight=False, width=200)
+    summary, console = results.summary, Console(markup=False, emoji=False, highlight=False, width=200)
     columns = _WITH_TRUTH if results.has_truth else _WITHOUT_TRUTH
     table = Table(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
     table.add_column("method", no_wrap=True)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 from typing import Any
 
 import typer
 
 from feederguard.errors import FeederguardError, FeederguardWarning, InputError
+from feederguard.progress import watching
 
 _INTERRUPTED = 130
+_FIRST_LOG_S, _LOG_EVERY_S = 5, 20  # often enough for a CI job to be seen alive
 
 
 def _say(kind: str, message: object) -> None:
@@ -43,22 +47,70 @@ def reporting() -> Iterator[None]:
             raise typer.Exit(_INTERRUPTED) from None
 
 
+class _Log:
+    """Progress for a log or a CI job: a line now and then, and none for short work."""
+
+    def __init__(self, description: str) -> None:
+        self._description = description
+        self._due_s = time.monotonic() + _FIRST_LOG_S
+        self._first: tuple[float, int] | None = None
+
+    def stage(self, label: str, done: int | None, total: int | None) -> None:
+        self._write(label + (f": {done:,} of {total:,}" if done is not None and total else ""))
+
+    def work(self, done: int, total: int) -> None:
+        now_s = time.monotonic()
+        since_s, before = self._first = self._first or (now_s, done)
+        if done > before:
+            left = timedelta(seconds=round((now_s - since_s) / (done - before) * (total - done)))
+            self._write(f"{self._description}: {done:,} of {total:,}, {left} left")
+
+    def _write(self, line: str) -> None:
+        if (now_s := time.monotonic()) >= self._due_s:
+            self._due_s = now_s + _LOG_EVERY_S
+            print(line, file=sys.stderr, flush=True)
+
+
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function of the work done and the work in all. Only a terminal shows the bar."""
+    """Yield a function of the work done and the work in all.
+
+    A terminal shows a bar, and under it the stage of any set-up that is under way.
+    """
     from rich import progress
     from rich.console import Console
 
     console = Console(stderr=True)
-    with progress.Progress(
-        progress.TextColumn("{task.description}"),
+    if not console.is_terminal:
+        log = _Log(description)
+        with watching(log.stage):
+            yield log.work
+        return
+    bars = progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
-        progress.MofNCompleteColumn(),
+        progress.TaskProgressColumn("{task.completed:,.0f}/{task.total:,.0f}"),
         progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
         console=console,
         transient=True,
-        disable=not console.is_terminal,
-    ) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    )
+    main = bars.add_task(description, total=None)
+    stages: dict[str, progress.TaskID] = {}
+
+    def end_stage() -> None:
+        while stages:
+            bars.remove_task(stages.popitem()[1])
+
+    def stage(label: str, done: int | None, total: int | None) -> None:
+        if label not in stages:
+            end_stage()
+            stages[label] = bars.add_task(label, total=total)
+        bars.update(stages[label], completed=done, total=total)
+
+    def work(done: int, total: int) -> None:
+        end_stage()
+        bars.update(main, completed=done, total=total)
+
+    with bars, watching(stage):
+        yield work
