@@ -31,7 +31,11 @@ Q_LOAD = _power("Q_load[MVar]", "Reactive power consumed.")
 P_GEN = _power("P_gen[MW]", "Active power injected.")
 Q_GEN = _power("Q_gen[MVar]", "Reactive power injected.")
 P_AVAILABLE = _power("P_available[MW]", "Generation on offer, before any limit.")
-P_CURTAILED = Attribute("P_curtailed[MW]", "Generation on offer that a set-point holds back.")
+P_CURTAILED = Attribute("P_curtailed[MW]", "Generation on offer that is not delivered.")
+P_YIELDED = Attribute(
+    "P_yielded[MW]",
+    "The part of that which the inverter gives up by itself: to priority, volt-watt or a trip.",
+)
 VM_SOURCE = Attribute(
     "Vm_source[pu]",
     "Slack voltage before the tap: a number, or a list with one per slack.",
@@ -62,6 +66,20 @@ REPORTED = (
     Attribute("P_rep[MW]", "Active power as reported; NaN if missing."),
     Attribute("Q_rep[MVar]", "Reactive power as reported; NaN if missing."),
 )
+SUBSTATION = (
+    Attribute("Vm_sub[pu]", "Busbar voltage, per outgoing line and phase.", parent_only=True),
+    Attribute("P_sub[MW]", "Active power into each outgoing line and phase.", parent_only=True),
+    Attribute("Q_sub[MVar]", "Reactive power into each.", parent_only=True),
+)
+SUBSTATION_MEASURED = (
+    Attribute("Vm_sub_meas[pu]", "`Vm_sub[pu]` as the trusted meter reads it.", parent_only=True),
+    Attribute("P_sub_meas[MW]", "`P_sub[MW]` as read.", parent_only=True),
+    Attribute("Q_sub_meas[MVar]", "`Q_sub[MVar]` as read.", parent_only=True),
+)
+DISCONNECT = Attribute(
+    "disconnect", "Whether the inverter is ordered off the grid.", held=True, broadcast=True
+)
+INVERTER_ATTACKED = Attribute("inverter_attacked", "Whether an attack acted on this inverter.")
 COMMANDS = (VM_TAP, VM_REF, P_LIMIT)
 ATTACKED = Attribute("attacked", "Whether an attack acted here in this step.")
 LYING = Attribute(
@@ -72,6 +90,9 @@ VM_EST = Attribute("Vm_est[pu]", "Estimated voltage.")
 VM_LOW = Attribute("Vm_low[pu]", "Low end of the guaranteed interval; NaN if there is none.")
 VM_HIGH = Attribute("Vm_high[pu]", "High end of the guaranteed interval; NaN if there is none.")
 SUSPECT = Attribute("suspect", "Whether the meter is named as a liar.")
+SUSPICION = Attribute("suspicion", "A score that grows with doubt in the meter; NaN if none.")
+INVERTER_SUSPECT = Attribute("inverter_suspect", "Whether the inverter is named as off its curve.")
+CAUSE = Attribute("cause", "Why the verdict is `inconsistent`; otherwise None.")
 VERDICT = Attribute(
     "verdict", "`safe`, `violated`, `undecided` or `inconsistent`; None without intervals."
 )
