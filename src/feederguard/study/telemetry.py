@@ -98,6 +98,7 @@ class Telemetry:
         table = read_telemetry(path, Parts(scenario).feeder.table_buses, scenario.tables.options)
         table = _align_clocks(table, path)
         self._table, self.steps = table, len(table.time_s)
+        self.understood = list(table.understood)
         step_s = (
             round(float(np.median(np.diff(table.time_s))), 9)
             if self.steps > 1
