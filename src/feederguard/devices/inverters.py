@@ -28,6 +28,7 @@ class Commands:
     """Added to every slack's voltage."""
     vm_ref_pu: FloatArray
     p_limit_mw: FloatArray
+    disconnect: BoolArray | None = None
 
 
 @dataclass

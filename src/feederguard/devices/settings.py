@@ -5,9 +5,16 @@ from __future__ import annotations
 from itertools import pairwise
 from typing import Any, Literal, Self
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    field_validator,
+    model_validator,
+)
 
-from feederguard.settings import Settings, Word
+from feederguard.settings import Bus, Settings, Word
 
 Channel = Literal["vm_pu", "p_mw", "q_mvar"]
 CHANNELS: tuple[Channel, ...] = ("vm_pu", "p_mw", "q_mvar")
@@ -16,21 +23,47 @@ CHANNELS: tuple[Channel, ...] = ("vm_pu", "p_mw", "q_mvar")
 class InverterSettings(Settings):
     """Inverters that answer their local voltage with reactive power."""
 
-    at: Literal["generators", "customers", "none"] | list[int] = "generators"
+    at: Literal["generators", "customers", "none"] | list[Bus] = "generators"
     """`generators`, `customers`, `none`, or a list of buses."""
     curve: Literal["ieee1547-a", "ieee1547-b", "vde4105", "paper"] | list[tuple[float, float]] = (
         "ieee1547-b"
     )
     """`ieee1547-a`, `ieee1547-b`, `vde4105`, `paper`, or points `[[vm_pu, q], ...]` with `q` the
     injected reactive power as a share of the rating."""
+    priority: Literal["auto", "reactive", "active"] = "auto"
+    """Which power keeps its value at the rating. `auto` is `reactive` for the IEEE and VDE curves,
+    and `active` for `paper` and your own points."""
+    q_at_night: bool = True
+    """If false, a generator's inverter gives no reactive power below 5% of its rated power, and
+    all of it only from 20%."""
+    volt_watt: bool = False
+    """Whether active power is lowered at high voltages."""
+    volt_watt_pu: tuple[float, float] = (1.06, 1.10)
+    """Volt-watt allows the whole rating up to the first voltage, and nothing from the second."""
+    volt_watt_tau_s: PositiveFloat = 4.34
+    """Time constant of volt-watt."""
+    trip: bool = False
+    """Whether inverters leave service at abnormal voltages."""
+    trip_limits: list[tuple[PositiveFloat, NonNegativeFloat]] = Field(
+        default=[(1.2, 0.16), (1.1, 13.0), (0.88, 21.0), (0.5, 2.0)]
+    )
+    """Pairs `[vm_pu, seconds]`: an inverter trips after so long beyond that voltage."""
+    return_vm_pu: tuple[float, float] = (0.917, 1.05)
+    """A tripped inverter returns to service between these voltages."""
+    return_delay_s: NonNegativeFloat = 300.0
+    """How long the voltage must have stayed there."""
+    return_ramp_s: NonNegativeFloat = 300.0
+    """The time in which active power then rises to the rating."""
+    delay_s: NonNegativeFloat = 0.0
+    """Delay of the voltage that the curves answer."""
     dynamics: Literal["auto", "lag", "settled"] = "auto"
-    """`lag` or `settled`; `auto` is `lag` for steps up to the time constant."""
+    """`lag` or `settled`; `auto` is `lag` for steps up to the time constant, or up to four times
+    `delay_s`."""
     tau_s: PositiveFloat | None = None
     """Time constant. Default: the standard's, or 2.17 s for `paper` and your own points."""
     rating_mva: PositiveFloat | None = None
-    """Rating of every inverter. Default: the generators' `sn_mva`, but at least their power; else
-    1.1 times their power;
-    with no generator, the load's apparent power."""
+    """Rating of every inverter, all its phases together. Default: the generators' `sn_mva`, but at
+    least their power; else 1.1 times their power; with no generator, the load's apparent power."""
     vm_ref_pu: float = Field(1.0, ge=0.8, le=1.2)
     """Reference voltage, which the curve moves with."""
     paper_w_pu: tuple[float, float, float, float] = (-0.16, -0.04, 0.04, 0.16)
@@ -57,6 +90,23 @@ class InverterSettings(Settings):
             raise ValueError("needs w_min < w_m <= 0 <= w_n < w_max")
         return w
 
+    @field_validator("volt_watt_pu", "return_vm_pu")
+    @classmethod
+    def _rising(cls, vm_pu: tuple[float, float]) -> tuple[float, float]:
+        if not 0.5 <= vm_pu[0] < vm_pu[1] <= 1.5:
+            raise ValueError("needs two rising voltages from 0.5 to 1.5 pu")
+        return vm_pu
+
+    @model_validator(mode="after")
+    def _returns_where_it_does_not_trip(self) -> Self:
+        low_pu, high_pu = self.return_vm_pu
+        for vm_pu, _ in self.trip_limits:
+            if vm_pu > 2:
+                raise ValueError(f"trip_limits: pairs are [vm_pu, seconds], and {vm_pu:g} is no pu")
+            if low_pu < vm_pu < high_pu:
+                raise ValueError(f"trip_limits: {vm_pu:g} pu must lie outside return_vm_pu")
+        return self
+
 
 class MeterSettings(Settings):
     """One meter at each customer."""
@@ -67,8 +117,17 @@ class MeterSettings(Settings):
     """Hard bound on an honest voltage reading's error: half fixed offset, half noise."""
     power_error_mw: NonNegativeFloat = 0.00015
     """The same for P and Q."""
-    missing: list[int] = Field(default=[])
+    missing: list[Bus] = Field(default=[])
     """Buses that have no meter."""
+    trusted: list[Bus] = Field(default=[])
+    """Buses whose meters cannot be captured."""
+    substation: bool = False
+    """A trusted meter at each substation reads the busbar's voltage, and P and Q of each outgoing
+    feeder, by phase."""
+    substation_power_error: float = Field(0.005, ge=0, le=0.5)
+    """Its P and Q are wrong by at most this share of the apparent power, plus `power_error_mw`."""
+    averaging_s: NonNegativeFloat = 0.0
+    """Readings are means over this time. Truth, estimate and interval are then those means."""
 
     @field_validator("channels")
     @classmethod
@@ -77,7 +136,14 @@ class MeterSettings(Settings):
             raise ValueError('must include "vm_pu"')
         return [channel for channel in CHANNELS if channel in channels]
 
+    @model_validator(mode="after")
+    def _trusted_exist(self) -> Self:
+        if both := [bus for bus in self.trusted if bus in self.missing]:
+            raise ValueError(f"bus {both[0]} is both trusted and missing")
+        return self
+
     def error_bound(self, channel: str) -> float:
+        """The most by which an honest customer's meter errs, in the channel's unit."""
         return self.vm_error_pu if channel == "vm_pu" else self.power_error_mw
 
 
@@ -104,8 +170,10 @@ class OperatorSettings(Settings):
     acts_on: Literal["estimate", "verdict", "interval"] = "estimate"
     """`estimate`; `verdict`, only where that is `violated`; or `interval`, on whatever the
     intervals cannot rule out."""
-    actions: list[Literal["tap", "curtail", "reference"]] = Field(default=["tap", "curtail"])
-    """Any of `tap`, `curtail` and `reference`."""
+    actions: list[Literal["tap", "curtail", "reference", "disconnect"]] = Field(
+        default=["tap", "curtail"]
+    )
+    """Any of `tap`, `curtail`, `reference`, and `disconnect` for the inverters that are named."""
     margin_pu: NonNegativeFloat = 0.005
     """The operator acts this far inside the limits."""
     dead_band_pu: NonNegativeFloat = 0.005
@@ -122,3 +190,7 @@ class OperatorSettings(Settings):
     """Change of the inverters' reference voltage in one step."""
     reference_range_pu: float = Field(0.05, ge=0, le=0.2)
     """The reference stays within this of its commissioned value."""
+    disconnect_after: PositiveInt = 2
+    """An inverter is disconnected once it has been named in this many steps in a row."""
+    reconnect_s: PositiveFloat | None = None
+    """It is connected again after this time. Default: never."""
