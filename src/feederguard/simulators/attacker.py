@@ -20,8 +20,9 @@ from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts
 
-# `meters` is a list of buses here when it is no table.
-_ATTACK_KEYS = tuple(key for key in AttackSettings.model_fields if key != "meters")
+# As a list, each of these is a key of the attack; otherwise it is a table, or `grid.phases`.
+_AMBIGUOUS = ("meters", "inverters", "phases")
+_ATTACK_KEYS = tuple(key for key in AttackSettings.model_fields if key not in _AMBIGUOUS)
 
 
 class _Attacker(Unit):
@@ -89,7 +90,7 @@ def _with_defaults(attack: Any, channels: list[str], links: Sequence[int]) -> An
     defaults: dict[str, Any] = {}
     if channels and "channel" in (attack_class(fold(attack["kind"])).keys or ["channel"]):
         defaults["channel"] = channels
-    if not attack.keys() & {"place", "count"}:
+    if not attack.keys() & {"place", "count", "among"}:
         defaults["meters"] = list(links)
     return defaults | attack
 
@@ -106,7 +107,7 @@ class AttackerSim(BusSimulator):
     parent, child = "Attacker", "Link"
     inputs: tuple[Attribute, ...] = (*attr.MEASURED, *attr.COMMANDS)
     outputs: tuple[Attribute, ...] = (*attr.REPORTED, attr.ATTACKED, attr.LYING)
-    params = ("attacks", "buses", *_ATTACK_KEYS)
+    params = ("attacks", "buses", "phases", *_ATTACK_KEYS)
 
     def init(  # type: ignore[override]
         self, sid: str, time_resolution: float = 1.0, attributes: Sequence[str] = (), **params: Any
@@ -125,8 +126,9 @@ class AttackerSim(BusSimulator):
 
     def build(self, params: dict[str, Any]) -> Unit:
         single = {key: params.pop(key) for key in _ATTACK_KEYS if key in params}
-        if "meters" in params and not isinstance(params["meters"], dict):
-            single["meters"] = params.pop("meters")
+        for key in _AMBIGUOUS:
+            if key in params and not isinstance(params[key], dict | str):
+                single[key] = params.pop(key)
         if single:
             params["attacks"] = [*params.get("attacks", ()), single]
         links, knows_meters = params.pop("buses", None), "meters" in params or "channels" in params
