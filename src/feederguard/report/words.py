@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Iterable
 from math import isnan
+from pathlib import PurePosixPath, PureWindowsPath
 from typing import Any
 
 NOTHING = "–"
 _ABSURD = 1e6  # an error of this size says only that a reading was nonsense
+_FOLDERS = re.compile(
+    r"""(?<![^\s"'(\[=,])(?:[A-Za-z]:[\\/]|/|\\\\)(?:[^\\/:"'\n<>,;]*[^\\/:"'\s<>,;][\\/])+"""
+)
 
 
 def absent(value: Any) -> bool:
@@ -65,5 +70,22 @@ def setting(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.12g}"
     if isinstance(value, bool | list | dict):
-        return json.dumps(value, default=str, ensure_ascii=False)
-    return str(value)
+        return without_paths(json.dumps(value, default=str, ensure_ascii=False))
+    for path in (PurePosixPath(str(value)), PureWindowsPath(str(value))):
+        if path.is_absolute():
+            return path.name
+    return without_paths(str(value))
+
+
+def without_paths(text: str) -> str:
+    """Cut each absolute path to its file's name, since a report is sent on to others."""
+    return _FOLDERS.sub("", text)
+
+
+def volts(vm_pu: float, base_v: float | None) -> str:
+    """Such as "254 V (1.100 pu)", with no-break spaces. Without a base, only the per-unit value."""
+    per_unit = f"{vm_pu:.3f}\u00a0pu" if abs(vm_pu) <= _ABSURD else f"{figure(vm_pu)}\u00a0pu"
+    if not base_v or abs(vm_pu) > _ABSURD:
+        return per_unit
+    size, unit = (1000, "kV") if base_v >= 1000 else (1, "V")
+    return f"{vm_pu * base_v / size:,.{2 if size > 1 else 0}f}\u00a0{unit} ({per_unit})"
