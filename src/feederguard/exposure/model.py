@@ -1,0 +1,91 @@
+"""The linear model on which exposure is defined."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from feederguard.arrays import BoolArray, FloatArray, IntArray
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What the meters read of half the difference of two states.
+
+    The unknown ``u`` has an entry for each port's P, each port's Q and each source's voltage. It
+    is half the states' difference, as a share of half the entry's range, so it lies in [-1, 1].
+    Two states look alike at a meter if ``|rows @ u|`` is within ``row_error`` in each of its rows,
+    and ``|u|`` within ``entry_error`` at each entry that it reads directly.
+
+    Attributes:
+        rows: The sensitivities to ``u``, of shape (rows, entries). The ports' voltages come first,
+            in pu; the substation's readings follow.
+        row_meter: The meter that reads each row, ascending.
+        row_error: The bound on an honest reading's error, in the row's unit.
+        entry_meter: The meter that reads each entry; any, where ``entry_error`` is 1.
+        entry_error: The bound on an honest reading's error as a share, and 1 where none is read.
+        ports: How many of the rows are the voltages of customers.
+    """
+
+    rows: FloatArray
+    row_meter: IntArray
+    row_error: FloatArray
+    entry_meter: IntArray
+    entry_error: FloatArray
+    ports: int
+
+    @cached_property
+    def meters(self) -> int:
+        """The number of meters, counting those that could be added."""
+        return int(self.row_meter[-1]) + 1
+
+    @cached_property
+    def row_reach(self) -> FloatArray:
+        """The most that each row can be, with no meter at all."""
+        return np.abs(self.rows).sum(axis=1)
+
+    def strain(self, u: FloatArray) -> FloatArray:
+        """Each meter's largest reading of ``u``, over its error. Up to 1, it sees no difference."""
+        strain = np.zeros(self.meters)
+        np.maximum.at(strain, self.row_meter, np.abs(self.rows @ u) / self.row_error)
+        np.maximum.at(strain, self.entry_meter, np.abs(u) / self.entry_error)
+        return strain
+
+    def widening(self, weights: FloatArray) -> FloatArray:
+        """What each meter adds to a bound on ``weights @ u`` once its power readings are void.
+
+        ``weights`` is not negative, and has the shape (..., entries); the result (..., meters).
+        """
+        return weights @ self._slack
+
+    @cached_property
+    def _slack(self) -> sparse.csr_array:
+        entries = len(self.entry_error)
+        cells = np.arange(entries), self.entry_meter
+        return sparse.csr_array((1 - self.entry_error, cells), (entries, self.meters))
+
+
+@dataclass(frozen=True, eq=False)
+class Metering:
+    """Which meters there are, and which of them can be captured.
+
+    Attributes:
+        present: Per meter of the model, whether it is installed.
+        trusted: Per meter, whether it is installed and cannot be captured.
+    """
+
+    present: BoolArray
+    trusted: BoolArray
+
+    @cached_property
+    def capturable(self) -> BoolArray:
+        """The meters that are installed and not trusted."""
+        return self.present & ~self.trusted
+
+    def trusting(self, *meters: int) -> Metering:
+        """The same, with these meters installed and trusted."""
+        added = np.isin(np.arange(len(self.present)), meters)
+        return replace(self, present=self.present | added, trusted=self.trusted | added)

@@ -1,0 +1,77 @@
+"""The linear programme for one port and one set of void meters."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.errors import RunError
+from feederguard.exposure.model import Model
+
+
+class Programme:
+    """Maximises a port's voltage over what the heard meters cannot see, from the last basis.
+
+    It only proposes. Both bounds on an exposure are worked out from its answers by plain
+    arithmetic, so the solver's tolerances cannot make them wrong.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.solved = model, 0
+        self._unit = np.maximum(model.row_error, 1e-3 * model.row_reach)
+        matrix = sparse.csc_array(model.rows / self._unit[:, None])
+        self._rows, self._entries = (np.arange(n, dtype=np.int32) for n in matrix.shape)
+        lp = highspy.HighsLp()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(lp.num_col_)
+        lp.row_lower_ = lp.row_upper_ = np.zeros(lp.num_row_)
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+        lp.a_matrix_.value_ = matrix.data
+        self._highs = highspy.Highs()
+        options = {"output_flag": False, "presolve": "off", "simplex_scale_strategy": 0,
+        "simplex_dual_edge_weight_strategy": 1}
+        for option, value in options.items():
+            self._highs.setOptionValue(option, value)
+        self._highs.passModel(lp)
+
+    def solve(
+        self,
+        port: int,
+        heard: BoolArray,
+        reach: FloatArray,
+        *,
+        powers: BoolArray | None = None,
+        room: tuple[FloatArray, FloatArray] | None = None,
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the best ``u``, and the weights on the rows that prove it to be the best.
+
+        Args:
+            port: The row to maximise.
+            heard: The meters that must see no difference.
+            reach: A bound on each row that holds anyway.
+            powers: The meters whose power readings count, if not those ``heard``.
+            room: The lowest and highest ``u``, if that is less than -1 to 1.
+        """
+        model, highs = self._model, self._highs
+        row = np.where(heard[model.row_meter], model.row_error, reach) / self._unit
+        powers = heard if powers is None else powers
+        high = np.where(powers[model.entry_meter], model.entry_error, 1.0)
+        low = -high
+        if room is not None:
+            low, high = np.maximum(low, room[0]), np.minimum(high, room[1])
+        highs.changeRowsBounds(len(row), self._rows, -row, row)
+        highs.changeColsBounds(len(high), self._entries, low, high)
+        highs.changeColsCost(len(high), self._entries, -model.rows[port] / self._unit[port])
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            highs.clearSolver()  # a basis that has gone stale is the usual cause
+            highs.run()
+        solution = highs.getSolution()
+        if not (solution.value_valid and solution.dual_valid):
+            status = highs.modelStatusToString(highs.getModelStatus())
+            raise RunError(f"a linear programme of the audit was not solved: {status}")
+        self.solved += 1
+        weights = -np.array(solution.row_dual) * self._unit[port] / self._unit
+        return np.clip(solution.col_value, low, high), weights
