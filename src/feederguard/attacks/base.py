@@ -174,6 +174,14 @@ class Attack:
         """The key ``value``, or 0 where it is not given."""
         return self.settings.value or 0.0
 
+    @property
+    def chosen_count(self) -> int | None:
+        """How many meters the attack is to choose for itself, or ``None`` if they are fixed."""
+        settings = self.settings
+        if not self.chooses_meters or settings.named_buses or settings.place:
+            return None
+        return self.scene.max_attacked if settings.count is None else settings.count
+
     def own(self, signals: Signals) -> FloatArray:
         """Copy the attacked part of a step's signals.
 

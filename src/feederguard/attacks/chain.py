@@ -8,6 +8,7 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, random_stream
 from feederguard.attacks.base import Attack, Scene, Signals
+from feederguard.attacks.keys import AttackKeys
 from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.placing import place
 from feederguard.attacks.settings import AttackSettings
@@ -44,6 +45,17 @@ class AttackChain:
     def __bool__(self) -> bool:
         return bool(self._attacks)
 
+    def most_captured(self, time_s: float) -> int:
+        """The most meters that can be under attack at this time. Each counts once."""
+        fixed, chosen = set(), 0
+        for attack, _ in self._attacks:
+            if _due(attack.settings, time_s) and attack.settings.probability:
+                if attack.chosen_count is None:
+                    fixed |= set(attack.scene.meter_of[attack.meters].tolist())
+                else:
+                    chosen += attack.chosen_count
+        return len(fixed) + chosen
+
     def apply(
         self,
         time_s: float,
@@ -69,8 +81,7 @@ class AttackChain:
             settings = attack.settings
             elapsed_s = time_s - settings.start_s
             seen.append(Signals(time_s, elapsed_s, _read_only(values), commands, substation))
-            due = settings.start_s <= time_s + GRACE_S < (settings.stop_s or np.inf)
-            if chance.random() < settings.probability and due:
+            if chance.random() < settings.probability and _due(settings, time_s):
                 false = self._lie_of(attack, seen[-1])
                 values = values.copy()
                 values[np.ix_(attack.channels, attack.meters)] = false
@@ -95,6 +106,10 @@ class AttackChain:
                 "meters.trusted and cannot be attacked"
             )
         return false
+
+
+def _due(settings: AttackKeys, time_s: float) -> bool:
+    return settings.start_s <= time_s + GRACE_S < (settings.stop_s or np.inf)
 
 
 def _read_only(values: FloatArray) -> FloatArray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
@@ -20,7 +20,7 @@ class AttackKeys(Settings):
     """What the attack does."""
     meters: list[Bus] | None = Field(None, min_length=1)
     """The buses of the attacked meters."""
-    inverters: ClassVar[list[Bus] | None] = None
+    inverters: list[Bus] | None = Field(None, min_length=1)
     """The buses of the attacked inverters, in an attack on inverters. `meters` does the same."""
     place: Literal["cluster", "random", "far-end"] | None = None
     """In place of a list: `cluster` (electrical neighbours), `random`, or `far-end` (the

@@ -173,8 +173,7 @@ class Series(Attack):
         self._values = np.array(columns)[:, :, self.meters]
         if np.isnan(self._values).all():
             raise ScenarioError(f"{self.settings.table}: has no value for the attacked meters")
-        late_s = (table.start - scene.start).total_seconds() if table.start and scene.start else 0
-        self._times_s = table.time_s + late_s
+        self._times_s = table.time_s - table.seconds_at(scene.start)
         for row in range(1, len(self._times_s)):
             gap = np.isnan(self._values[:, row])
             self._values[:, row][gap] = self._values[:, row - 1][gap]

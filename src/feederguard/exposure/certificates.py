@@ -41,7 +41,7 @@ class Certificates(NamedTuple):
         return self.base + self.added @ void
 
 
-def if_unspoilt(
+def _if_unspoilt(
     model: Model, metering: Metering, void: int, errors: FloatArray, rest: FloatArray
 ) -> FloatArray:
     """The bounds of certificates whose weighted rows hold, whichever ``void`` meters lie in power.
@@ -66,10 +66,10 @@ def vote(model: Model, metering: Metering, void: int, port: int) -> tuple[float,
     """
     rows = np.flatnonzero(metering.present[model.row_meter])
     rest = model.rows[port] - model.rows[rows]
-    bounds = if_unspoilt(model, metering, void, model.row_error[rows], rest)
+    bounds = _if_unspoilt(model, metering, void, model.row_error[rows], rest)
     order = np.argsort(bounds, kind="stable")
     order = order[np.sort(np.unique(model.row_meter[rows[order]], return_index=True)[1])]
     trusted = metering.trusted[model.row_meter[rows[order]]]
-    alone = if_unspoilt(model, metering, void, np.zeros(1), model.rows[port, None])
+    alone = _if_unspoilt(model, metering, void, np.zeros(1), model.rows[port, None])
     valid = np.r_[bounds[order][trusted], bounds[order][~trusted][void:], alone]
     return float(valid.min()), rows[order]

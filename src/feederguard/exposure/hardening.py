@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.exposure.search import GAP, Bounds, Search
+from feederguard.exposure.search import Bounds, Search
 from feederguard.progress import stage
 
 # Another first pair replaces the greedy one only if it gains this much more, since the first pick
@@ -49,9 +49,8 @@ class Planner:
         steps, before = [], self._search.base
         for count, meter in enumerate(order, 1):
             after = self._after(order[:count])
-            np.minimum(after.high, before.high, out=after.high)
-            helped = np.flatnonzero(after.low * (1 + GAP) < before.low)
-            steps.append((meter, before := self._search.tightened(after, helped)))
+            self._search.tighten(after, before)
+            steps.append((meter, before := after))
         return steps
 
     def _after(self, meters: list[int]) -> Bounds:

@@ -30,8 +30,12 @@ class Programme:
         lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
         lp.a_matrix_.value_ = matrix.data
         self._highs = highspy.Highs()
-        options = {"output_flag": False, "presolve": "off", "simplex_scale_strategy": 0,
-        "simplex_dual_edge_weight_strategy": 1}
+        options = {
+            "output_flag": False,
+            "presolve": "off",
+            "simplex_scale_strategy": 0,
+            "simplex_dual_edge_weight_strategy": 1,
+        }
         for option, value in options.items():
             self._highs.setOptionValue(option, value)
         self._highs.passModel(lp)
@@ -41,8 +45,6 @@ class Programme:
         port: int,
         heard: BoolArray,
         reach: FloatArray,
-        *,
-        powers: BoolArray | None = None,
         room: tuple[FloatArray, FloatArray] | None = None,
     ) -> tuple[FloatArray, FloatArray]:
         """Return the best ``u``, and the weights on the rows that prove it to be the best.
@@ -51,13 +53,11 @@ class Programme:
             port: The row to maximise.
             heard: The meters that must see no difference.
             reach: A bound on each row that holds anyway.
-            powers: The meters whose power readings count, if not those ``heard``.
             room: The lowest and highest ``u``, if that is less than -1 to 1.
         """
         model, highs = self._model, self._highs
         row = np.where(heard[model.row_meter], model.row_error, reach) / self._unit
-        powers = heard if powers is None else powers
-        high = np.where(powers[model.entry_meter], model.entry_error, 1.0)
+        high = np.where(heard[model.entry_meter], model.entry_error, 1.0)
         low = -high
         if room is not None:
             low, high = np.maximum(low, room[0]), np.minimum(high, room[1])

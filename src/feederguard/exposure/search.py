@@ -7,13 +7,12 @@ other choice that spoils little of it, so only the few meters on which it leans 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.exposure.certificates import Certificates, if_unspoilt, vote
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.exposure.certificates import Certificates, vote
 from feederguard.exposure.model import Metering, Model
 from feederguard.exposure.pairs import Pairs
 from feederguard.exposure.programme import Programme
@@ -21,6 +20,7 @@ from feederguard.progress import stage
 
 GAP = 0.005
 """A port is settled once its upper bound is within this share of the lower one."""
+_WIDER_GAPS = (0.1, 0.3, 1.0)  # far cheaper to prove, where the effort does not reach to GAP
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Effort:
 
     programmes: int = 60
     nodes: int = 1000
+
+    def part(self, share: float) -> Effort:
+        """This share of the effort."""
+        return Effort(int(share * self.programmes), int(share * self.nodes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +43,9 @@ class Bounds:
     low: FloatArray
     high: FloatArray
 
-    def settled(self, port: int) -> bool:
-        """Whether the bounds of this port have met."""
-        return bool(self.high[port] <= self.low[port] * (1 + GAP) * (1 + 1e-9))
+    def within(self, gap: float, port: int) -> bool:
+        """Whether this port's upper bound exceeds the lower one by at most the share ``gap``."""
+        return bool(self.high[port] <= self.low[port] * (1 + gap) * (1 + 1e-9))
 
 
 class _SpentError(Exception):
@@ -74,64 +78,44 @@ class Search:
         """The bounds with the meters as they are."""
         for port in ports:
             stage("Bounding each customer's exposure", port, model.ports)
-            self._improve(self.base, port)
-            self._loosen(self.base, port)
+            self._improve(self.base, port, effort)
+            self._prove_loosely(self.base, port)
             self.reach[port] = self.base.high[port]
 
     def trusting(self, before: Bounds, meter: int) -> Bounds:
-        """The bounds with one more meter trusted. Only the ports that it helps are searched."""
+        """The bounds with one more meter trusted, by a brief search of the ports that it helps."""
         metering = before.metering.trusting(meter)
         after = Bounds(metering, self.pairs.lower(metering)[0], before.high.copy())
         for port in range(self.model.ports):
             if after.low[port] * (1 + GAP) < before.low[port]:
-                self._improve(after, port)
+                self._improve(after, port, self._effort.part(0.25))
         return after
 
-    def tightened(self, bounds: Bounds, ports: Iterable[int]) -> Bounds:
-        """The same bounds, with cheaper proofs tried at those of ``ports`` that are unsettled."""
-        np.maximum(bounds.low, self.pairs.lower(bounds.metering)[0], out=bounds.low)
-        for port in ports:
-            self._loosen(bounds, port)
-        return bounds
+    def tighten(self, after: Bounds, before: Bounds) -> None:
+        """Work on a result of ``trusting``, where it is looser than the bounds ``before`` it."""
+        np.maximum(after.low, self.pairs.lower(after.metering)[0], out=after.low)
+        np.minimum(after.high, before.high, out=after.high)
+        for port in np.flatnonzero(after.low * (1 + GAP) < before.low).tolist():
+            self._prove_loosely(after, port)
 
-    def _improve(self, bounds: Bounds, port: int) -> None:
-        """Try the likeliest void meters, and then to prove that no others do better."""
-        if bounds.settled(port):
+    def _improve(self, bounds: Bounds, port: int, effort: Effort) -> None:
+        """Try the nearest meters as the void ones, and then to prove that no others do better."""
+        if bounds.within(GAP, port):
             return
-        void = ~bounds.metering.present
-        void[self._capturable_near(bounds.metering, port)[: self.void]] = True
+        near, void = self.model.row_meter[self._near[port]], ~bounds.metering.present
+        void[near[bounds.metering.capturable[near]][: self.void]] = True
         self.learn(bounds, port, void)
-        _Proof(self, bounds, port, self._effort).attempt()
+        _Proof(self, bounds, port, effort, GAP).attempt()
 
-    def _loosen(self, bounds: Bounds, port: int) -> None:
-        """Where the search was cut short, bound the port by disjoint sets of meters.
-
-        The meters are dealt into 2 M + 1 sets, from nearest to farthest. One set is unspoilt.
-        """
-        if bounds.settled(port):
-            return
-        model, metering, worst = self.model, bounds.metering, 0.0
-        best = min(bounds.high[port], vote(model, metering, self.void, port)[0])
-        near = self._capturable_near(metering, port)
-        for first in range(self.void, -1, -1):
-            heard = metering.trusted.copy()
-            heard[near[first :: self.void + 1]] = True
-            weights = self.programme.solve(port, heard, self.reach, powers=metering.present)[1]
-            weights *= heard[model.row_meter]
-            errors, rest = np.abs(weights) @ model.row_error, model.rows[port] - weights @ model.rows
-            worst = max(worst, if_unspoilt(model, metering, self.void, errors, rest[None])[0])
-            if worst >= best:
-                break
-        bounds.high[port] = min(best, worst)
-
-    def _capturable_near(self, metering: Metering, port: int) -> IntArray:
-        meters = self.model.row_meter[self._near[port]]
-        return meters[metering.capturable[meters]]
+    def _prove_loosely(self, bounds: Bounds, port: int) -> None:
+        for gap in _WIDER_GAPS:
+            if not bounds.within(gap, port):
+                _Proof(self, bounds, port, self._effort, gap).attempt()
 
     def certificates(self, port: int) -> Certificates:
         """All that are known for a port, beginning with the nearest readings one by one."""
         if port not in self._certificates:
-            single = np.eye(len(self.reach))[self._near[port][: self.void + 2]]
+            single = 1.0 * (self._near[port][: self.void + 2, None] == range(len(self.reach)))
             self._certificates[port] = Certificates.of(self.model, port, single, self.reach)
         return self._certificates[port]
 
@@ -144,10 +128,12 @@ class Search:
 
 
 class _Proof:
-    """One attempt to show that no choice of void meters beats a port's lower bound by ``GAP``."""
+    """One attempt to show that no choice of void meters beats a port's lower bound by ``gap``."""
 
-    def __init__(self, search: Search, bounds: Bounds, port: int, effort: Effort) -> None:
-        self._search, self._bounds, self._port = search, bounds, port
+    def __init__(
+        self, search: Search, bounds: Bounds, port: int, effort: Effort, gap: float
+    ) -> None:
+        self._search, self._bounds, self._port, self._gap = search, bounds, port, gap
         self._programmes, self._nodes = effort.programmes, effort.nodes
         self._proved = 0.0
 
@@ -184,7 +170,7 @@ class _Proof:
     def _holding(self, void: BoolArray) -> tuple[FloatArray, FloatArray, float]:
         """The certificates that meet the target with just these meters void, and that target."""
         search, low, port = self._search, self._bounds.low, self._port
-        if search.certificates(port).bounds(void).min(initial=np.inf) > low[port] * (1 + GAP):
+        if search.certificates(port).bounds(void).min(initial=np.inf) > low[port] * (1 + self._gap):
             self._programmes -= 1
             if self._programmes < 0:
                 raise _SpentError
@@ -192,5 +178,5 @@ class _Proof:
         known = search.certificates(port)
         values = known.bounds(void)
         # Rounding can keep even the programme's own certificate from the lower bound.
-        target = max(low[port] * (1 + GAP), values.min() * (1 + 1e-9))
+        target = max(low[port] * (1 + self._gap), values.min() * (1 + 1e-9))
         return values[values <= target], known.added[values <= target], target

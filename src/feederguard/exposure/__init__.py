@@ -1,0 +1,1 @@
+"""What M liars can do to a grid, and what to harden."""
