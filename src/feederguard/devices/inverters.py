@@ -1,115 +1,50 @@
-"""The inverters of a feeder: their curve, power limit and dynamics."""
+"""The inverters of a feeder, as commissioned."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from numba import njit
 
-from feederguard.arrays import BoolArray, FloatArray
-from feederguard.devices.curves import curve_base_mva, make_curve
+from feederguard.arrays import BoolArray, ComplexArray, FloatArray
+from feederguard.devices.controls import Commands, Controls
+from feederguard.devices.coupling import Coupling, make_coupling
+from feederguard.devices.curves import curve_scale, make_curve
+from feederguard.devices.lagging import Lag, critical_delay_s
+from feederguard.devices.response import Response
 from feederguard.devices.settings import InverterSettings
+from feederguard.devices.settling import find_rest
+from feederguard.devices.sites import Sites
 from feederguard.errors import warn
 from feederguard.grid.feeder import Feeder
 
+__all__ = ["SETTLED_MVAR", "Commands", "Controls", "Inverters"]
+
 SETTLED_MVAR = 1e-10
-"""Reactive powers that move by less than this have settled."""
-_MAX_SETTLING_ROUNDS = 20_000
-
-
-@dataclass(frozen=True)
-class Commands:
-    """What the operator has ordered. The last two are per customer."""
-
-    tap_pu: float
-    """Added to every slack's voltage."""
-    vm_ref_pu: FloatArray
-    p_limit_mw: FloatArray
-    disconnect: BoolArray | None = None
-
-
-@dataclass
-class Controls:
-    """What each customer's inverter goes by. An attack on inverters edits these arrays."""
-
-    vm_ref_pu: FloatArray
-    p_limit_mw: FloatArray
-    vm_bias_pu: FloatArray
-    """Added to the voltage that the inverter senses."""
-    steepness: FloatArray
-    """Factor on the curve's slope; a negative one inverts the curve."""
-
-    @classmethod
-    def obeying(cls, commands: Commands) -> Controls:
-        size = len(commands.vm_ref_pu)
-        vm_ref_pu, p_limit_mw = commands.vm_ref_pu.copy(), commands.p_limit_mw.copy()
-        return cls(vm_ref_pu, p_limit_mw, np.zeros(size), np.ones(size))
-
-
-@njit(cache=True)
-def _respond(
-    vm_pu: float, tuning: FloatArray, deviations: FloatArray, shares: FloatArray, squared: bool
-) -> float:
-    """One inverter's target. ``tuning`` is a row of ``Inverters._tuning``."""
-    vm_ref_pu, vm_bias_pu, steepness, base_mva, headroom_mvar = tuning
-    sensed = vm_pu + vm_bias_pu
-    deviation = abs(steepness) * (sensed**2 - vm_ref_pu**2 if squared else sensed - vm_ref_pu)
-    share = shares[0]
-    for k in range(1, len(shares)):
-        if deviation >= deviations[k]:
-            share = shares[k]
-        elif deviation > deviations[k - 1]:
-            part = (deviation - deviations[k - 1]) / (deviations[k] - deviations[k - 1])
-            share += part * (shares[k] - share)
-    return min(max(math.copysign(base_mva, steepness) * share, -headroom_mvar), headroom_mvar)
-
-
-@njit(cache=True)
-def _targets(
-    vm_pu: FloatArray, tuning: FloatArray, deviations: FloatArray, shares: FloatArray, squared: bool
-) -> FloatArray:
-    q_mvar = np.zeros_like(vm_pu)
-    for row in range(vm_pu.shape[0]):
-        for i in range(vm_pu.shape[1]):
-            if tuning[i, 3] > 0:
-                q_mvar[row, i] = _respond(vm_pu[row, i], tuning[i], deviations, shares, squared)
-    return q_mvar
-
-
-@njit(cache=True)
-def _settle(
-    vm_pu: FloatArray,
-    q_mvar: FloatArray,
-    reactance: FloatArray,
-    damping: float,
-    tolerance: float,
-    tuning: FloatArray,
-    deviations: FloatArray,
-    shares: FloatArray,
-    squared: bool,
-) -> FloatArray:
-    change = np.zeros_like(q_mvar)
-    for _ in range(_MAX_SETTLING_ROUNDS):
-        voltage = vm_pu + reactance @ change
-        largest = 0.0
-        for i in range(len(change)):
-            target = _respond(voltage[i], tuning[i], deviations, shares, squared)
-            gap = target - q_mvar[i] - change[i]
-            change[i] += damping * gap
-            largest = max(largest, abs(gap))
-        if largest < tolerance:
-            break
-    return q_mvar + change
+"""Powers that move by less than this have settled."""
+_SUBSTEP_OF_FASTEST = 0.2  # a substep's share of the closed loop's shortest time constant
+_DELAYS_PER_SWING = 4  # a delayed loop's period is at most this many delays, and one lag
+_STEEPEST_YIELD = 3.0  # MW per Mvar; the circle is steeper only within 5% of its top
+_MAX_FLOWS = 50
+_CACHED_GAINS = 16
 
 
 class Inverters:
-    """The inverters as commissioned. Holds no state; all vectors are over every customer.
+    """The inverters' ratings and curves. Holds no state; ``Fleet`` runs them over time.
 
-    A customer with no inverter passes its generation through and gives no reactive power.
-    Active power comes first: reactive power is held to ``sqrt(rating² - p²)``.
+    Every vector runs over all ports, and injected power is positive. A port with no inverter
+    passes its generation through and gives no reactive power. ``p_gen_mw`` is always the result
+    of ``active_power``: what is on offer, before priority and volt-watt take their part.
+
+    Attributes:
+        present: Which ports have an inverter.
+        sites: Those ports, and which of them form one device.
+        rating_mva: Each port's part of its inverter's rating; 0 where there is none.
+        generator_mva: The rating of each port's generators.
+        p_max_mw: The most that a port can deliver; infinite where there is no inverter.
+        q_limit_mvar: No inverter's reactive power exceeds this, either way.
     """
 
     def __init__(
@@ -122,16 +57,28 @@ class Inverters:
             self.present = self.generator_mva > 0
         elif isinstance(settings.at, list):
             self.present[feeder.positions(settings.at, "inverters.at")] = True
-        load_mva = np.hypot(feeder.total("p_mw", "load"), feeder.total("q_mvar", "load"))
-        own_mva = np.where(self.generator_mva > 0, self.generator_mva, load_mva)
-        self.rating_mva = np.where(self.present, settings.rating_mva or own_mva, 0.0)
+        sites = self.sites = Sites(feeder, self.present)
+        generates = self.generator_mva[sites.ports] > 0
+        if settings.rating_mva:
+            rating_mva = settings.rating_mva / sites.port_count
+        else:
+            load_mva = np.hypot(feeder.total("p_mw", "load"), feeder.total("q_mvar", "load"))
+            rating_mva = np.where(generates, self.generator_mva[sites.ports], load_mva[sites.ports])
+        scale = curve_scale(settings, sites.combine(np.add, rating_mva))
+        self._plate = np.array([rating_mva, scale, generates & (not settings.q_at_night)], float)
+        self.rating_mva = self.at_ports(rating_mva)
         self.p_max_mw = np.where(self.present, self.rating_mva, np.inf)
-        self._base_mva = curve_base_mva(settings, self.rating_mva)
-        self._shape = self.curve.deviation, self.curve.share, self.curve.squared
-        self.q_limit_mvar = self._base_mva * abs(self.curve.share).max()
-        """No inverter's reactive power exceeds this, either way."""
+        self.q_limit_mvar = self.at_ports(rating_mva * scale * abs(self.curve.share).max())
+        self._gains: dict[bytes, ComplexArray] = {}
+
+    def at_ports(self, values: FloatArray, elsewhere: FloatArray | None = None) -> FloatArray:
+        """A vector over all ports from one over ``sites.ports``, with ``elsewhere`` or zeros."""
+        result = np.zeros(len(self.present)) if elsewhere is None else elsewhere.astype(float)
+        result[self.sites.ports] = values
+        return result
 
     def default_commands(self) -> Commands:
+        """The commands in force while the operator has ordered nothing."""
         size = self.feeder.size
         return Commands(0.0, np.full(size, self.settings.vm_ref_pu), np.full(size, np.inf))
 
@@ -139,26 +86,43 @@ class Inverters:
         """``lag`` or ``settled``, with ``auto`` decided for this step."""
         if self.settings.dynamics != "auto":
             return self.settings.dynamics
-        return "lag" if step_s <= self.curve.tau_s else "settled"
+        longest_s = max(self.curve.tau_s, _DELAYS_PER_SWING * self.settings.delay_s)
+        return "lag" if step_s <= longest_s else "settled"
 
     def active_power(self, p_available_mw: FloatArray, controls: Controls) -> FloatArray:
+        """The generation that the rating and the set-points admit."""
         limit_mw = np.minimum(np.maximum(controls.p_limit_mw, 0), self.p_max_mw)
+        limit_mw[self.present & (controls.in_service <= 0)] = 0
         return np.minimum(p_available_mw, limit_mw)
 
-    def headroom(self, p_gen_mw: FloatArray) -> FloatArray:
-        return np.sqrt(np.maximum(self.rating_mva**2 - p_gen_mw**2, 0))
+    def sensed(self, vm_pu: FloatArray) -> FloatArray:
+        """The voltage that the device at each of ``sites.ports`` answers: the mean of its own."""
+        return self.sites.mean(np.asarray(vm_pu, float).take(self.sites.ports, axis=-1))
 
-    def _tuning(self, p_gen_mw: FloatArray, controls: Controls) -> FloatArray:
-        tuning = np.empty((len(p_gen_mw), 5))
-        tuning[:, 0], tuning[:, 1] = controls.vm_ref_pu, controls.vm_bias_pu
-        tuning[:, 2], tuning[:, 4] = controls.steepness, self.headroom(p_gen_mw)
-        tuning[:, 3] = tuning[:, 4] if self.curve.squared else self._base_mva
-        return tuning
+    def response(self, p_gen_mw: FloatArray, controls: Controls) -> Response:
+        """The curves under this sun and these controls, over ``sites.ports``."""
+        rows = controls.vm_ref_pu, controls.vm_bias_pu, controls.steepness, controls.in_service
+        tuning = np.array([p_gen_mw, *rows], float).take(self.sites.ports, axis=1)
+        volt_watt_pu = self.settings.volt_watt_pu if self.settings.volt_watt else None
+        return Response(self.curve, volt_watt_pu, self._plate, tuning)
 
     def q_target(self, vm_pu: FloatArray, p_gen_mw: FloatArray, controls: Controls) -> FloatArray:
-        """The curve's value. ``vm_pu`` may be a batch, with customers on its last axis."""
-        batch = np.ascontiguousarray(vm_pu, dtype=float).reshape(-1, self.feeder.size)
-        return _targets(batch, self._tuning(p_gen_mw, controls), *self._shape).reshape(vm_pu.shape)
+        """The curve's value. ``vm_pu`` may be a batch, with ports on its last axis."""
+        sensed_pu, q_mvar = self.sensed(vm_pu), np.zeros(np.shape(vm_pu))
+        steady = self.response(p_gen_mw, controls).steady(sensed_pu.ravel())
+        q_mvar[..., self.sites.ports] = steady[1].reshape(sensed_pu.shape)
+        return q_mvar
+
+    def deliver(
+        self, p_gen_mw: FloatArray, q_mvar: FloatArray, vm_pu: FloatArray, controls: Controls
+    ) -> FloatArray:
+        """What priority and volt-watt leave of ``p_gen_mw``, at this Q and a steady voltage."""
+        if self.curve.reactive_first:
+            p_gen_mw = np.minimum(p_gen_mw, np.sqrt(np.maximum(self.p_max_mw**2 - q_mvar**2, 0)))
+        if not self.settings.volt_watt:
+            return p_gen_mw
+        allowed_mw = self.response(p_gen_mw, controls).allowed_mw(self.sensed(vm_pu))
+        return np.minimum(p_gen_mw, self.at_ports(allowed_mw, p_gen_mw))
 
     def lag(
         self,
@@ -168,11 +132,13 @@ class Inverters:
         controls: Controls,
         step_s: float,
     ) -> FloatArray:
-        """Integrate ``τ dq/dt = target - q`` exactly over a step, with the voltage held."""
-        kept = math.exp(-step_s / self.curve.tau_s)
-        q_mvar = kept * q_mvar + (1 - kept) * self.q_target(vm_pu, p_gen_mw, controls)
-        headroom = self.headroom(p_gen_mw)
-        return np.minimum(np.maximum(q_mvar, -headroom), headroom)
+        """The reactive power a step later, without ``delay_s``, which needs a memory."""
+        if not len(self.sites.ports):
+            return np.zeros_like(q_mvar)
+        lag, response = Lag(q_mvar[self.sites.ports], 0.0, 0.0), self.response(p_gen_mw, controls)
+        substeps = self.substeps(step_s, response)
+        lag.advance(response, self.coupling, self.sensed(vm_pu), step_s, substeps)
+        return self.at_ports(lag.q_mvar)
 
     def settle(
         self,
@@ -182,44 +148,119 @@ class Inverters:
         controls: Controls,
         tolerance_mvar: float = SETTLED_MVAR / 100,
     ) -> FloatArray:
-        """The fixed point of the loop, on a linear grid that has ``vm_pu`` at ``q_mvar``.
+        """The reactive power of ``rest``, where ``vm_pu`` goes with ``q_mvar`` and ``deliver``."""
+        p_mw = self.deliver(p_gen_mw, q_mvar, vm_pu, controls)
+        return self.rest(p_mw, q_mvar, vm_pu, p_gen_mw, controls, tolerance_mvar)[1]
 
-        The iteration is damped by ``2 / (2 + κ)``, which contracts at any loop gain κ. Repeated
-        with the true voltages, it reaches the true fixed point in a few rounds.
-        """
-        on, settled = self.present, np.zeros_like(q_mvar)
-        if on.any():
-            damping = 2 / (2 + self.loop_gain * abs(controls.steepness).max())
-            tuning = self._tuning(p_gen_mw, controls)[on]
-            settled[on] = _settle(
-                vm_pu[on], q_mvar[on], self.reactance, damping, tolerance_mvar, tuning, *self._shape
+    def rest(
+        self,
+        p_mw: FloatArray,
+        q_mvar: FloatArray,
+        vm_pu: FloatArray,
+        p_gen_mw: FloatArray,
+        controls: Controls,
+        tolerance_mvar: float = SETTLED_MVAR / 100,
+    ) -> tuple[FloatArray, FloatArray]:
+        """P and Q at the loop's fixed point, on a linear grid that has ``vm_pu`` at ``p_mw`` and
+        ``q_mvar``. Repeated with the true voltages, it reaches the true one in a few rounds."""
+        if not len(self.sites.ports):
+            return p_gen_mw, np.zeros_like(q_mvar)
+        injected = np.array([p_mw, q_mvar]).take(self.sites.ports, axis=1)
+        response = self.response(p_gen_mw, controls)
+        injected = self.rest_of(response, injected, vm_pu, tolerance_mvar)
+        return self.at_ports(injected[0], p_gen_mw), self.at_ports(injected[1])
+
+    def rest_of(
+        self, response: Response, injected: FloatArray, vm_pu: FloatArray, tolerance_mvar: float
+    ) -> FloatArray:
+        """``rest``, for rows of P and Q over ``sites.ports``. Warns if there is none."""
+        sensed_pu = self.sensed(vm_pu)
+        injected, found = find_rest(response, self.coupling, sensed_pu, injected, tolerance_mvar)
+        if not found:
+            warn(
+                "inverters: their loop with the grid comes to no rest, so their output is not on "
+                'their curves; use dynamics = "lag" and short steps to see its motion'
             )
-        return settled
+        return injected
+
+    def rest_on(
+        self,
+        voltages: Callable[[FloatArray, FloatArray], FloatArray],
+        p_gen_mw: FloatArray,
+        controls: Controls,
+    ) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """P, Q and voltages at the fixed point with a power flow ``voltages(p_mw, q_mvar)``."""
+        p_mw, q_mvar = p_gen_mw, np.zeros_like(p_gen_mw)
+        for _ in range(_MAX_FLOWS):
+            vm_pu, before = voltages(p_mw, q_mvar), (p_mw, q_mvar)
+            p_mw, q_mvar = self.rest(p_mw, q_mvar, vm_pu, p_gen_mw, controls)
+            if abs(np.subtract((p_mw, q_mvar), before)).max() < SETTLED_MVAR:
+                break
+        else:
+            warn(f"inverters: the loop with the grid did not settle in {_MAX_FLOWS} power flows")
+        return p_mw, q_mvar, vm_pu
 
     @cached_property
-    def reactance(self) -> FloatArray:
-        """Voltage rise per injected Mvar, among the customers that have an inverter."""
-        return self.feeder.sensitivities.reactance[np.ix_(self.present, self.present)].copy()
+    def coupling(self) -> Coupling:
+        """The linear grid between the inverters."""
+        return make_coupling(self.feeder, self.sites)
 
     @cached_property
     def loop_gain(self) -> float:
-        """κ: the spectral radius of steepest slope times reactance, with full headroom."""
-        if not self.present.any():
-            return 0.0
-        slope = self._base_mva[self.present] * self.curve.steepest * (1 + self.curve.squared)
-        root = np.sqrt(slope)
-        symmetric = (self.reactance + self.reactance.T) / 2
-        return float(abs(np.linalg.eigvalsh(root[:, None] * symmetric * root)).max())
+        """κ: the spectral radius of reactance times the commissioned curves' steepest slope."""
+        return float(abs(self._gains_at(0.0, self._steepest)).max(initial=0))
 
-    def lag_radius(self, step_s: float) -> float:
-        """From 1 up, ``lag`` can oscillate at this step where the real feeder would not."""
-        kept = math.exp(-step_s / self.curve.tau_s)
-        return abs(kept - (1 - kept) * self.loop_gain)
+    @cached_property
+    def _steepest(self) -> FloatArray:
+        """Mvar per pu."""
+        return self._plate[0] * self._plate[1] * self.curve.steepest * (1 + self.curve.squared)
 
-    def warn_if_unstable(self, step_s: float) -> None:
-        if self.dynamics(step_s) == "lag" and (radius := self.lag_radius(step_s)) >= 1:
+    def _gains_at(self, p_slope: FloatArray | float, q_slope: FloatArray | float) -> ComplexArray:
+        """The loop's eigenvalues where P and Q fall so steeply with the voltage."""
+        slopes = np.empty((2, len(self.sites.ports)))
+        slopes[0], slopes[1] = p_slope, q_slope
+        key = slopes.tobytes()
+        if (gains := self._gains.get(key)) is None:
+            if len(self._gains) >= _CACHED_GAINS:
+                self._gains.clear()
+            gains = self._gains[key] = self.coupling.gains(slopes) if key else np.zeros(0, complex)
+        return gains
+
+    def _loops(self, response: Response) -> list[tuple[ComplexArray, float]]:
+        """The largest gains that each control loop can reach in this step, and its lag."""
+        rating_mva, limit_mvar = self._plate[0], self.q_limit_mvar[self.sites.ports]
+        q_slope, p_slope = self._steepest * abs(response.tuning[3]), 0.0 * rating_mva
+        room_mw = np.sqrt(np.maximum(rating_mva**2 - limit_mvar**2, 1e-30))
+        if self.curve.reactive_first and (response.tuning[0] > room_mw).any():
+            p_slope = q_slope * np.minimum(limit_mvar / room_mw, _STEEPEST_YIELD)
+        loops = [(self._gains_at(p_slope, q_slope), self.curve.tau_s)]
+        if response.volt_watt_pu:
+            gains = self._gains_at(rating_mva / np.ptp(response.volt_watt_pu), 0.0)
+            loops.append((gains, self.settings.volt_watt_tau_s))
+        return loops
+
+    def substeps(self, step_s: float, response: Response) -> int:
+        """Into how many parts ``lag`` must cut a step, for these curves as they are now."""
+        loops = self._loops(response)
+        rate = sum((1 + abs(gains).max()) / tau_s for gains, tau_s in loops)
+        tau_s = self.curve.tau_s
+        # With real gains, a voltage that is held for this long makes no inverter overshoot.
+        calm = -math.expm1(-step_s / tau_s) * tau_s * rate <= 1
+        if calm and not self.settings.delay_s and abs(np.angle(1 + loops[0][0])).max() < 1:
+            return 1
+        return math.ceil(step_s * rate / _SUBSTEP_OF_FASTEST)
+
+    def warn_if_unstable(self, step_s: float, response: Response | None = None) -> None:
+        """Warn if ``settled`` would show a steady state about which the feeder can oscillate."""
+        delay_s = self.settings.delay_s
+        if not delay_s or not self.present.any() or self.dynamics(step_s) == "lag":
+            return
+        if response is None:
+            response = self.response(self.generator_mva, Controls.obeying(self.default_commands()))
+        critical_s = min(critical_delay_s(*loop) for loop in self._loops(response))
+        if delay_s > critical_s:
             warn(
-                f"inverters: with a step of {step_s:g} s and a loop gain of {self.loop_gain:.2f}, "
-                f"'lag' can oscillate where the real feeder does not (radius {radius:.2f}); "
-                'use a shorter step, or dynamics = "settled"'
+                f"inverters: their loop can oscillate from a delay of {critical_s:.2g} s, and "
+                f"delay_s is {delay_s:g}; 'settled' dynamics do not show that, so use steps of "
+                f'{delay_s / 2:.2g} s or less, with dynamics = "lag"'
             )

@@ -1,20 +1,23 @@
-"""The operator's rule: tap changer, inverter reference and curtailment."""
+"""The operator's rule: tap changer, inverter reference, curtailment and disconnection."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.inverters import Commands, Inverters
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.devices.controls import Commands
+from feederguard.devices.inverters import Inverters
 from feederguard.devices.settings import LimitSettings, OperatorSettings
+from feederguard.errors import name_some, warn
 from feederguard.grid.settings import GRACE_S
 
 
 class Operator:
-    """Steers by the highest and the lowest customer voltage that it believes in.
+    """Steers by the highest and the lowest voltage that it believes in, over all ports.
 
     An action starts when a voltage comes within the margin of its limit, and is taken back step
-    by step once there is room to spare. With nothing to go by, everything is held.
+    by step once there is room to spare. With nothing to go by, everything is held, and a warning
+    says so.
     """
 
     def __init__(
@@ -26,15 +29,23 @@ class Operator:
         """Generation is held to this share of each rating; at 1 there is no limit."""
         self._reference_pu = 0.0
         self._called_for = (0, 0.0)  # the tap's direction, and since when
+        self._named_steps = np.zeros(len(inverters.sites.ports), int)
+        self._off_until_s = np.full(len(inverters.sites.ports), -np.inf)
+        self._started = self._warned = False
 
     def step(
-        self, time_s: float, vm_pu: FloatArray, vm_low_pu: FloatArray, vm_high_pu: FloatArray
+        self, time_s: float, vm_pu: FloatArray, vm_low_pu: FloatArray, vm_high_pu: FloatArray,
+        inverter_suspect: BoolArray | None = None,
     ) -> Commands:
-        """Decide the commands for the next step."""
+        """Decide the commands for the next step, from a method's output for each port."""
         settings, limits = self._settings, self._limits
         if settings.acts_on == "estimate":
             vm_low_pu = vm_high_pu = vm_pu
-        if not np.isnan(vm_low_pu).all():
+        blind = np.isnan(vm_low_pu)
+        if blind.any() and not self._warned:
+            self._say_what_is_lacking(time_s, blind, np.isfinite(vm_pu))
+        self._started = True
+        if not blind.all():
             # How far past each limit a voltage may be; negative is room.
             over = np.nanmax(vm_high_pu) - limits.vm_max_pu + settings.margin_pu
             under = limits.vm_min_pu + settings.margin_pu - np.nanmin(vm_low_pu)
@@ -48,7 +59,40 @@ class Operator:
             self.tap_position * settings.tap_step_pu,
             np.full(len(vm_pu), self._inverters.settings.vm_ref_pu + self._reference_pu),
             np.where((share < 1) & (rating_mva > 0), share * rating_mva, np.inf),
+            self._disconnect(time_s, inverter_suspect),
         )
+
+    def _say_what_is_lacking(self, time_s: float, blind: BoolArray, estimated: BoolArray) -> None:
+        """Warn once. The first step may carry nothing but a link's initial data."""
+        acts_on, lacking = self._settings.acts_on, blind & estimated
+        if blind.all() and (self._started or lacking.any()):
+            where, outcome = "", "it holds its commands while none come"
+        elif lacking.any():
+            where = " for " + name_some("bus", np.unique(self._inverters.feeder.buses[lacking]))
+            outcome = "it does not see their voltages"
+        else:
+            return
+        what, fix = "interval", '; see the verdicts and their cause, or use acts_on = "estimate"'
+        if acts_on == "estimate":
+            what, fix = "estimate", "; trust a method that estimates voltages"
+        self._warned = True
+        warn(
+            f'operator: acts_on is "{acts_on}", but no {what} came{where} at {time_s:g} s, so '
+            f"{outcome}{fix}"
+        )
+
+    def _disconnect(self, time_s: float, inverter_suspect: BoolArray | None) -> BoolArray:
+        """The ports of the inverters that have been named for long enough."""
+        settings, sites = self._settings, self._inverters.sites
+        disconnect = np.zeros(len(self._inverters.present), bool)
+        if "disconnect" in settings.actions and inverter_suspect is not None:
+            named = sites.combine(np.logical_or, inverter_suspect[sites.ports])
+            connected = time_s >= self._off_until_s - GRACE_S
+            self._named_steps = (self._named_steps + 1) * (named & connected)
+            due = self._named_steps >= settings.disconnect_after
+            self._off_until_s[due] = time_s + (settings.reconnect_s or np.inf)
+            disconnect[sites.ports] = due | ~connected
+        return disconnect
 
     def _act(
         self, time_s: float, over: float, under: float, room_above: float, room_below: float

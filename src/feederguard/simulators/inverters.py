@@ -6,15 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.devices.inverters import SETTLED_MVAR, Controls
-from feederguard.errors import warn
+from feederguard.arrays import FloatArray
+from feederguard.attacks.inverter import CHANNELS
+from feederguard.devices.controls import Commands, Controls
+from feederguard.devices.fleet import Fleet
+from feederguard.errors import RunError, warn
 from feederguard.grid.profiles import ConstantProfiles
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts
 
-_PATIENT_ROUNDS = 20  # after these, a same-time loop takes half steps
 _MAX_ROUNDS = 95  # mosaik ends the run at 100
 
 
@@ -22,48 +24,49 @@ class _Inverters(Unit):
     def __init__(self, parts: Parts) -> None:
         setup, self.buses = parts.setup, parts.feeder.buses
         model = self._model = parts.inverters
-        self._attacks, self._step_s = parts.inverter_attacks(), setup.time.step_s
-        self._lags = model.dynamics(self._step_s) == "lag"
+        self._attacks, self._fleet = parts.inverter_attacks(), Fleet(model, setup.time.step_s)
         own = ConstantProfiles(parts.feeder, setup.loads.generation_scale)
         self._own_mw = own.at(0).p_available_mw
-        self._q_mvar = setup.inverters.initial_q * model.q_limit_mvar
+        self._attacked = np.zeros(parts.feeder.size, bool)
         self._started = False
-        model.warn_if_unstable(self._step_s)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
-        model = self._model
-        self._controls = Controls.obeying(read_commands(inputs, model, tap=False))
-        if self._attacks:
-            honest = np.array(list(vars(self._controls).values()))
-            self._controls = Controls(*self._attacks.apply(time_s, honest)[0])
+        commands = read_commands(inputs, self._model)
+        self._tap_pu = commands.tap_pu
+        controls = self._tampered(time_s, commands) if self._attacks else Controls.obeying(commands)
         available_mw = inputs.vector(attr.P_AVAILABLE, self._own_mw)
-        self._p_mw = model.active_power(available_mw, self._controls)
-        self._curtailed_mw = np.minimum(available_mw, model.p_max_mw) - self._p_mw
-        self._rounds = 0
-        # At the first step no voltage has been computed yet, whatever stands in for it.
-        if self._started and self._lags:
-            self._q_mvar = model.lag(
-                self._q_mvar, self._voltage(inputs), self._p_mw, self._controls, self._step_s
-            )
-        elif self._started:
-            self._q_mvar = self._settle(inputs)
-        else:
+        self._offered_mw = np.minimum(available_mw, self._model.p_max_mw)
+        if self._started:
+            self._fleet.step(self._voltage(inputs), available_mw, controls)
+        else:  # no voltage has been computed yet, whatever stands in for it
             inputs.vector(attr.VM_SENSED)  # finds a second source at once
-            self._q_mvar = np.clip(self._q_mvar, *np.outer([-1, 1], model.headroom(self._p_mw)))
-        self._started = True
-        return self._injection()
+            self._fleet.step(None, available_mw, controls)
+        self._started, self._rounds = True, 0
+        return self._outputs(injection=True)
 
     def repeat(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         self._rounds += 1
-        change = 0 * self._q_mvar if self._lags else self._settle(inputs) - self._q_mvar
         if self._rounds == _MAX_ROUNDS:
             warn(f"inverters: the loop with the grid did not settle at {time_s:g} s")
-        if abs(change).max() < SETTLED_MVAR or self._rounds >= _MAX_ROUNDS:
-            return {attr.P_CURTAILED: self._curtailed_mw}
-        self._q_mvar = self._q_mvar + change * (1 if self._rounds < _PATIENT_ROUNDS else 0.5)
-        return self._injection()
+        goes_on = self._rounds < _MAX_ROUNDS and not self._fleet.lags
+        return self._outputs(injection=goes_on and self._fleet.answer(self._voltage(inputs)))
 
-    def _voltage(self, inputs: Inputs) -> np.ndarray:
+    def _tampered(self, time_s: float, commands: Commands) -> Controls:
+        """The controls after the attacks, which reach a device through any of its ports."""
+        sites = self._model.sites
+        honest = np.zeros((len(CHANNELS), len(self.buses)))
+        honest[:2], honest[3:5] = (commands.vm_ref_pu, commands.p_limit_mw), 1
+        honest[5], honest[6] = 0 if commands.disconnect is None else commands.disconnect, self._tap_pu
+        rows, self._attacked = self._attacks.apply(time_s, honest)
+        if np.isnan(rows).any() or np.isinf(np.delete(rows, 1, axis=0)).any():
+            raise RunError(f"an attack on inverters gave NaN or infinity at {time_s:g} s")
+        rows[:, sites.ports] = sites.spread(honest[:, sites.ports], rows[:, sites.ports])
+        self._attacked[sites.ports] = sites.combine(np.logical_or, self._attacked[sites.ports])
+        *settings, in_service, disconnect, tap_pu = rows
+        self._tap_pu = float(tap_pu[abs(tap_pu - self._tap_pu).argmax()])
+        return Controls(*settings, in_service * (disconnect <= 0))
+
+    def _voltage(self, inputs: Inputs) -> FloatArray:
         vm_pu, present = inputs.vector(attr.VM_SENSED), self._model.present
         if not (vm_pu[present] > 0).all():
             inputs.require(attr.VM_SENSED, present)
@@ -73,28 +76,28 @@ class _Inverters(Unit):
             )
         return vm_pu
 
-    def _settle(self, inputs: Inputs) -> np.ndarray:
-        return self._model.settle(self._q_mvar, self._voltage(inputs), self._p_mw, self._controls)
-
-    def _injection(self) -> dict[attr.Attribute, Any]:
-        return {
-            attr.P_GEN: self._p_mw,
-            attr.Q_GEN: self._q_mvar,
-            attr.P_CURTAILED: self._curtailed_mw,
+    def _outputs(self, injection: bool) -> dict[attr.Attribute, Any]:
+        """Leaving out the injection ends a same-time loop."""
+        fleet = self._fleet
+        outputs = {
+            attr.P_CURTAILED: self._offered_mw - fleet.p_mw,
+            attr.P_YIELDED: fleet.admitted_mw - fleet.p_mw,
+            attr.INVERTER_ATTACKED: self._attacked,
         }
+        return outputs | {attr.P_GEN: fleet.p_mw, attr.Q_GEN: fleet.q_mvar} if injection else outputs
 
 
 class InverterSim(BusSimulator):
     """The inverters, by the keys of `[inverters]`; `attacks` takes the attacks on them.
 
-    Every customer is a child: one without an inverter passes its generation through. Where
+    Every port is a child: one without an inverter passes its generation through. Where
     `P_available[MW]` is not connected, it is the power of the net's own generators. The first step
     gives `initial_q`, whatever voltage arrives.
     """
 
     parent, child = "Inverters", "Inverter"
-    inputs = (attr.VM_SENSED, attr.P_AVAILABLE, attr.VM_REF, attr.P_LIMIT)
-    outputs = (attr.P_GEN, attr.Q_GEN, attr.P_CURTAILED)
+    inputs = (attr.VM_SENSED, attr.P_AVAILABLE, attr.VM_REF, attr.P_LIMIT, attr.DISCONNECT, attr.VM_TAP)
+    outputs = (attr.P_GEN, attr.Q_GEN, attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
     params = ("attacks",)
     loop_inputs = (attr.VM_SENSED,)
     loop_outputs = (attr.P_GEN, attr.Q_GEN)

@@ -20,16 +20,20 @@ class _Operator(Unit):
         settings = parts.setup.operator or OperatorSettings.model_validate({})
         self._model = Operator(settings, parts.setup.limits, parts.inverters)
         on_estimate = settings.acts_on == "estimate"
-        self._needed = (attr.VM_EST,) if on_estimate else (attr.VM_LOW, attr.VM_HIGH)
+        self._needed = [attr.VM_EST] if on_estimate else [attr.VM_LOW, attr.VM_HIGH]
+        if "disconnect" in settings.actions:
+            self._needed.append(attr.INVERTER_SUSPECT)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         for attribute in self._needed:
             inputs.require(attribute)
-        commands = self._model.step(time_s, *map(inputs.vector, OperatorSim.inputs))
+        vm_pu, vm_low_pu, vm_high_pu, named = map(inputs.vector, OperatorSim.inputs)
+        commands = self._model.step(time_s, vm_pu, vm_low_pu, vm_high_pu, named > 0)
         return {
             attr.VM_TAP: commands.tap_pu,
             attr.VM_REF: commands.vm_ref_pu,
             attr.P_LIMIT: commands.p_limit_mw,
+            attr.DISCONNECT: commands.disconnect,
             attr.TAP_POSITION: self._model.tap_position,
             attr.GENERATION_SHARE: self._model.generation_share,
         }
@@ -42,8 +46,8 @@ class OperatorSim(BusSimulator):
     """
 
     parent, child = "Operator", "Order"
-    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH)
-    outputs = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
+    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.INVERTER_SUSPECT)
+    outputs = (attr.VM_TAP, attr.VM_REF, attr.P_LIMIT, attr.DISCONNECT, attr.TAP_POSITION, attr.GENERATION_SHARE)
     params = _KEYS
 
     def build(self, params: dict[str, Any]) -> Unit:
