@@ -34,7 +34,11 @@ class Operator:
         self._started = self._warned = False
 
     def step(
-        self, time_s: float, vm_pu: FloatArray, vm_low_pu: FloatArray, vm_high_pu: FloatArray,
+        self,
+        time_s: float,
+        vm_pu: FloatArray,
+        vm_low_pu: FloatArray,
+        vm_high_pu: FloatArray,
         inverter_suspect: BoolArray | None = None,
     ) -> Commands:
         """Decide the commands for the next step, from a method's output for each port."""

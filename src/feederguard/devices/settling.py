@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from feederguard.arrays import FloatArray
 from feederguard.devices.coupling import Coupling
 from feederguard.devices.response import Response

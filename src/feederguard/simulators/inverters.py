@@ -56,7 +56,10 @@ class _Inverters(Unit):
         sites = self._model.sites
         honest = np.zeros((len(CHANNELS), len(self.buses)))
         honest[:2], honest[3:5] = (commands.vm_ref_pu, commands.p_limit_mw), 1
-        honest[5], honest[6] = 0 if commands.disconnect is None else commands.disconnect, self._tap_pu
+        honest[5], honest[6] = (
+            0 if commands.disconnect is None else commands.disconnect,
+            self._tap_pu,
+        )
         rows, self._attacked = self._attacks.apply(time_s, honest)
         if np.isnan(rows).any() or np.isinf(np.delete(rows, 1, axis=0)).any():
             raise RunError(f"an attack on inverters gave NaN or infinity at {time_s:g} s")
@@ -84,7 +87,9 @@ class _Inverters(Unit):
             attr.P_YIELDED: fleet.admitted_mw - fleet.p_mw,
             attr.INVERTER_ATTACKED: self._attacked,
         }
-        return outputs | {attr.P_GEN: fleet.p_mw, attr.Q_GEN: fleet.q_mvar} if injection else outputs
+        return (
+            outputs | {attr.P_GEN: fleet.p_mw, attr.Q_GEN: fleet.q_mvar} if injection else outputs
+        )
 
 
 class InverterSim(BusSimulator):
@@ -96,7 +101,14 @@ class InverterSim(BusSimulator):
     """
 
     parent, child = "Inverters", "Inverter"
-    inputs = (attr.VM_SENSED, attr.P_AVAILABLE, attr.VM_REF, attr.P_LIMIT, attr.DISCONNECT, attr.VM_TAP)
+    inputs = (
+        attr.VM_SENSED,
+        attr.P_AVAILABLE,
+        attr.VM_REF,
+        attr.P_LIMIT,
+        attr.DISCONNECT,
+        attr.VM_TAP,
+    )
     outputs = (attr.P_GEN, attr.Q_GEN, attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
     params = ("attacks",)
     loop_inputs = (attr.VM_SENSED,)

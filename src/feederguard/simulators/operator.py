@@ -47,7 +47,14 @@ class OperatorSim(BusSimulator):
 
     parent, child = "Operator", "Order"
     inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.INVERTER_SUSPECT)
-    outputs = (attr.VM_TAP, attr.VM_REF, attr.P_LIMIT, attr.DISCONNECT, attr.TAP_POSITION, attr.GENERATION_SHARE)
+    outputs = (
+        attr.VM_TAP,
+        attr.VM_REF,
+        attr.P_LIMIT,
+        attr.DISCONNECT,
+        attr.TAP_POSITION,
+        attr.GENERATION_SHARE,
+    )
     params = _KEYS
 
     def build(self, params: dict[str, Any]) -> Unit:
