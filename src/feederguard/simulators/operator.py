@@ -27,8 +27,8 @@ class _Operator(Unit):
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         for attribute in self._needed:
             inputs.require(attribute)
-        vm_pu, vm_low_pu, vm_high_pu, named = map(inputs.vector, OperatorSim.inputs)
-        commands = self._model.step(time_s, vm_pu, vm_low_pu, vm_high_pu, named > 0)
+        vm_pu, vm_low_pu, vm_high_pu = map(inputs.vector, OperatorSim.inputs)
+        commands = self._model.step(time_s, vm_pu, vm_low_pu, vm_high_pu)
         return {
             attr.VM_TAP: commands.tap_pu,
             attr.VM_REF: commands.vm_ref_pu,
@@ -46,7 +46,7 @@ class OperatorSim(BusSimulator):
     """
 
     parent, child = "Operator", "Order"
-    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.INVERTER_SUSPECT)
+    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH)
     outputs = (
         attr.VM_TAP,
         attr.VM_REF,
