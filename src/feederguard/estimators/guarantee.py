@@ -2,67 +2,151 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
-from feederguard.estimators.intervals import ROUNDING, Intervals, has_intervals
+from feederguard.arrays import FloatArray
+from feederguard.devices.inverters import Commands
+from feederguard.devices.settings import CHANNELS
+from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
-from feederguard.estimators.screening import Screen
+from feederguard.intervals.assumptions import ROUNDING, Assumptions
+from feederguard.intervals.causes import advice
+from feederguard.intervals.islands import has_intervals
+from feederguard.intervals.prover import Prover
 
-__all__ = ["ROUNDING", "Guarantee", "advice", "has_intervals", "verdicts"]
+__all__ = ["ROUNDING", "Guarantee", "advice", "has_intervals", "unmetered_budget_mva", "verdicts"]
 
-_ADVICE = {
-    "source": "A source is outside its band: raise estimation.source_band_pu, or set "
-    "meters.substation.",
-    "bounds": "A customer's power is outside its bounds: widen loads.bounds.",
-    "liars": "More than M meters lie: raise estimation.max_attacked, or meters.vm_error_pu if "
-    "they are only less accurate than stated.",
-    "model": "The network model does not fit: check lines and switches, or raise "
-    "estimation.impedance_tolerance or loads.unmetered_share.",
-}
-
-
-def advice(cause: str) -> str:
-    """The sentence that explains a ``cause`` and names the key to change."""
-    return _ADVICE[cause]
-
-
-def verdicts(estimate: Estimate, vm_min_pu: float, vm_max_pu: float) -> list[str | None]:
-    """Judge each port by its interval; ``None`` for a method that has no intervals."""
-    low, high, size = estimate.vm_low_pu, estimate.vm_high_pu, len(estimate.vm_pu)
-    if estimate.inconsistent:
-        return ["inconsistent"] * size
-    if low is None or high is None:
-        return [None] * size
-    safe = (low >= vm_min_pu) & (high <= vm_max_pu)
-    violated = (high < vm_min_pu) | (low > vm_max_pu)
-    return np.array(["undecided", "safe", "violated"], object)[safe + 2 * violated].tolist()
+_VERDICTS = np.array(["undecided", "safe", "violated", "inconsistent"], object)
 
 
 class Guarantee:
-    """Holds no state: each step's intervals rest on that step's readings alone."""
+    """Adds intervals that contain the true voltages, whatever up to M meters report.
+
+    Each step's intervals rest on that step's readings alone, so copies of an estimator can share
+    one ``Guarantee``. docs/intervals.md states its assumptions and proves it.
+
+    Args:
+        knowledge: The grid, the bounds and the meters' errors.
+
+    Attributes:
+        covered: Which ports get an interval, of shape (ports,). A warning says why any does not.
+
+    Example:
+        >>> from feederguard.simulators.setup import Parts, Setup
+        >>> knowledge = Parts(Setup.parse({"grid": {"source": "line:5"}}, origin="")).knowledge()
+        >>> vm_pu, unread = np.array([1.0, 1.0, 1.0, 1.0, 1.2]), np.full(5, np.nan)
+        >>> readings = Readings(0, vm_pu, unread, unread, knowledge.inverters.default_commands())
+        >>> estimate = Guarantee(knowledge).apply(readings, Estimate(vm_pu))
+        >>> verdicts(estimate, 0.9, 1.1)[-1]
+        'safe'
+    """
 
     def __init__(self, knowledge: Knowledge) -> None:
-        self._knowledge, self._screen = knowledge, Screen(knowledge)
-        self._intervals = Intervals(knowledge)
-        self.covered = has_intervals(knowledge.feeder)
+        self._knowledge, self._assumptions = knowledge, assumptions_of(knowledge)
+        feeder = knowledge.feeder
+        self._prover = Prover([feeder, *knowledge.alternatives], self._assumptions)
+        self.covered = self._prover.covered
+        if not self.covered.all():
+            causes = "; ".join((*feeder.network.controls, *feeder.forest.loops))
+            warn(
+                f"{feeder.name}: {(~self.covered).sum()} of {feeder.size} customers get no "
+                f"guaranteed interval, and the verdict 'undecided', because of {causes}"
+            )
 
-    def apply(self, readings: Readings, estimate: Estimate) -> Estimate:
-        """Add the intervals to an estimate, and clip it into them."""
-        low, high, empty = self._intervals.enclose(
-            self._screen(readings),
-            *net_power_range(self._knowledge, readings.commands),
+    def apply(self, readings: Readings, estimate: Estimate, clip: bool = True) -> Estimate:
+        """Prove this step's intervals, and add them to an estimate.
+
+        Args:
+            readings: This step's reports.
+            estimate: What a method made of them.
+            clip: Whether to move ``vm_pu`` into the intervals. Turn it off if the method has
+                found that an assumption is probably broken.
+
+        Returns:
+            The estimate with ``vm_low_pu``, ``vm_high_pu``, ``inconsistent``, ``inconsistent_at``
+            and ``cause``. The ends are NaN at ports that are inconsistent or not covered.
+        """
+        claims = self._assumptions.claims(
+            np.array([readings.vm_pu, readings.p_mw, readings.q_mvar], float),
+            _power_range(self._knowledge, readings.commands),
             readings.commands.tap_pu,
+            readings.substation,
         )
-        changes = {
-            "vm_pu": np.fmin(np.fmax(estimate.vm_pu, low), high),
-            "vm_low_pu": low,
-            "vm_high_pu": high,
-            "inconsistent": empty,
-            "inconsistent_at": np.full(len(low), empty),
-            "cause": np.full(len(low), "model" if empty else None, object),
-        }
-        known = {field.name for field in fields(Estimate)}
-        return replace(estimate, **{key: changes[key] for key in known & set(changes)})
+        ends, inconsistent, cause = self._prover.prove(claims)
+        (low, high), vm_pu = ends.T.copy(), estimate.vm_pu
+        if clip and vm_pu is not None:
+            vm_pu = np.where(vm_pu < low, low, np.where(vm_pu > high, high, vm_pu))
+        return replace(
+            estimate,
+            vm_pu=vm_pu,
+            vm_low_pu=low,
+            vm_high_pu=high,
+            inconsistent=bool(inconsistent.any()),
+            inconsistent_at=inconsistent,
+            cause=cause,
+        )
+
+
+def verdicts(estimate: Estimate, vm_min_pu: float, vm_max_pu: float) -> list[str | None]:
+    """Judge each port by its interval.
+
+    Args:
+        estimate: Any method's result. If it is ``inconsistent`` and does not say where, it is so
+            everywhere.
+        vm_min_pu: The lowest permitted voltage.
+        vm_max_pu: The highest.
+
+    Returns:
+        For each port ``"safe"``, ``"violated"``, ``"undecided"`` or ``"inconsistent"``; None for
+        a method that has no intervals.
+    """
+    low, high, at = estimate.vm_low_pu, estimate.vm_high_pu, estimate.inconsistent_at
+    arrays = (estimate.vm_pu, low, at, estimate.suspect, estimate.suspicion)
+    size = next((len(array) for array in arrays if array is not None), 0)
+    if at is None or not at.any():
+        at = np.full(size, estimate.inconsistent)
+    if low is None or high is None:
+        return ["inconsistent" if broken else None for broken in at]
+    safe = (low >= vm_min_pu) & (high <= vm_max_pu)
+    violated = (high < vm_min_pu) | (low > vm_max_pu)
+    return _VERDICTS[np.where(at, 3, safe + 2 * violated)].tolist()
+
+
+def unmetered_budget_mva(knowledge: Knowledge) -> float:
+    """The sum of apparent powers that ``loads.unmetered_share`` allows outside the model.
+
+    Args:
+        knowledge: Gives the share, which is one of the sum of the customers' upper load bounds.
+    """
+    return knowledge.unmetered_share * float(np.maximum(knowledge.bounds.p_load_max_mw, 0).sum())
+
+
+def assumptions_of(knowledge: Knowledge) -> Assumptions:
+    """The part of an estimator's knowledge that the proof rests on."""
+    meters = knowledge.meters
+    reads_vm, reads_p, reads_q = (channel in meters.channels for channel in CHANNELS)
+    return Assumptions(
+        liars=knowledge.max_attacked + knowledge.late_meters,  # a late reading is a false one
+        vm_error_pu=meters.vm_error_pu,
+        power_error_mw=meters.power_error_mw,
+        metered=knowledge.metered,
+        trusted=knowledge.trusted,
+        reads=(reads_vm, reads_p, reads_q),
+        power=_power_range(knowledge, knowledge.inverters.default_commands()),
+        source_band_pu=knowledge.source_band_pu,
+        impedance_tolerance=knowledge.impedance_tolerance,
+        angle_band_deg=knowledge.angle_band_deg,
+        unmetered_mva=unmetered_budget_mva(knowledge),
+        substation_error=meters.substation_power_error if meters.substation else None,
+        averaged=meters.averaging_s > 0,
+        lossless=knowledge.solver == "lindistflow",
+    )
+
+
+def _power_range(knowledge: Knowledge, commands: Commands) -> FloatArray:
+    power = np.empty((knowledge.feeder.size, 2, 2))
+    power[..., 0], power[..., 1] = net_power_range(knowledge, commands)
+    return power

@@ -1,0 +1,164 @@
+"""What the guarantee assumes of a grid, and what one step's readings claim under it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, FloatArray, IntArray
+
+ROUNDING = 1e-8
+"""Widens each stated bound, in pu or MW, for floating point and a power flow's tolerance."""
+VM_POSSIBLE_PU = (0.5, 1.5)
+"""Every voltage is assumed to lie in this range."""
+TAP_SWING_PU = 0.1
+"""Within an averaging window, a tap may take a source this far beyond its band."""
+SIDES = np.array([-1.0, 1.0])
+"""An interval is a pair (low, high) on the last axis: its centre, plus this times its radius."""
+
+_ABSURD = 1e6  # readings are cut here, so that arithmetic on them stays finite
+
+
+@dataclass(frozen=True, eq=False)
+class Assumptions:
+    """What holds at every step. docs/intervals.md numbers and explains each of these.
+
+    Attributes:
+        liars: The most meters that may be false at once.
+        vm_error_pu: The most by which an honest voltage reading errs.
+        power_error_mw: The same for P and Q.
+        metered: Which ports have a meter, of shape (ports,).
+        trusted: Which ports' meters are never false.
+        reads: Whether meters read V, P and Q: three bools.
+        power: The usual bounds on net consumption, of shape (ports, 2, 2): MW and Mvar, low and
+            high. They guide the design; each step brings the bounds that the proof uses.
+        source_band_pu: Each source is within this of its set-point plus the ordered tap.
+        impedance_tolerance: Each line's r and x are within this share of the model's.
+        angle_band_deg: Each voltage is within this of its reference angle. Certificates need it.
+        unmetered_mva: The sum of the apparent powers that no port accounts for.
+        substation_error: The error of the substation meter's powers, as a share of the apparent
+            power; None if there is no such meter. With one, a source's level needs no band.
+        averaged: Whether readings, and so the intervals, are means over a window.
+        lossless: Whether the truth is LinDistFlow instead of the AC power flow.
+    """
+
+    liars: int
+    vm_error_pu: float
+    power_error_mw: float
+    metered: BoolArray
+    trusted: BoolArray
+    reads: tuple[bool, bool, bool]
+    power: FloatArray
+    source_band_pu: float
+    impedance_tolerance: float = 0.0
+    angle_band_deg: float = 10.0
+    unmetered_mva: float = 0.0
+    substation_error: float | None = None
+    averaged: bool = False
+    lossless: bool = False
+
+    def claims(
+        self,
+        readings: FloatArray,
+        power: FloatArray,
+        tap_pu: float = 0.0,
+        substation: FloatArray | None = None,
+    ) -> Claims:
+        """Turn one step's readings into the intervals that hold if their meters are honest.
+
+        Args:
+            readings: V in pu, and consumed MW and Mvar, of shape (3, ports). NaN is missing.
+            power: This step's bounds, shaped like the attribute of that name.
+            tap_pu: The ordered change of every source's voltage.
+            substation: The substation meter's V, P and Q, of shape (3, K).
+        """
+        values = np.minimum(np.maximum(readings.T, -_ABSURD), _ABSURD)
+        values[~(self.metered[:, None] & self.reads)] = np.nan
+        errors = np.array([self.vm_error_pu, self.power_error_mw, self.power_error_mw])
+        ends = values[:, :, None] + (errors + ROUNDING)[:, None] * SIDES
+        return Claims(
+            vm=np.ascontiguousarray(ends[:, 0]),
+            power=ends[:, 1:],
+            bounds=power + ROUNDING * SIDES,
+            substation=self._substation_claims(substation),
+            tap_pu=tap_pu,
+            free_source=self.substation_error is not None,
+            liars=self.liars,
+        )
+
+    def _substation_claims(self, readings: FloatArray | None) -> FloatArray | None:
+        if readings is None or self.substation_error is None:
+            return None
+        values = np.clip(np.asarray(readings, float).T, -_ABSURD, _ABSURD)
+        share, fixed = self.substation_error, self.power_error_mw
+        # The error is a share of the true apparent power, which may exceed the one that is read.
+        apparent = (np.hypot(values[:, 1], values[:, 2]) + 2**0.5 * fixed) / (1 - 2**0.5 * share)
+        errors = np.repeat(fixed + share * apparent[:, None], 3, axis=1)
+        errors[:, 0] = self.vm_error_pu
+        return values[:, :, None] + (errors + ROUNDING)[:, :, None] * SIDES
+
+
+@dataclass(frozen=True, eq=False)
+class Claims:
+    """One step's evidence, as intervals. NaN stands where nothing was read."""
+
+    vm: FloatArray
+    """(ports, 2): the voltage, if the meter is honest."""
+    power: FloatArray
+    """(ports, 2, 2): P and Q, if the meter is honest."""
+    bounds: FloatArray
+    """(ports, 2, 2): P and Q, whatever the meter says."""
+    substation: FloatArray | None
+    """(K, 3, 2): V, P and Q of all the grid's substation rows."""
+    tap_pu: float
+    free_source: bool
+    """Whether the sources' levels may be anywhere."""
+    liars: int
+
+    def at(self, ports: IntArray) -> Claims:
+        """The claims of some ports, given in ascending order."""
+        if len(ports) == len(self.vm):
+            return self
+        return replace(self, vm=self.vm[ports], power=self.power[ports], bounds=self.bounds[ports])
+
+    def read_power(self) -> tuple[FloatArray, BoolArray]:
+        """P and Q as both reading and bounds allow, and the ports at which the two do not meet."""
+        read = np.empty_like(self.bounds)
+        np.fmax(self.power[..., 0], self.bounds[..., 0], out=read[..., 0])
+        np.fmin(self.power[..., 1], self.bounds[..., 1], out=read[..., 1])
+        apart = read[..., 0] > read[..., 1]
+        return read, apart[:, 0] | apart[:, 1]
+
+
+class Enclosure(NamedTuple):
+    """What a proof shows of its ports."""
+
+    vm: FloatArray
+    """(ports, 2): the intervals, in pu."""
+    exposed: BoolArray
+    """(ports,): the meter is certainly false."""
+
+
+def meet(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Intersect intervals. NaN says nothing."""
+    low, high = np.fmax(first[..., 0], second[..., 0]), np.fmin(first[..., 1], second[..., 1])
+    return np.stack([low, high], axis=-1)
+
+
+def is_empty(intervals: FloatArray) -> BoolArray:
+    return intervals[..., 0] > intervals[..., 1]
+
+
+def times(first: FloatArray, second: FloatArray) -> FloatArray:
+    """Multiply intervals."""
+    a, b = first[..., :1] * second, first[..., 1:] * second
+    low, high = np.minimum(a, b), np.maximum(a, b)
+    ends = np.minimum(low[..., 0], low[..., 1]), np.maximum(high[..., 0], high[..., 1])
+    return np.stack(ends, axis=-1)
+
+
+def largest(intervals: FloatArray) -> FloatArray:
+    """The largest magnitude in each interval."""
+    return np.maximum(-intervals[..., 0], intervals[..., 1])

@@ -1,0 +1,104 @@
+"""Why an island's readings contradict the assumptions: the likely cause, and what still holds.
+
+A contradiction proves that some assumption is broken, but not which. So each is loosened in turn,
+and the first whose loosening removes the contradiction is named.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, IntArray
+from feederguard.intervals.assumptions import SIDES, Claims, Enclosure, largest
+
+Cause = Literal["source", "bounds", "liars", "model"]
+
+_ADVICE: dict[str, str] = {
+    "source": "A source is probably outside its band, as after an unreported tap move: raise "
+    "estimation.source_band_pu, or set meters.substation.",
+    "bounds": "A customer's power is probably outside its bounds: widen loads.bounds.",
+    "liars": "More than M meters are probably false: raise estimation.max_attacked, or "
+    "meters.vm_error_pu if they are only less accurate than stated.",
+    "model": "The network model probably does not fit: check its lines and switches, or declare "
+    "the doubt in estimation.impedance_tolerance, estimation.doubtful_switches or "
+    "loads.unmetered_share.",
+}
+_WRONG_FLOWS = 0.5  # a wrong model is tried as flows that are off by this share of themselves
+_WRONG_VOLTAGES_PU = 0.01  # and then as a step in the voltage, such as an open switch makes
+
+
+def advice(cause: str) -> str:
+    """Explain a cause of the verdict ``inconsistent``.
+
+    Args:
+        cause: ``"source"``, ``"bounds"``, ``"liars"`` or ``"model"``.
+
+    Returns:
+        One sentence, which names the keys to change.
+
+    Raises:
+        KeyError: For any other word.
+
+    Example:
+        >>> advice("bounds")
+        "A customer's power is probably outside its bounds: widen loads.bounds."
+    """
+    return _ADVICE[cause]
+
+
+class Proof(Protocol):
+    ports: IntArray
+
+    def enclose(self, claims: Claims, quick: bool = False) -> Enclosure | None:
+        """The intervals of ``ports``, or None if the assumptions cannot all hold."""
+
+
+class Diagnosis(NamedTuple):
+    cause: Cause
+    ports: BoolArray | None = None
+    """The ports that are at fault, if the others' intervals hold without trusting them."""
+    enclosure: Enclosure | None = None
+
+
+def diagnose(proof: Proof, claims: Claims) -> Diagnosis:
+    """Find the likely cause of a contradiction in ``claims``."""
+    _, outside = claims.read_power()
+    if outside.any() and _is_plausible(excused := excuse(claims), claims):
+        if enclosure := proof.enclose(excused):
+            return Diagnosis("bounds", outside, enclosure)
+        claims = excused
+    for cause, loosened in _loosenings(claims):
+        if proof.enclose(loosened):
+            return Diagnosis(cause)
+    return Diagnosis("liars")
+
+
+def excuse(claims: Claims) -> Claims:
+    """Let each port that reads a power outside its bounds draw anything from those to that."""
+    at = claims.read_power()[1][:, None, None]
+    low = np.fmin(claims.bounds[..., 0], claims.power[..., 0])
+    high = np.fmax(claims.bounds[..., 1], claims.power[..., 1])
+    bounds = np.where(at, np.stack([low, high], axis=-1), claims.bounds)
+    return replace(claims, bounds=bounds, power=np.where(at, np.nan, claims.power))
+
+
+def _is_plausible(excused: Claims, claims: Claims) -> bool:
+    """A reading above twenty times any customer's bounds, and above 1 MW, is simply false."""
+    return bool(largest(excused.bounds).max() <= max(20 * largest(claims.bounds).max(), 1.0))
+
+
+def _loosenings(claims: Claims) -> Iterator[tuple[Cause, Claims]]:
+    if not claims.free_source:
+        yield "source", replace(claims, free_source=True)
+    bounds = claims.bounds + _WRONG_FLOWS * largest(claims.bounds)[..., None] * SIDES
+    unread = np.isnan(claims.power)
+    if unread.any():
+        yield "bounds", replace(claims, bounds=np.where(unread, bounds, claims.bounds))
+    flows = replace(claims, bounds=bounds, power=np.full_like(bounds, np.nan), substation=None)
+    yield "model", flows
+    yield "liars", replace(claims, liars=2 * claims.liars + 1)
+    yield "model", replace(flows, vm=claims.vm + _WRONG_VOLTAGES_PU * SIDES)

@@ -1,0 +1,130 @@
+"""A step's intervals for a whole grid: every island's proof, and one budget of liars."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.grid.feeder import Feeder
+from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
+from feederguard.intervals.causes import diagnose, excuse
+from feederguard.intervals.islands import Island, find_islands
+
+
+class Intervals(NamedTuple):
+    """One step's result, per port."""
+
+    vm_pu: FloatArray
+    """(ports, 2): the lower and upper end, or NaN."""
+    inconsistent: BoolArray
+    cause: np.ndarray
+    """Why a port is inconsistent, as a word that ``advice`` explains; else None."""
+
+
+class Prover:
+    """Proves voltage intervals from one step's readings. It keeps nothing between steps.
+
+    Args:
+        feeders: The grid in each switching state that it may be in, all with the same ports.
+        assumptions: What holds at every step.
+
+    Attributes:
+        covered: Which ports get an interval, of shape (ports,).
+    """
+
+    def __init__(self, feeders: Sequence[Feeder], assumptions: Assumptions) -> None:
+        self._meter_of = np.arange(feeders[0].size)
+        self._states = [find_islands(feeder, assumptions) for feeder in feeders]
+        counts = np.zeros(feeders[0].size, int)
+        for islands in self._states:
+            for island in islands:
+                counts[island.ports] += 1
+        self.covered = counts == len(feeders)
+
+    def prove(self, claims: Claims) -> Intervals:
+        """Enclose every covered port's voltage, or say why the assumptions cannot hold there.
+
+        Args:
+            claims: The step's evidence, from ``Assumptions.claims``.
+        """
+        if len(self._states) == 1:
+            return self._prove(self._states[0], claims)
+        # The truth is one of the switching states, and none that contradicts the readings.
+        results = [self._prove(islands, claims) for islands in self._states]
+        fewest = min(results, key=lambda result: int(result.inconsistent.sum()))
+        if fewest.inconsistent.any():
+            fitting = [result for result in results if not result.inconsistent.all()] or [fewest]
+        else:
+            fitting = [result for result in results if not result.inconsistent.any()]
+        ends = np.array([result.vm_pu for result in fitting])
+        hull = np.c_[np.fmin.reduce(ends[..., 0]), np.fmax.reduce(ends[..., 1])]
+        hull[fewest.inconsistent | ~self.covered] = np.nan
+        return fewest._replace(vm_pu=hull)
+
+    def _prove(self, islands: list[Island], claims: Claims) -> Intervals:
+        size = len(claims.vm)
+        result = Intervals(np.full((size, 2), np.nan), np.zeros(size, bool), np.empty(size, object))
+        exposed = np.zeros(size, bool)
+        found = [island.enclose(claims.at(island.ports)) for island in islands]
+        for island, enclosure in zip(islands, found, strict=True):
+            if enclosure:
+                result.vm_pu[island.ports], exposed[island.ports] = enclosure
+        too_many = len(islands) > 1 and self._count(exposed) > claims.liars
+        for island, enclosure in zip(islands, found, strict=True):
+            if enclosure is None or (too_many and enclosure.exposed.any()):
+                self._explain(island, claims, enclosure, result, exposed)
+        if result.inconsistent.any() or too_many:
+            if self._count(exposed) > claims.liars or (result.cause == "liars").any():
+                _void(result, np.flatnonzero(self.covered), "liars")
+        return result
+
+    def _count(self, ports: BoolArray) -> int:
+        return len(np.unique(self._meter_of[ports]))
+
+    def _explain(
+        self,
+        island: Island,
+        claims: Claims,
+        enclosure: Enclosure | None,
+        result: Intervals,
+        exposed: BoolArray,
+    ) -> None:
+        """Void what an island's broken assumption takes from the proof.
+
+        An island that fits by itself, with an ``enclosure``, has exposed more liars than the
+        others leave it. It is asked whether something else explains those meters.
+        """
+        ports = island.ports
+        allowed = claims if enclosure is None else replace(claims, liars=0)
+        cause, culprits, rest = diagnose(island, allowed.at(ports))
+        if cause == "liars" and enclosure:
+            return
+        exposed[ports] = False
+        if culprits is not None and rest is not None:
+            if enclosure:  # the diagnosis allowed for no liar, but the intervals must
+                rest = island.enclose(excuse(claims.at(ports))) or enclosure
+            result.vm_pu[ports], exposed[ports] = rest
+            _void(result, ports[culprits], cause)
+            return
+        _void(result, ports, cause)
+        if cause in ("bounds", "model") and enclosure is None:
+            self._keep_sound_parts(island, claims, result, exposed)
+
+    def _keep_sound_parts(
+        self, island: Island, claims: Claims, result: Intervals, exposed: BoolArray
+    ) -> None:
+        """If the fault shows in some outgoing feeders, prove the others each by itself."""
+        found = [(part.ports, part.enclose(claims.at(part.ports))) for part in island.parts]
+        clean = [(ports, own) for ports, own in found if own and not own.exposed.any()]
+        if len(clean) < len(found):
+            for ports, enclosure in clean:
+                result.vm_pu[ports], exposed[ports] = enclosure
+                result.inconsistent[ports], result.cause[ports] = False, None
+
+
+def _void(result: Intervals, ports: IntArray, cause: str) -> None:
+    result.vm_pu[ports], result.inconsistent[ports], result.cause[ports] = np.nan, True, cause

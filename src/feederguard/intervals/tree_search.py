@@ -1,0 +1,71 @@
+"""A small tree's equations as a linear model, for the search through its sets of liars."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from feederguard.arrays import FloatArray
+from feederguard.intervals import liar_sets
+from feederguard.intervals.assumptions import ROUNDING, SIDES, Assumptions, largest, meet
+from feederguard.intervals.tree import Tree
+
+
+class TreeSearch:
+    """Each squared voltage is exactly linear in the ports' P and Q, the root's squared voltage,
+    and one remainder for each branch: what losses, shunts, unmetered power and an error in the
+    impedance add to its drop. The vote has bounded those. Branches with the same ports beyond
+    them share one variable."""
+
+    def __init__(self, tree: Tree, assumptions: Assumptions) -> None:
+        size, branches = len(tree.ports), np.arange(len(tree.parent))
+        beyond = (tree.position >= branches[:, None]) & (tree.position < tree.stop[:, None])
+        beyond[0] = False
+        groups, group_of = np.unique(beyond, axis=0, return_inverse=True)
+        self._grouping = 1.0 * (np.arange(len(groups))[:, None] == group_of.ravel())
+        centre = tree.impedance.mean(axis=2)
+        other = tree.other_power(assumptions.unmetered_mva)
+        self._radius = tree.impedance[..., 1] - centre
+        self._fixed = 2 * np.sort(centre[:, :, None] * other, axis=2).sum(axis=1)
+        by_power = -2 * np.einsum("bi,bk,bj->ijk", beyond, centre, beyond).reshape(size, -1)
+        voltages = np.c_[by_power, -1.0 * groups.T, np.ones(size)]
+        # The substation meter bounds the sums of P and Q over each outgoing feeder.
+        self._lines = tree.heads.lines if tree.heads else branches[:0]
+        self._other = other[self._lines, :, ::-1]
+        sums = np.zeros((2 * len(self._lines), voltages.shape[1]))
+        sums[:, : 2 * size] = np.kron(beyond[self._lines], np.eye(2))
+        self._matrix = np.ascontiguousarray(np.r_[voltages, sums])
+
+        doubtful = (assumptions.metered & ~assumptions.trusted)[tree.ports]
+        owner = np.where(doubtful, np.arange(size), -1)
+        nobody = np.full(len(groups) + 1, -1), np.full(len(sums), -1)
+        self._owner = np.concatenate([owner.repeat(2), nobody[0], owner, nobody[1]])
+        self._position, self._doubtful = tree.position, doubtful
+
+    def narrow(
+        self,
+        level: FloatArray,
+        claim: FloatArray,
+        bounds: FloatArray,
+        read: FloatArray,
+        power: FloatArray,
+        rest: FloatArray,
+        liars: int,
+    ) -> FloatArray | None:
+        """Narrow the vote's result at the ports; None if no set of ``liars`` fits the readings.
+
+        The arguments are the vote's own: each node's squared voltage; each port's claim to it,
+        bounds and powers as read; each subtree's power, and the remainder of each drop.
+        """
+        wrong = 2 * (self._radius * largest(power)).sum(axis=1, keepdims=True) + ROUNDING / 100
+        remainder = self._grouping @ (rest + self._fixed + wrong * SIDES)
+        sums = (power[self._lines] - self._other).reshape(-1, 2)
+        own, size = level[self._position], len(claim)
+        known = np.concatenate([bounds.reshape(-1, 2), remainder, level[:1], own, sums])
+        honest = known.copy()
+        rows = slice(self._matrix.shape[1], self._matrix.shape[1] + size)
+        honest[: 2 * size], honest[rows] = read.reshape(-1, 2), meet(own, claim)
+        # A meter that says nothing new in this step gains nothing by lying.
+        speaks = ~np.isnan(claim[:, 0]) | (read != bounds).any(axis=(1, 2))
+        suspects = np.flatnonzero(self._doubtful & speaks)
+        fits = liar_sets.narrow(self._matrix, known, honest, self._owner, suspects, liars, size)
+        return known[rows] if fits else None
