@@ -7,7 +7,7 @@ from helpers import CIGRE, parts
 
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.grid.profiles import source_voltage
-from feederguard.grid.sources import load_net
+from feederguard.readers.pandapower.sources import load_net
 
 RURAL1 = "simbench:1-LV-rural1--2-sw"
 

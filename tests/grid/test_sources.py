@@ -15,7 +15,7 @@ import pytest
 
 from feederguard.errors import FeederguardWarning, GridError, LimitError, MissingExtraError
 from feederguard.grid import files
-from feederguard.grid.sources import load_net
+from feederguard.readers.pandapower.sources import load_net
 
 # pandapower 2.14 wrote data/pandapower_2.*: a tapped transformer with a controller, two lines, two
 # loads and a generator, with coordinates. These are the voltages that the same release computed.

@@ -11,45 +11,27 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
 from feederguard.errors import suggest, warn
+from feederguard.readers.line import LineSettings
 from feederguard.settings import Settings, choice_or_path, resolve_path
 from feederguard.tables import TableOptions
 
-Solver = Literal["auto", "distflow", "lindistflow", "pandapower"]
+Solver = Literal["auto", "distflow", "lindistflow", "nodal", "pandapower", "opendss"]
 GRACE_S = 1e-7
 """Times this close are the same, so that three steps of 0.1 s reach 0.3 s."""
 _SCHEMES = ("pandapower", "simbench", "line")
-
-
-class LineSettings(Settings):
-    """The feeder ``line:N``. Each value is one number, or a list with one per customer."""
-
-    vn_kv: PositiveFloat = 0.4
-    """Nominal voltage, line to line."""
-    r_ohm: NonNegativeFloat | list[NonNegativeFloat] | None = None
-    """Resistance of each section of the main line. Default: min(0.05, 3 / (N (N + 1)))."""
-    x_ohm: NonNegativeFloat | list[NonNegativeFloat] | None = None
-    """Reactance of each section. Default: 0.6 times its resistance."""
-    service_r_ohm: NonNegativeFloat | list[NonNegativeFloat] = 0.02
-    """Resistance of each service line. With no impedance, the customer is on the main line."""
-    service_x_ohm: NonNegativeFloat | list[NonNegativeFloat] = 0.005
-    """Reactance of each service line."""
-    load_mw: float | list[float] = 0.004
-    """Active power of each load."""
-    load_mvar: float | list[float] = 0.001
-    """Reactive power of each load."""
-    generation_mw: NonNegativeFloat | list[NonNegativeFloat] = 0.002
-    """Active power of each generator."""
-    generator_mva: NonNegativeFloat | list[NonNegativeFloat] = 0.005
-    """Rating of each generator."""
 
 
 class GridSettings(Settings):
     """The network and its power flow."""
 
     source: str | None = None
-    """`pandapower:NAME`, `simbench:CODE`, `line:N`, or a pandapower `.json` or `.xlsx` file."""
+    """`pandapower:NAME`, `simbench:CODE`, `line:N`, an OpenDSS `.dss` master file, or a pandapower
+    `.json` or `.xlsx` file."""
+    phases: Literal["auto", "balanced", "unbalanced"] = "auto"
+    """`unbalanced` models each phase; `auto` is that for a `.dss` file, and else `balanced`."""
     solver: Solver = "auto"
-    """`distflow`, `lindistflow` or `pandapower`; `auto` is `distflow` wherever that is exact."""
+    """`distflow`, `lindistflow`, `nodal`, `pandapower` or `opendss`; `auto` is the first of
+    `distflow`, `nodal` and `pandapower` that is exact on the grid."""
     source_band_pu: float = Field(0.01, ge=0, le=0.2)
     """The true slack voltage drifts within this of its set-point."""
     line: LineSettings | None = None
@@ -114,6 +96,9 @@ class LoadSettings(Settings):
     have earlier days, else `nominal`."""
     bounds: Annotated[str, choice_or_path("auto")] = "auto"
     """`auto`, or a table of each customer's lowest and highest net power."""
+    unmetered_share: float = Field(0.0, ge=0, le=1)
+    """Tells the estimators of power that no customer in the model accounts for, as a share of the
+    load."""
     generation_scale: NonNegativeFloat = 1.0
     """Factor on every generator's power and rating."""
     interpolation: Literal["hold", "linear"] = "hold"

@@ -53,7 +53,7 @@ def read_net(path: Path) -> pandapowerNet:
     data = read_bytes(path, MAX_GRID_BYTES, GridError)
     read = {".json": _from_json, ".xlsx": _from_excel}.get(path.suffix.lower())
     if read is None:
-        raise GridError(f"{path}: a grid file must end in .json or .xlsx. {_SAVE_AGAIN}")
+        raise GridError(f"{path}: a grid file must end in .dss, .json or .xlsx. {_SAVE_AGAIN}")
     if not data.strip():
         raise GridError(f"{path} is empty. {_SAVE_AGAIN}")
     try:

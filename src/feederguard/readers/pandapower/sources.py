@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from feederguard.errors import FeederguardWarning, GridError, MissingExtraError, suggest
-from feederguard.grid.files import read_net
 from feederguard.logs import silenced
+from feederguard.readers.pandapower.files import read_net
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -36,7 +36,7 @@ def load_net(source: str) -> pandapowerNet:
         if not path.suffix and not path.exists():
             raise GridError(
                 f'\'{source}\' is not a grid source. Write "pandapower:NAME", "simbench:CODE", '
-                '"line:N", or the path of a .json or .xlsx file.'
+                '"line:N", or the path of a .dss, .json or .xlsx file.'
             )
         return read_net(path)
 
@@ -97,8 +97,8 @@ def _extract_simbench(code: str) -> pandapowerNet:
 
 
 def _choose(word: str, known: Iterable[str], what: str) -> str:
-    """Return the known spelling of `word`, which may be in any letter case."""
-    spellings = {name.lower(): name for name in known}
-    if word.lower() not in spellings:
+    """Return the known spelling of `word`, which may be in any letter case, and with - for _."""
+    spellings = {name.lower().replace("-", "_"): name for name in known}
+    if (key := word.lower().replace("-", "_")) not in spellings:
         raise GridError(f"'{word}' is not {what}; {suggest(word, spellings.values())}")
-    return spellings[word.lower()]
+    return spellings[key]

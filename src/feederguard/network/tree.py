@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feederguard.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.grid.network import Network
+from feederguard.network.branches import Branches
+from feederguard.network.model import Network
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,11 @@ class _Edge:
     branches: list[int] = field(default_factory=list)
 
 
-def _edges(network: Network) -> list[list[tuple[int, _Edge]]]:
+def _edges(branches: Branches, size: int) -> list[list[tuple[int, _Edge]]]:
     """List each node's neighbours, merging parallel branches of one ratio."""
     merged: dict[tuple[int, int, complex], _Edge] = {}
-    neighbours: list[list[tuple[int, _Edge]]] = [[] for _ in range(network.size)]
-    ends = zip(network.start.tolist(), network.end.tolist(), network.ratio.tolist(), strict=True)
+    neighbours: list[list[tuple[int, _Edge]]] = [[] for _ in range(size)]
+    ends = zip(branches.start.tolist(), branches.end.tolist(), branches.ratio.tolist(), strict=True)
     for branch, (start, end, ratio) in enumerate(ends):
         if ratio == 1:
             if start == end:  # shorted by closed switches: only its shunts remain
@@ -67,12 +68,15 @@ def _edges(network: Network) -> list[list[tuple[int, _Edge]]]:
     return neighbours
 
 
-def find_forest(network: Network) -> Forest:
+_Row = tuple[int, int, int, complex, float, float, bool]
+
+
+def _walk(network: Network, branches: Branches) -> tuple[list[_Row], list[str]]:
     """Walk out from each slack, and keep the islands that have no loop and no second slack."""
-    neighbours = _edges(network)
+    neighbours = _edges(branches, network.size)
     slacks = set(network.slack_nodes.tolist())
     seen: set[int] = set()
-    rows: list[tuple[int, int, int, complex, float, float, bool]] = []
+    rows: list[_Row] = []
     loops: list[str] = []
     for source, root in enumerate(network.slack_nodes.tolist()):
         if root in seen:
@@ -85,14 +89,14 @@ def find_forest(network: Network) -> Forest:
             impedance, line_share = 0j, 0.0
             if via:
                 scale *= abs(via.ratio) if via.start == node else 1 / abs(via.ratio)
-                admittance = 1 / network.impedance[via.branches]
+                admittance = 1 / branches.impedance[via.branches]
                 # The impedance lies on the far side of the ideal transformer from its start.
                 side = scale / abs(via.ratio) if via.start == node else scale
                 impedance = 1 / admittance.sum() / side**2
-                lines = network.is_line[via.branches]
+                lines = branches.is_line[via.branches]
                 line_share = abs(admittance[lines]).sum() / abs(admittance.sum())
                 if node in slacks:
-                    name = network.branch_names[via.branches[0]]
+                    name = branches.names[via.branches[0]]
                     loop = loop or f"a loop between two slacks, through {name}"
             single = via is None or len(via.branches) == 1
             rows.append((node, parent, source, impedance, scale, line_share, single))
@@ -101,10 +105,18 @@ def find_forest(network: Network) -> Forest:
                     seen.add(other)
                     stack.append((other, len(rows) - 1, edge, scale))
                 elif edge is not via:
-                    loop = loop or f"a loop, closed by {network.branch_names[edge.branches[0]]}"
+                    loop = loop or f"a loop, closed by {branches.names[edge.branches[0]]}"
         if loop:
             loops.append(loop)
             del rows[first:]
+    return rows, loops
+
+
+def find_forest(network: Network) -> Forest:
+    """The radial islands of a balanced network. One by phase has none."""
+    branches = network.branches
+    rows, loops = _walk(network, branches) if branches else ([], [])
+    shunt = branches.shunt if branches else np.zeros(0, complex)
 
     def column(index: int, dtype: type) -> np.ndarray:
         return np.array([row[index] for row in rows], dtype=dtype)
@@ -119,7 +131,7 @@ def find_forest(network: Network) -> Forest:
         stop=stop,
         source=column(2, np.int64),
         impedance=column(3, complex),
-        shunt=network.shunt[nodes] * scales**2,
+        shunt=shunt[nodes] * scales**2,
         scale=scales,
         line_share=column(5, float),
         is_single=column(6, bool),

@@ -1,0 +1,65 @@
+"""Distances along the conductors, at a cost that is linear in the size of the network."""
+
+from __future__ import annotations
+
+import heapq
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
+
+from feederguard.arrays import FloatArray, IntArray
+from feederguard.network.model import Network
+from feederguard.network.ports import Ports
+
+
+class Distances:
+    """A path is as long as the magnitudes of its impedances add up to."""
+
+    def __init__(self, network: Network, ports: Ports) -> None:
+        self._network, self._ports = network, ports
+        lines, others = network.lines, network.admittance(without=("line", "shunt")).tocoo()
+        start, end = np.r_[lines.start, others.row], np.r_[lines.end, others.col]
+        admittance = abs(np.r_[lines.admittance.diagonal(), others.data])
+        kept = (start != end) & (np.minimum(start, end) >= 0) & (admittance > 0)
+        shape = network.size, network.size
+        graph = sparse.csr_array((admittance[kept], (start[kept], end[kept])), shape=shape)
+        self._graph = graph.maximum(graph.T).tocsr()
+        self._graph.data = 1 / self._graph.data
+
+    def _from(self, nodes: IntArray) -> FloatArray:
+        return dijkstra(self._graph, indices=nodes, min_only=True)[self._ports.plus]
+
+    def from_source(self) -> FloatArray:
+        """Per port."""
+        return self._from(self._network.slack_nodes)
+
+    def from_meter(self, meter: int) -> FloatArray:
+        """Per port."""
+        return self._from(self._ports.plus[self._ports.meter == meter])
+
+    def neighbours(self, count: int) -> IntArray:
+        """Each meter and its nearest, ``count`` in all. A small island is filled up with others."""
+        ports = self._ports
+        meters_at: dict[int, list[int]] = {}
+        nodes_of: list[list[int]] = [[] for _ in range(ports.meter[-1] + 1)]
+        for node, meter in zip(ports.plus.tolist(), ports.meter.tolist(), strict=True):
+            meters_at.setdefault(node, []).append(meter)
+            nodes_of[meter].append(node)
+        first, target, length = (
+            part.tolist() for part in (self._graph.indptr, self._graph.indices, self._graph.data)
+        )
+        rows = []
+        for meter, nodes in enumerate(nodes_of):
+            found, seen, queue = {meter: None}, set(), [(0.0, node) for node in sorted(nodes)]
+            while queue and len(found) < count:
+                distance, node = heapq.heappop(queue)
+                if node not in seen:
+                    seen.add(node)
+                    found.update(dict.fromkeys(meters_at.get(node, ())))
+                    for k in range(first[node], first[node + 1]):
+                        if target[k] not in seen:
+                            heapq.heappush(queue, (distance + length[k], target[k]))
+            found.update(dict.fromkeys(range(count)))
+            rows.append(list(found)[:count])
+        return np.array(rows, np.int64)

@@ -1,0 +1,1 @@
+"""Grid sources, each read to a ``Description``: a network and its customers."""
