@@ -90,9 +90,9 @@ def signatures():
         if thing.__module__.startswith(("feederguard.observers", "feederguard.report")):
             members += [member for member in vars(thing) if not member.startswith("_")]
         for member in members:
-            if not hasattr(thing, member):
+            if not hasattr(thing, member) and member not in thing.__annotations__:
                 continue
-            value = getattr(thing, member)
+            value = getattr(thing, member, None)
             found[f"{path}.{member}"] = parameters(value) if inspect.isroutine(value) else None
         if dataclasses.is_dataclass(thing) and made_by_hand:
             found |= {f"{path}.{field.name}": None for field in dataclasses.fields(thing)}

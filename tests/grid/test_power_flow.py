@@ -103,7 +103,7 @@ def awkward_net():
     return net
 
 
-@pytest.mark.parametrize("solver", ["distflow", "pandapower"])
+@pytest.mark.parametrize("solver", ["distflow", "nodal", "pandapower"])
 def test_every_kind_of_element(solver):
     net = awkward_net()
     before = copy.deepcopy(net)
@@ -131,11 +131,17 @@ OBSTACLES = {
 
 
 @pytest.mark.parametrize("name", OBSTACLES)
-def test_what_distflow_cannot_represent_goes_to_pandapower_or_is_refused_by_name(name):
+def test_what_distflow_cannot_represent_goes_to_another_solver_or_is_refused_by_name(name):
     net = line_net(4)
     OBSTACLES[name](net)
     feeder = Feeder.from_net(net)
-    assert power_flow(feeder).name == "pandapower"
+    assert power_flow(feeder).name == (
+        "nodal" if "loop" in name or "load" in name else "pandapower"
+    )
+    if "load" in name:  # runpp applies a load's law to the generation at its bus too
+        net.sgen["p_mw"] = 0.0
+        feeder = Feeder.from_net(net)
+    assert difference(net, power_flow(feeder, "pandapower")) < 1e-8
     assert difference(net, power_flow(feeder)) < 1e-8
     assert difference(net, model_flow(feeder)) < 1e-8
     for solver in ("distflow", "lindistflow"):
@@ -177,7 +183,7 @@ def test_sensitivities_are_the_derivatives_at_no_load(change):
     np.testing.assert_allclose(linear.to_source.sum(axis=1), 1)
 
 
-@pytest.mark.parametrize("solver", ["distflow", "lindistflow", "pandapower"])
+@pytest.mark.parametrize("solver", ["distflow", "lindistflow", "nodal", "pandapower"])
 def test_collapse_is_an_error(solver):
     with pytest.raises(PowerFlowError):
         power_flow(load_feeder("line:4"), solver).solve(np.full(4, 1.0), np.zeros(4))

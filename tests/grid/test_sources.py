@@ -14,7 +14,7 @@ import pandapower.networks
 import pytest
 
 from feederguard.errors import FeederguardWarning, GridError, LimitError, MissingExtraError
-from feederguard.grid import files
+from feederguard.readers.pandapower import files
 from feederguard.readers.pandapower.sources import load_net
 
 # pandapower 2.14 wrote data/pandapower_2.*: a tapped transformer with a controller, two lines, two

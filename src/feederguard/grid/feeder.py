@@ -73,7 +73,7 @@ class Feeder:
     """SimBench's profile tables, if the net came with them."""
     shapes: Any = None
     """The load shapes of a circuit."""
-    circuit: Any = None
+    script: Any = None
     line_factors: Mapping[str, float] = field(default_factory=dict)
     """What the impedance of a circuit's lines was multiplied by after it was read."""
 
@@ -114,7 +114,7 @@ class Feeder:
         ward = network.ward_power if network.ward_power.any() else None
         linear = Sensitivities(nodal, Demand(own[0], own[1], laws or NO_LAWS, ward))
         forest = find_forest(network)
-        extras = {"shapes": read.shapes, "circuit": read.circuit}
+        extras = {"shapes": read.shapes, "script": read.script}
         return cls(read.name, read.net, nodal, linear, forest, elements, laws, **extras)
 
     @property
@@ -194,19 +194,8 @@ class Feeder:
         else:
             names = ["" if pd.isna(n) else str(n) for n in self.net.bus.loc[self.buses, "name"]]
         vn_kv = self.network.node_kv[self.nodes] * (1 if self.balanced else np.sqrt(3))
-        if len(Buses.__dataclass_fields__) == 3:  # TEMPORARY
-            return Buses(self.buses, names, vn_kv)
-        rows = self.substations
-        phases = [None] * rows.size if rows.phases is None else rows.phases.tolist()
-        return Buses(
-            self.buses,
-            names,
-            vn_kv,
-            phases=self.phases,
-            base_v=None if self.balanced else self.base_v,
-            aliases=aliases,
-            substations=list(zip(rows.names, phases, strict=True)),
-        )
+        base_v = None if self.balanced else self.base_v
+        return Buses(self.buses, names, vn_kv, self.phases, base_v, aliases)
 
     def total(self, column: str, *roles: str) -> FloatArray:
         """Sum a column of ``elements`` for each port, over the elements with these roles."""
@@ -260,6 +249,19 @@ class Feeder:
                 raise ScenarioError(Problem(cause, key=place))
         return np.array([port for own in found for port in own], np.int64)
 
+    def mask(self, buses: Iterable[int | str], place: str) -> BoolArray:
+        """Which ports belong to these customers; the errors are those of ``positions``."""
+        mask = np.zeros(self.size, bool)
+        mask[self.positions(buses, place)] = True
+        return mask
+
+    def is_open(self, element: int | str) -> bool:
+        """Whether a switch or line, named as in ``switched``, carries no current as it stands."""
+        if self.net is not None:
+            return pandapower.is_open(self.net, element)
+        name = str(element).strip().lower()
+        return not {name, f"line.{name}"} & set(self.network.edges.names)
+
     def with_line_factors(self, factors: FloatArray | float) -> Feeder:
         """A copy with the series impedance of each line, as in ``network.lines``, multiplied."""
         names = self.network.lines.names
@@ -270,7 +272,7 @@ class Feeder:
         network = self.network.with_line_factors(each)
         read = Description(self.name, network, self.ports, self.elements, self.laws, self.shapes)
         total = {name: factor * self.line_factors.get(name, 1) for name, factor in named.items()}
-        return replace(Feeder.of(read), circuit=self.circuit, line_factors=total)
+        return replace(Feeder.of(read), script=self.script, line_factors=total)
 
     def with_line_errors(self, error: float, rng: np.random.Generator) -> Feeder:
         """A wrong model: each true line impedance is ``1 ± error`` times the model's."""
@@ -306,7 +308,7 @@ class Feeder:
     @cached_property
     def without_profiles(self) -> Feeder:
         """The same feeder with no record of what customers really do: what estimators get."""
-        return replace(self, recorded_profiles=None, shapes=None, circuit=None)
+        return replace(self, recorded_profiles=None, shapes=None, script=None)
 
 
 def _quietly(make: Callable[[], Feeder]) -> Feeder:
@@ -349,7 +351,7 @@ def load_feeder(source: str, line: LineSettings | None = None, phases: str = "au
             warnings.simplefilter("ignore", FeederguardWarning)
             with noting_warnings(notes):
                 feeder = _load(*key)
-        files = [source, *getattr(feeder.circuit, "files", ())]
+        files = [source, *getattr(feeder.script, "files", ())]
         loaded.update(feeder=feeder, notes=notes, versions=_versions(files))
     for note in loaded["notes"]:  # every run is told, not only the first
         warn(note)

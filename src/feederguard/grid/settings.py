@@ -11,9 +11,9 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
 
 from feederguard.errors import suggest, warn
+from feederguard.grid.table_settings import TableSettings  # noqa: F401  # TEMPORARY
 from feederguard.readers.line import LineSettings
 from feederguard.settings import Settings, choice_or_path, resolve_path
-from feederguard.tables import TableOptions
 
 Solver = Literal["auto", "distflow", "lindistflow", "nodal", "pandapower", "opendss"]
 GRACE_S = 1e-7
@@ -103,20 +103,3 @@ class LoadSettings(Settings):
     """Factor on every generator's power and rating."""
     interpolation: Literal["hold", "linear"] = "hold"
     """Between the rows of a recorded profile: `hold` or `linear`."""
-
-
-class TableSettings(Settings):
-    """How to read a table that could be read in more than one way."""
-
-    date_order: Literal["auto", "day-first", "month-first"] = "auto"
-    """`day-first` or `month-first`, for dates such as 01/02/2016."""
-    decimal: Literal["auto", "point", "comma"] = "auto"
-    """The decimal mark: `point` or `comma`."""
-    timezone: str | None = None
-    """Zone of the local times, such as `Europe/Berlin`."""
-    encoding: str | None = None
-    """Text encoding, such as `cp1250`."""
-
-    @property
-    def options(self) -> TableOptions:
-        return TableOptions(**self.model_dump())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,17 +21,21 @@ def load_factors(
 ) -> FloatArray:
     factors = np.ones((2, len(vm_pu)))
     for row in range(len(port)):
-        factors[0, port[row]] = factors[1, port[row]] = 0.0
+        factors[0, port[row]], factors[1, port[row]] = 0.0, 0.0
     for row in range(len(port)):
         vm, segment = vm_pu[port[row]], 0
         while segment < edges.shape[1] and vm > edges[row, segment]:
             segment += 1
         for kind in range(2):
             for k in range(coefficients.shape[3]):
-                if weight := coefficients[row, segment, kind, k]:
+                weight = coefficients[row, segment, kind, k]
+                if weight != 0:
                     power = exponents[row, segment, kind, k]
-                    term = 1.0 if power == 0 else vm * vm if power == 2 else vm**power
-                    factors[kind, port[row]] += weight * term
+                    if power == 2:
+                        weight *= vm * vm
+                    elif power != 0:
+                        weight *= vm**power
+                    factors[kind, port[row]] += weight
     return factors
 
 
@@ -58,7 +63,7 @@ class VoltageLaws:
         terms = np.stack([1 - current - impedance, current, impedance], axis=2)[:, None]
         return cls(port, np.zeros((len(port), 0)), terms, np.zeros_like(terms) + np.arange(3))
 
-    @property
+    @cached_property
     def arrays(self) -> tuple[IntArray, FloatArray, FloatArray, FloatArray]:
         """The arguments of ``load_factors``."""
         edges, coefficients, exponents = (

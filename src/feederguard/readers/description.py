@@ -30,5 +30,5 @@ class Description:
     """The load shapes of a circuit, which ``profile`` names."""
     net: Any = None
     """The pandapower net, if that is the source."""
-    circuit: Any = None
-    """What OpenDSS needs to build the circuit again, if that is the source."""
+    script: Any = None
+    """What OpenDSS needs to build the circuit again, and the ``files`` that it came from."""

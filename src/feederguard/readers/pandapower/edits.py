@@ -22,21 +22,37 @@ def with_line_factors(net: Any, factors: Mapping[str, float]) -> Any:
     return net
 
 
+def _find(net: Any, element: int | str) -> tuple[str, int]:
+    """A number is a switch's index."""
+    match = _ELEMENT.fullmatch(str(element).strip().lower())
+    table, index = (match[1] or "switch", int(match[2])) if match else ("switch", -1)
+    if index not in net[table].index:
+        known = name_some(table, net[table].index) if len(net[table]) else f"no {table}"
+        raise GridError(
+            f"'{element}' is no switch or line, which are written as in 4 or \"line 3\"; "
+            f"the grid has {known}"
+        )
+    return table, index
+
+
+def _switches_of(net: Any, line: int) -> Any:
+    return (net.switch["et"] == "l") & (net.switch["element"] == line)
+
+
+def is_open(net: Any, element: int | str) -> bool:
+    table, index = _find(net, element)
+    if table == "switch":
+        return not net.switch.at[index, "closed"]
+    switches = net.switch.loc[_switches_of(net, index), "closed"]
+    return not (net.line.at[index, "in_service"] and switches.all())
+
+
 def switched(net: Any, opened: Iterable[int | str], closed: Iterable[int | str]) -> Any:
-    """A number is a switch's index. Closing ``line 3`` closes its switches too."""
+    """Closing a line closes its switches too."""
     net = copy.deepcopy(net)
     for elements, state in ((opened, False), (closed, True)):
-        for element in elements:
-            match = _ELEMENT.fullmatch(str(element).strip().lower())
-            table, index = (match[1] or "switch", int(match[2])) if match else ("switch", -1)
-            if index not in net[table].index:
-                known = name_some(table, net[table].index) if len(net[table]) else f"no {table}"
-                raise GridError(
-                    f"'{element}' is no switch or line, which are written as in 4 or \"line 3\"; "
-                    f"the grid has {known}"
-                )
+        for table, index in (_find(net, element) for element in elements):
             net[table].loc[index, "closed" if table == "switch" else "in_service"] = state
             if table == "line" and state:
-                own = (net.switch["et"] == "l") & (net.switch["element"] == index)
-                net.switch.loc[own, "closed"] = True
+                net.switch.loc[_switches_of(net, index), "closed"] = True
     return net

@@ -103,7 +103,7 @@ def _phase_nodes(nodes: IntArray) -> IntArray:
 
 def network_by_phase(net: Any, cases: tuple[Case, Case, Case]) -> Network:
     """Node ``3 n + k`` is phase ``k`` of pandapower's node ``n``. The sources' own come last."""
-    zero, positive, negative = cases
+    positive = cases[1]
     size, slack = len(positive.node_kv), positive.slack_nodes
     ideal = size + np.arange(len(slack))
     shunts = np.array([case.node_shunts for case in cases])
@@ -143,7 +143,7 @@ def network_by_phase(net: Any, cases: tuple[Case, Case, Case]) -> Network:
         node_bus=np.r_[_node_bus(positive), np.full(len(slack), -1)].repeat(3),
         node_phase=np.tile(_PHASES + 1, size + len(slack)),
         node_kv=np.r_[positive.node_kv, positive.node_kv[slack]].repeat(3) / np.sqrt(3),
-        bus_names=list(zero.node_of_bus),
+        bus_names=list(positive.node_of_bus),
         slack_nodes=_phase_nodes(ideal[:, None]).ravel(),
         slack_phasor=np.outer(positive.slack_phasor, _FROM_SEQUENCES[:, 1]).ravel(),
         slack_source=np.arange(len(slack)).repeat(3),
