@@ -134,11 +134,11 @@ def test_an_unbalanced_circuit(street, line, cause):
         ("Save Circuit dir=copy", "the command 'save' is not accepted"),
         ("Set DataPath=parts", "the option 'datapath' is not accepted"),
         ("New Generator.g bus1=house UserM=model.dll", "the property 'userm' is not accepted"),
-        ("New Loadshape.s npts=1 mult=(file=shape.csv)", "the value .* is not accepted"),
-        ("New Fault.f bus1=house", "the element 'Fault.f' is not accepted"),
-        ("New Load.l 3 house", "3 has no name"),
+        ("New Loadshape.s npts=1 mult=(file=shape.csv)", ".*shape.csv does not exist"),
+        ("New UPFC.f bus1=house", "the element 'UPFC.f' is not accepted"),
         ('New Load.l bus1="house', "cannot read"),
-        ("New Load.l bus1=house colour=red", "OpenDSS says: .*colour"),
+        ("New Load.l bus1=house colour=red", "unknown load property 'colour'"),
+        ("New Load.l bus1=house daily=gone", "OpenDSS says: .*gone"),
     ],
 )
 def test_only_a_circuit_is_taken_from_a_script(street, line, cause):
@@ -153,7 +153,6 @@ def test_only_a_circuit_is_taken_from_a_script(street, line, cause):
         ("Redirect bad.dss", "too many files redirect"),
         ("Redirect gone.dss", "gone.dss"),
         ("New Circuit.c", "no customers"),
-        ("New Circuit.c\nNew Load.l bus1=sourcebus", "no base voltage"),
     ],
 )
 def test_an_incomplete_file(tmp_path, text, cause):

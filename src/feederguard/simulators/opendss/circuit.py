@@ -2,73 +2,91 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, MissingExtraError, PowerFlowError
-from feederguard.grid.checks import name_some
-from feederguard.simulators.opendss.script import Command
-from feederguard.simulators.opendss.writer import CONSTANT_POWER, WARD_PREFIX
+from feederguard.errors import GridError, name_some, warn
+from feederguard.grid.opendss_writer import WARD_PREFIX
+from feederguard.readers.opendss import engine
+from feederguard.readers.opendss.bases import base_kv
+from feederguard.readers.opendss.script import Script
+from feederguard.readers.opendss.wiring import Wiring
 
 _ROLE_OF_CLASS = {
     "load": "loads",
     "storage": "loads",
+    "indmach012": "loads",
     "generator": "generators",
     "pvsystem": "generators",
 }
-_SOLVER_OPTIONS = "set mode=snapshot tolerance=1e-8 maxiterations=200"
+_CARRY_NO_CURRENT = (
+    "control",
+    "controller",
+    "dispatcher",
+    "fuse",
+    "relay",
+    "recloser",
+    "meter",
+    "sensor",
+)
 # Phases that differ by more cannot be stood for by one voltage, to the accuracy we promise.
 _BALANCED_PU = 1e-4
-_ONLY_BALANCED = "feederguard models balanced three-phase circuits only"
-
-
-def _new_engine() -> Any:
-    # Starting an engine moves the process to the folder in which OpenDSS was first loaded.
-    with contextlib.chdir(Path.cwd()):
-        try:
-            import opendssdirect
-        except ImportError as cause:
-            raise MissingExtraError.of("opendss", "OpenDSSSim") from cause
-        return opendssdirect.NewContext()
+_BY_PHASE = 'give phases="unbalanced" for a child at each port'
 
 
 class Circuit:
-    """Vectors are over ``buses``: the customers in ascending order, then the other buses."""
+    """Vectors are over ``buses``: the customers in ascending order, then the other buses.
 
-    def __init__(self, commands: Sequence[Command], name: str) -> None:
-        self.name = name
-        dss = self._dss = _new_engine()
-        for command in commands:
-            try:
-                dss.Text.Command(command.text)
-            except dss.DSSException as error:
-                cause = " ".join(str(error).split())
-                raise GridError(f"{command.place}: OpenDSS says: {cause}") from None
-        if not dss.Basic.NumCircuits():
-            raise GridError(f"{name}: has no 'New Circuit'")
-        dss.Text.Command("makebuslist")
-        own = self._own_elements()
-        number_of = _number_buses(dss.Circuit.AllBusNames())
-        customers = {bus for _, _, bus in own}
-        self.bus_names = sorted(number_of, key=lambda bus: (bus not in customers, number_of[bus]))
-        self.buses = np.array([number_of[bus] for bus in self.bus_names], np.int64)
-        self.customers = len(customers)
+    The circuit's own controls act at every solution.
+    """
+
+    def __init__(self, script: Script) -> None:
+        name = self.name = script.name
+        dss = self._dss = engine.build(script.commands, name)
+        notes: list[str] = []
+        with engine.blaming(dss, name):
+            dss.Text.Command("set tolerance=1e-8 maxiterations=200")
+            dss.Text.Command("makebuslist")
+            own = self._own_elements()
+            dss.Solution.SolveNoControl()
+            kv = self._supplied_buses(script, notes)
+        if dead := [element for element, _, bus in own if bus not in kv]:
+            notes.append(
+                f"{name_some('element', dead)}: not connected to a source, so not simulated"
+            )
+        own = [entry for entry in own if entry[2] in kv]
         if not own:
             raise GridError(f"{name}: the circuit has no customers: no load or generator")
+        for note in [*script.notes, *(f"{name}: {note}" for note in notes)]:
+            warn(note)
+        number_of = _number_buses(dss.Circuit.AllBusNames())
+        customers = {bus for _, _, bus in own}
+        self.bus_names = sorted(
+            number_of.keys() & kv, key=lambda bus: (bus not in customers, number_of[bus])
+        )
+        self.buses = np.array([number_of[bus] for bus in self.bus_names], np.int64)
+        self.customers = len(customers)
+        self._base_v = np.array([1000 * kv[bus] for bus in self.bus_names])
         position = {bus: i for i, bus in enumerate(self.bus_names)}
         self._own = [(element, kind, position[bus]) for element, kind, bus in own]
         self.roles = {_ROLE_OF_CLASS[kind] for _, kind, _ in own}
-        self._sources = dss.Vsources.AllNames()
+        self._sources = list(engine.each(dss, "vsource"))
         self.set_points_pu = np.array([source.PU() for source in dss.Vsources])
         self._vm_source_pu = self.set_points_pu
+        self._held = np.zeros(len(self.buses), complex)
         self._add_injections()
-        dss.Text.Command(_SOLVER_OPTIONS)
+
+    def _supplied_buses(self, script: Script, notes: list[str]) -> dict[str, float]:
+        """The line-to-neutral base of each bus that a source reaches, in kV."""
+        wiring = Wiring.of(self._dss)
+        kv = base_kv(wiring, script.listed_kv(self._dss), notes)
+        supplied = np.unique(wiring.node_bus[wiring.supplied() & (wiring.node_bus >= 0)])
+        # Here a bus keeps a base of its own, such as one from SetkVBase, if that fits.
+        own = abs(wiring.file_kv - kv) < 0.25 * kv
+        return {wiring.bus_names[i]: wiring.file_kv[i] if own[i] else kv[i] for i in supplied}
 
     def _own_elements(self) -> list[tuple[str, str, str]]:
         """Each customer's element with its class and bus. Refuses any not on three phases."""
@@ -76,33 +94,28 @@ class Circuit:
         for element in dss.Circuit.AllElementNames():
             dss.Circuit.SetActiveElement(element)
             kind, _, name = element.lower().partition(".")
-            if not dss.CktElement.Enabled() or kind.endswith(("control", "monitor", "meter")):
+            if not dss.CktElement.Enabled() or kind.endswith(_CARRY_NO_CURRENT):
                 continue
             if dss.CktElement.NumPhases() != 3:
                 partial.append(element)
-            if kind in _ROLE_OF_CLASS and not name.startswith(WARD_PREFIX):
-                bus = dss.CktElement.BusNames()[0].partition(".")[0].lower()
+            bus = dss.CktElement.BusNames()[0].partition(".")[0].lower()
+            is_ward = name == WARD_PREFIX + bus and re.fullmatch(r"(bus|inner)\d+", bus)
+            if kind in _ROLE_OF_CLASS and not is_ward:
                 own.append((element, kind, bus))
         if partial:
             raise GridError(
                 f"{self.name}: the circuit is unbalanced: {name_some('element', partial)}: not on "
-                f"three phases; {_ONLY_BALANCED}"
+                f"three phases; {_BY_PHASE}"
             )
         return own
 
     def _add_injections(self) -> None:
         """Give each bus a load that carries the simulator's inputs."""
         dss, self._first_load = self._dss, self._dss.Loads.Count() + 1
-        for i, bus in enumerate(self.bus_names):
-            dss.Circuit.SetActiveBus(bus)
-            if not (kv := dss.Bus.kVBase() * np.sqrt(3)):
-                raise GridError(
-                    f"{self.name}: bus {bus} has no base voltage; end the file with "
-                    "'Set VoltageBases=[...]' and 'CalcVoltageBases'"
-                )
+        for i, (bus, base_v) in enumerate(zip(self.bus_names, self._base_v, strict=True)):
             dss.Text.Command(
-                f"new load.feederguard_{i} bus1={bus} {CONSTANT_POWER} vlowpu=0 status=fixed "
-                f"kv={kv:.12g} kw=0 kvar=0"
+                f'new load.feederguard_{i} bus1="{bus}" phases=3 {engine.CONSTANT_POWER} '
+                f"kv={base_v * np.sqrt(3) / 1000:.12g} kw=0 kvar=0"
             )
         self._added = np.zeros(len(self.buses), complex)
 
@@ -113,17 +126,27 @@ class Circuit:
         self._own = [entry for entry in self._own if entry[1] not in kinds]
 
     def change_generators(self, p_factor: float, q_factor: float) -> None:
-        for generator in self._dss.Generators:
-            kw, kvar = generator.kW(), generator.kvar()
-            self._dss.Text.Command(
-                f"edit generator.{generator.Name()} kw={p_factor * kw} kvar={q_factor * kvar}"
-            )
+        """Scale what generators deliver. A PV system becomes a constant power for that."""
+        dss = self._dss
+        self.solve(self._held, self.set_points_pu)
+        for element, kind, position in self._own:
+            if kind == "pvsystem":
+                mva = self._consumed(element)
+                self._held[position] += complex(p_factor * mva.real, q_factor * mva.imag)
+        self.switch_off("pvsystem")
+        for generator in dss.Generators:
+            kw, kvar = p_factor * generator.kW(), q_factor * generator.kvar()
+            dss.Text.Command(f'edit "generator.{generator.Name()}" kw={kw} kvar={kvar}')
+
+    def _consumed(self, element: str) -> complex:
+        self._dss.Circuit.SetActiveElement(element)
+        return complex(*self._dss.CktElement.TotalPowers()[:2]) / 1000
 
     def solve(
         self, added: ComplexArray, vm_source_pu: FloatArray
     ) -> tuple[FloatArray, ComplexArray]:
         """Each bus's voltage and whole consumption, with ``added`` MVA consumed on top."""
-        dss = self._dss
+        dss, added = self._dss, added + self._held
         for i in np.flatnonzero(added != self._added).tolist():
             dss.Loads.Idx(self._first_load + i)
             dss.Loads.kW(1000 * added[i].real)
@@ -132,29 +155,24 @@ class Circuit:
             dss.Vsources.Name(self._sources[i])
             dss.Vsources.PU(vm_source_pu[i])
         self._added, self._vm_source_pu = added, vm_source_pu
-        try:
-            dss.Solution.Solve()
-        except dss.DSSException as error:
-            raise PowerFlowError(f"OpenDSS says: {' '.join(str(error).split())}") from None
-        if not dss.Solution.Converged():
-            raise PowerFlowError("OpenDSS did not converge; the grid cannot carry these powers")
+        engine.solve(dss)
         power = added.copy()
         for element, _, position in self._own:
-            dss.Circuit.SetActiveElement(element)
-            power[position] += complex(*dss.CktElement.TotalPowers()[:2]) / 1000
+            power[position] += self._consumed(element)
         return self._voltages(), power
 
     def _voltages(self) -> FloatArray:
         circuit = self._dss.Circuit
         # OpenDSS numbers its nodes anew whenever an element is switched.
-        by_node = dict(zip(circuit.AllNodeNames(), circuit.AllBusMagPu(), strict=True))
+        by_node = dict(zip(circuit.AllNodeNames(), circuit.AllBusVMag(), strict=True))
         phases = np.array([[by_node.get(f"{b}.{k}", 0.0) for k in "123"] for b in self.bus_names])
+        phases /= self._base_v[:, None]
         spread = np.ptp(phases, axis=1)
         if spread.max() > _BALANCED_PU:
             raise GridError(
                 f"{self.name}: the circuit is unbalanced: the phases of bus "
                 f"{self.bus_names[spread.argmax()]} differ by {spread.max():.2g} pu; "
-                f"{_ONLY_BALANCED}"
+                f"{_BY_PHASE}"
             )
         return phases.mean(axis=1)
 

@@ -9,20 +9,20 @@ import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
 from feederguard.errors import GridError, PowerFlowError
+from feederguard.grid.opendss_writer import dss_text
+from feederguard.readers.opendss.script import parse_script, read_script
 from feederguard.simulators.base import Unit
 from feederguard.simulators.feeder import FeederSim, GridUnit
 from feederguard.simulators.opendss.circuit import Circuit
-from feederguard.simulators.opendss.script import parse_script, read_script
-from feederguard.simulators.opendss.writer import dss_text
 from feederguard.simulators.setup import Parts
 
 
 def _open_circuit(parts: Parts) -> Circuit:
     source = parts.setup.grid.source
     if source and source.lower().endswith(".dss"):
-        return Circuit(read_script(Path(source)), source)
+        return Circuit(read_script(Path(source)))
     name = parts.feeder.name
-    return Circuit(parse_script(dss_text(parts.feeder), name), name)
+    return Circuit(parse_script(dss_text(parts.feeder), name))
 
 
 class _Grid(GridUnit):
@@ -32,14 +32,11 @@ class _Grid(GridUnit):
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
         self.set_points_pu = circuit.set_points_pu
         scale = parts.setup.loads.generation_scale
-        if not self.keeps_loads:
-            circuit.switch_off("load", "storage", "generator", "pvsystem")
-        elif not self.keeps_generators:
-            circuit.switch_off("pvsystem")
-            circuit.change_generators(0, scale)
-        elif scale != 1:
-            circuit.change_generators(scale, scale)
         try:  # an unbalanced circuit is refused now, and not at the first step
+            if not self.keeps_loads:
+                circuit.switch_off("load", "storage", "indmach012", "generator", "pvsystem")
+            elif scale != 1 or not self.keeps_generators:
+                circuit.change_generators(scale * self.keeps_generators, scale)
             circuit.solve(np.zeros(len(self.buses), complex), self.set_points_pu)
         except PowerFlowError as error:
             raise GridError(f"{self.name}: {error}") from None
@@ -52,7 +49,7 @@ class _Grid(GridUnit):
         return super().describe(position) | {"name": self._circuit.bus_names[position]}
 
     def solve(
-        self, added: ComplexArray, vm_source_pu: FloatArray
+        self, added: ComplexArray, vm_source_pu: FloatArray, generation: ComplexArray | None = None
     ) -> tuple[FloatArray, ComplexArray]:
         return self._circuit.solve(added, vm_source_pu)
 
