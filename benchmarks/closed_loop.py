@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 from common import CHANNEL_SETS, command_line, print_table, simbench
+from feederguard.grid.sources import load_net
 from mosaik_components.pandapower import Simulator
 
 from feederguard import Scenario
-from feederguard.grid.sources import load_net
 from feederguard.study.check import check_scenario
 from feederguard.study.records import StepRecord
 from feederguard.study.world import simulate

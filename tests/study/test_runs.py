@@ -20,8 +20,8 @@ from feederguard.errors import (
 )
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
-from feederguard.grid.line import line_net
-from feederguard.study import storage
+from feederguard.readers.line import line_net
+from feederguard.study import writer
 from feederguard.study.running import score_run
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
@@ -224,7 +224,7 @@ def test_a_folder_is_replaced_only_when_asked_and_only_by_a_whole_result(tmp_pat
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(storage.TableWriter, "_write", full_disk)
+        patch.setattr(writer.TableWriter, "_flush", full_disk)
         with pytest.raises(RunError, match="No space left"):
             feederguard.run(scenario(seed=1), tmp_path, overwrite=True)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == before
@@ -239,7 +239,7 @@ def test_a_users_own_scenario_file_is_never_overwritten(tmp_path):
 
 
 def test_results_stream_to_disk_and_look_complete_only_at_the_end(tmp_path, monkeypatch):
-    monkeypatch.setattr(storage, "_ROWS_PER_GROUP", 1000)
+    monkeypatch.setattr(writer, "_ROWS_PER_GROUP", 1000)
 
     def look(done, total):
         assert (tmp_path / ".incomplete" / "estimates.parquet").exists() == (done >= 5)

@@ -22,7 +22,12 @@ def write(tmp_path, text, encoding="utf-8"):
 def test_defaults(tmp_path):
     data = feederguard.load_scenario(write(tmp_path, SOURCE)).to_dict()
     assert (data["format"], data["seed"], data["attacks"]) == (1, 0, [])
-    assert data["grid"] == {"source": "line:6", "solver": "auto", "source_band_pu": 0.01}
+    assert data["grid"] == {
+        "source": "line:6",
+        "phases": "auto",
+        "solver": "auto",
+        "source_band_pu": 0.01,
+    }
     assert (data["time"]["step_s"], data["time"]["duration_s"]) == (60, 3600)
     assert data["estimation"]["methods"] == ["raw", "subset-search"]
     assert "operator" not in data

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from feederguard.simulators.recorder import RecorderSim
     from feederguard.simulators.running import run_world
     from feederguard.simulators.starting import sim_config
-    from feederguard.simulators.wiring import children_by_bus, connect_buses
+    from feederguard.simulators.wiring import children_by_bus, children_by_port, connect_buses
 
 _HOME = {
     "ProfileSim": "profiles",
@@ -35,6 +35,7 @@ _HOME = {
     "OperatorSim": "operator",
     "RecorderSim": "recorder",
     "children_by_bus": "wiring",
+    "children_by_port": "wiring",
     "connect_buses": "wiring",
     "run_world": "running",
     "sim_config": "starting",
@@ -52,6 +53,7 @@ __all__ = [
     "ProfileSim",
     "RecorderSim",
     "children_by_bus",
+    "children_by_port",
     "connect_buses",
     "run_world",
     "sim_config",

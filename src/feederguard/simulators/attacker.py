@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from feederguard.arrays import BoolArray
 from feederguard.attacks.base import Scene
 from feederguard.attacks.chain import AttackChain, lying
 from feederguard.attacks.kinds import attack_class
@@ -16,6 +17,7 @@ from feederguard.errors import ScenarioError
 from feederguard.settings import fold
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
+from feederguard.simulators.averaging import AveragedCommands
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts
@@ -38,16 +40,23 @@ class _Attacker(Unit):
         channels = [*CHANNELS, *(attribute.name for attribute in extra)]
         self._input_of = dict(zip(channels, self._routes, strict=True))
         self._main_input, self._checked = next(iter(extra), attr.MEASURED[0]), False
+        self._substation_rows = 0
+        self._in_force = AveragedCommands(setup.meters.averaging_s, setup.time.step_s)
         if parts.has_grid:
             if links is not None or extra:
                 raise ScenarioError("buses and attributes are for an attacker without a grid")
-            self.buses = parts.feeder.buses
+            self.buses, self.phases = parts.feeder.buses, parts.feeder.phases
+            if setup.meters.substation:
+                self._substation_rows = parts.feeder.substations.size
             unknown = {} if knows_meters else {"live_channels": channels}
             informed = any(attack.kind == "worst-case" for attack in setup.attacks)
             self._chain = parts.meter_attacks(**({} if informed else unknown))
             return
         named = {bus for attack in setup.attacks for bus in attack.meters or ()}
-        self.buses = np.array(sorted(named or {0}) if links is None else list(links), np.int64)
+        try:
+            self.buses = np.array(sorted(named or {0}) if links is None else list(links), np.int64)
+        except (TypeError, ValueError):
+            raise ScenarioError("buses: without a grid, links are whole numbers") from None
         if len(set(self.buses.tolist())) < max(len(self.buses), 1):
             raise ScenarioError("buses: needs at least one number, and each only once")
         scene = Scene(
@@ -66,8 +75,12 @@ class _Attacker(Unit):
             self._checked = True
             self._check_wiring(inputs)
         values = np.array([inputs.vector(attribute) for attribute in self._routes])
-        commands = read_commands(inputs, self._parts.inverters) if self._parts.has_grid else None
-        sent, attacked = self._chain.apply(time_s, values, commands)
+        commands = substation = None
+        if self._chain and self._parts.has_grid:
+            commands = self._in_force.add(read_commands(inputs, self._parts.inverters))
+        if self._substation_rows:
+            substation = inputs.rows(attr.SUBSTATION_MEASURED, self._substation_rows)
+        sent, attacked = self._chain.apply(time_s, values, commands, substation)
         flags = {attr.ATTACKED: attacked, attr.LYING: lying(values, sent)}
         return {**dict(zip(self._routes.values(), sent, strict=True)), **flags}
 
@@ -79,8 +92,14 @@ class _Attacker(Unit):
             if attack_class(attack.kind).acts_on == "meters":
                 attacked = [self._input_of[channel] for channel in attack.channels]
                 wired = [attribute for attribute in attacked if inputs.sources(attribute)]
-                named = np.isin(self.buses, attack.meters or ())
+                named = self._ports_named(attack)
                 inputs.require((wired or attacked)[0], named if wired else None)
+
+    def _ports_named(self, attack: AttackSettings) -> BoolArray:
+        if not self._parts.has_grid:
+            return np.isin(self.buses, attack.meters or ())
+        ports = self._parts.feeder.positions(attack.meters or (), "meters", attack.phases)
+        return np.isin(np.arange(len(self.buses)), ports)
 
 
 def _with_defaults(attack: Any, channels: list[str], links: Sequence[int]) -> Any:
@@ -100,12 +119,13 @@ class AttackerSim(BusSimulator):
 
     It needs no grid. Then `buses` numbers its links, and for each name in the start parameter
     `attributes`, a link takes the input `NAME` and gives the output `NAME_rep`. An attack is on
-    all of these, unless it has `meters` or a `channel`. The commands are read only by
-    `worst-case`. Attacks on inverters are passed over: give those to `InverterSim`.
+    all of these, unless it has `meters` or a `channel`. The commands and the substation meter
+    are read only by `worst-case`. Attacks on inverters are passed over: give those to
+    `InverterSim`.
     """
 
     parent, child = "Attacker", "Link"
-    inputs: tuple[Attribute, ...] = (*attr.MEASURED, *attr.COMMANDS)
+    inputs: tuple[Attribute, ...] = (*attr.MEASURED, *attr.COMMANDS, *attr.SUBSTATION_MEASURED)
     outputs: tuple[Attribute, ...] = (*attr.REPORTED, attr.ATTACKED, attr.LYING)
     params = ("attacks", "buses", "phases", *_ATTACK_KEYS)
 
@@ -131,7 +151,8 @@ class AttackerSim(BusSimulator):
                 single[key] = params.pop(key)
         if single:
             params["attacks"] = [*params.get("attacks", ()), single]
-        links, knows_meters = params.pop("buses", None), "meters" in params or "channels" in params
+        links = params.pop("buses", None)
+        knows_meters = bool(params.keys() & {"meters", "channels", "parts"})
         if not self.parts(params | {"attacks": []}).has_grid:
             own = [attribute.name for attribute in self._extra]
             every = [0] if links is None else links

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class Attribute:
-    """A float on a child, and a list over the customers on a parent, unless ``parent_only``."""
+    """A float on a child, and a list over the ports on a parent, unless ``parent_only``."""
 
     name: str
     description: str
@@ -20,6 +20,9 @@ class Attribute:
     """As an input of a parent, one number stands for every customer."""
     true_voltage: bool = False
     """As an input, it is a physical voltage: a value far from 1 is a mistake, not an attack."""
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # attributes key every step's outputs
 
 
 def _power(name: str, description: str) -> Attribute:
@@ -80,7 +83,10 @@ DISCONNECT = Attribute(
     "disconnect", "Whether the inverter is ordered off the grid.", held=True, broadcast=True
 )
 INVERTER_ATTACKED = Attribute("inverter_attacked", "Whether an attack acted on this inverter.")
-COMMANDS = (VM_TAP, VM_REF, P_LIMIT)
+VM_TAP_RECEIVED = Attribute(
+    "Vm_tap_received[pu]", "The tap command as it arrives, after any attack.", parent_only=True
+)
+COMMANDS = (VM_TAP, VM_REF, P_LIMIT, DISCONNECT)
 ATTACKED = Attribute("attacked", "Whether an attack acted here in this step.")
 LYING = Attribute(
     "lying", "Whether a false value was sent; silence is no lie. No method but `oracle` reads it."
@@ -100,7 +106,10 @@ UNEXPLAINED = Attribute(
     "unexplained", "True if M liars cannot explain the readings.", parent_only=True
 )
 DIAGNOSTICS = Attribute(
-    "diagnostics", "A dictionary of `step_ms`, `failed` and `names_suspects`.", parent_only=True
+    "diagnostics",
+    "A dictionary of `step_ms`, `failed`, `findings` (sentences), and of `names_suspects`, "
+    "`names_inverters` and `gives_voltages`, which say what the method offers.",
+    parent_only=True,
 )
 TAP_POSITION = Attribute("tap_position", "Tap steps above neutral.", parent_only=True)
 GENERATION_SHARE = Attribute(

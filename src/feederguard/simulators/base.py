@@ -1,4 +1,4 @@
-"""What all simulators share: a parent entity for vectors, and a child per bus for floats."""
+"""What all simulators share: a parent entity for vectors, and a child per port for floats."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import Any, ClassVar
 
 import mosaik_api_v3
 import numpy as np
+from numpy.typing import NDArray
 
-from feederguard.arrays import IntArray
-from feederguard.devices.inverters import Commands, Inverters
+from feederguard.devices.controls import Commands
+from feederguard.devices.inverters import Inverters
 from feederguard.errors import InputError, ScenarioError, WiringError
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
@@ -19,17 +20,20 @@ from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import SHARED_TABLES, Parts, Setup
 from feederguard.simulators.ticks import seconds, whole_ticks
 
-# Keys are unique across these tables, so each can be given by its bare name. mosaik sets the step.
+# A key can be given by its bare name, which means the first table that has it. mosaik sets the
+# step, and [reality] repeats the names of what it departs from.
 _TABLE_OF_KEY = {
     key: table
-    for table in SHARED_TABLES
+    for table in reversed(SHARED_TABLES)
     for key in Setup.model_fields[table].default.__class__.model_fields
-    if key not in ("step_s", "duration_s", "methods")
+    if table != "reality" and key not in ("step_s", "duration_s", "methods", *SHARED_TABLES)
 }
 
 
 def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
     """Read a parent's parameters: whole tables as dictionaries, or their keys by name."""
+    if "parts" in params:
+        return params["parts"]
     data: dict[str, Any] = {key: {} for key in SHARED_TABLES}
     for key, value in params.items():
         if key in SHARED_TABLES:
@@ -46,20 +50,21 @@ def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
 
 def read_commands(inputs: Inputs, inverters: Inverters, *, tap: bool = True) -> Commands:
     """The operator's commands among the inputs; where there is none, nothing is ordered."""
-    idle = inverters.default_commands()
-    vm_ref_pu, p_limit_mw = (inputs.vector(a) for a in (attr.VM_REF, attr.P_LIMIT))
     return Commands(
-        float(inputs.of_parent(attr.VM_TAP, np.zeros(1))[0]) if tap else 0.0,
-        np.where(np.isnan(vm_ref_pu), idle.vm_ref_pu, vm_ref_pu),
-        np.where(np.isnan(p_limit_mw), idle.p_limit_mw, p_limit_mw),
+        inputs.number(attr.VM_TAP, 0.0) if tap else 0.0,
+        inputs.known(attr.VM_REF, inverters.settings.vm_ref_pu),
+        inputs.known(attr.P_LIMIT, np.inf),
+        inputs.vector(attr.DISCONNECT, 0) > 0 if inputs.sources(attr.DISCONNECT) else None,
     )
 
 
 class Unit(ABC):
     """The model behind one parent entity."""
 
-    buses: IntArray
-    """One per child, the customers first."""
+    buses: NDArray[Any]
+    """One per child, the customers' ports first."""
+    phases: NDArray[Any] | None = None
+    """One per child on an unbalanced grid."""
 
     @property
     def customers(self) -> int:
@@ -68,11 +73,15 @@ class Unit(ABC):
 
     def describe(self, position: int) -> dict[str, Any]:
         """A child's ``extra_info``."""
-        return {"bus": int(self.buses[position])}
+        phase = {} if self.phases is None else {"phase": self.phases.item(position)}
+        return {"bus": self.buses.item(position), **phase}
 
     @abstractmethod
     def step(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
-        """Return the outputs: one value per child, or anything for a parent's own attribute."""
+        """Return the outputs: one value per child, or anything for a parent's own attribute.
+
+        A function stands for a value that is computed only if somebody asks for it.
+        """
 
     def repeat(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
         """Step again at the same time, in a same-time loop."""
@@ -82,16 +91,40 @@ class Unit(ABC):
         """Raise if this child, or with -1 the parent, has no output to give."""
 
 
+class _Parent:
+    """One parent entity: its model, and the values that came in and that go out."""
+
+    def __init__(self, unit: Unit, inputs: Inputs, gives_arrays: bool) -> None:
+        self.unit, self.inputs, self._gives_arrays = unit, inputs, gives_arrays
+        self._customers = unit.customers
+        self.outputs: dict[Attribute, Any] = {}
+
+    def give(self, attribute: Attribute, position: int) -> Any:
+        value = self.outputs[attribute]
+        value = value() if callable(value) else value
+        if not isinstance(value, np.ndarray):
+            return copy.copy(value)
+        if position >= 0:
+            return value.item(position)
+        value = value if attribute.parent_only else value[: self._customers]
+        return value.copy() if self._gives_arrays else value.tolist()
+
+
 class BusSimulator(mosaik_api_v3.Simulator):
-    """A time-based simulator of ``Unit``s. Outputs are plain lists, floats and booleans, made
-    anew for each request, so they are safe to shift in time and to send to another process."""
+    """A time-based simulator of ``Unit``s.
+
+    Outputs are plain lists, floats and booleans, made anew for each request, so they are safe to
+    shift in time and to send to another process. ``children=False`` makes a parent without
+    children. ``feederguard.run`` gives all its parents the same ``parts=``, in place of the
+    tables; those have no children either, and pass arrays.
+    """
 
     parent: ClassVar[str]
     child: ClassVar[str]
     inputs: tuple[Attribute, ...] = ()
     outputs: tuple[Attribute, ...] = ()
     params: ClassVar[tuple[str, ...]] = ()
-    """What the parent takes besides ``net``, ``seed`` and the shared tables."""
+    """What the parent takes besides ``net``, ``seed``, ``children`` and the shared tables."""
     loop_inputs: ClassVar[tuple[Attribute, ...]] = ()
     """With ``same_time_loop=True``, the inputs that trigger another round."""
     loop_outputs: ClassVar[tuple[Attribute, ...]] = ()
@@ -100,20 +133,19 @@ class BusSimulator(mosaik_api_v3.Simulator):
     def __init__(self) -> None:
         super().__init__({"api_version": "3.0", "type": "time-based", "models": {}})
         self.meta["models"] = self._models(loop=False)
-        self._units: list[tuple[Unit, Inputs]] = []
-        self._entities: dict[str, tuple[int, int]] = {}  # eid -> unit, child position or -1
-        self._outputs: list[dict[str, Any]] = []
+        self._parents: list[_Parent] = []
+        self._entities: dict[str, tuple[_Parent, int]] = {}  # a child's position, or -1
         self._last_time: int | None = None
         self._checked: set[str] = set()
 
     def _models(self, loop: bool) -> dict[str, Any]:
-        shared = ["net", "seed", *SHARED_TABLES, *_TABLE_OF_KEY]
+        shared = ["net", "seed", "children", "parts", *SHARED_TABLES, *_TABLE_OF_KEY]
         models = {}
         for name, public in ((self.parent, True), (self.child, False)):
             own = [a.name for a in (*self.inputs, *self.outputs) if public or not a.parent_only]
             models[name] = {
                 "public": public,
-                "params": [*self.params, *shared] if public else [],
+                "params": list(dict.fromkeys([*self.params, *shared])) if public else [],
                 "attrs": list(dict.fromkeys(own)),
             }
             if loop:
@@ -133,11 +165,13 @@ class BusSimulator(mosaik_api_v3.Simulator):
         if same_time_loop and not self.loop_inputs:
             raise ScenarioError(f"{sid}: only the grid and the inverters take same_time_loop")
         self.sid, self.time_resolution = sid, time_resolution
+        self._output_named = {attribute.name: attribute for attribute in self.outputs}
         self.meta["type"] = "hybrid" if same_time_loop else "time-based"
         self.meta["models"] = self._models(same_time_loop)
         return copy.deepcopy(self.meta)
 
     def parts(self, params: Mapping[str, Any]) -> Parts:
+        """The models that a parent's parameters describe."""
         return make_parts(params, self.step_size * self.time_resolution)
 
     @abstractmethod
@@ -148,70 +182,73 @@ class BusSimulator(mosaik_api_v3.Simulator):
         return [self._create_parent(dict(params)) for _ in range(num)]
 
     def _create_parent(self, params: dict[str, Any]) -> dict[str, Any]:
-        index = len(self._units)
-        eid = f"{self.parent}-{index}"
+        index, in_run = len(self._parents), "parts" in params
+        eid, has_children = f"{self.parent}-{index}", params.pop("children", not in_run)
         try:
             unit = self.build(params)
         except InputError as error:
-            raise type(error)(*(f"{self.sid}.{eid}: {p}" for p in error.problems)) from None
-        buses = unit.buses.tolist()
-        children = [f"{self.child}-{bus}" + (f"@{index}" if index else "") for bus in buses]
-        self._units.append((unit, Inputs(self.sid, eid, children, unit.customers, self.inputs)))
-        self._outputs.append({})
-        self._entities |= {name: (index, i) for i, name in enumerate([eid, *children], -1)}
+            place = f"{self.sid}.{eid}"
+            raise type(error)(*(p.within(place=place) for p in error.problems)) from None
+        suffix = f"@{index}" if index else ""
+
+        def name(position: int) -> str:
+            phase = "" if unit.phases is None else f"-{unit.phases[position]}"
+            return f"{self.child}-{unit.buses[position]}{phase}{suffix}"
+
+        inputs = Inputs(self.sid, eid, name, len(unit.buses), unit.customers, self.inputs)
+        parent = _Parent(unit, inputs, in_run)
+        children = [name(position) for position in range(len(unit.buses) if has_children else 0)]
+        self._parents.append(parent)
+        self._entities |= {entity: (parent, i) for i, entity in enumerate([eid, *children], -1)}
+        info = {"buses": unit.buses[: unit.customers].tolist()}
+        if unit.phases is not None:
+            info["phases"] = unit.phases[: unit.customers].tolist()
         return {
             "eid": eid,
             "type": self.parent,
-            "extra_info": {"buses": buses[: unit.customers]},
+            "extra_info": info,
             "children": [
-                {"eid": name, "type": self.child, "extra_info": unit.describe(position)}
-                for position, name in enumerate(children)
+                {"eid": child, "type": self.child, "extra_info": unit.describe(position)}
+                for position, child in enumerate(children)
             ],
         }
 
     def step(self, time: int, inputs: Mapping[str, Any], max_advance: int) -> int:
-        for _, received in self._units:
-            received.begin_step(time)
+        for parent in self._parents:
+            parent.inputs.begin_step(time)
         for eid, data in inputs.items():
-            index, position = self._entities[eid]
-            self._units[index][1].receive(position, data)
+            parent, position = self._entities[eid]
+            parent.inputs.receive(position, data)
         time_s = seconds(time, self.time_resolution)
-        for index, (unit, received) in enumerate(self._units):
+        for parent in self._parents:
             if time % self.step_size:  # triggered between steps: the inputs wait for the next
                 for attribute in self.loop_outputs:
-                    self._outputs[index].pop(attribute.name, None)
-                continue
-            advance = unit.repeat if time == self._last_time else unit.step
-            self._outputs[index] = {a.name: v for a, v in advance(time_s, received).items()}
+                    parent.outputs.pop(attribute, None)
+            elif time == self._last_time:
+                parent.outputs = parent.unit.repeat(time_s, parent.inputs)
+            else:
+                parent.outputs = parent.unit.step(time_s, parent.inputs)
         self._last_time = time
         return int(time - time % self.step_size + self.step_size)
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
         data: dict[str, dict[str, Any]] = {}
         for eid, names in outputs.items():
-            index, position = self._entities[eid]
-            (unit, received), values = self._units[index], self._outputs[index]
+            parent, position = self._entities[eid]
             if eid not in self._checked:
                 self._checked.add(eid)
                 self._check_are_outputs(eid, names)
-                unit.check_request(position, received)
+                parent.unit.check_request(position, parent.inputs)
             data[eid] = {
-                name: _plain(values[name], position, unit.customers)
+                name: parent.give(attribute, position)
                 for name in dict.fromkeys(names)  # a name comes once for each connection
-                if name in values
+                if (attribute := self._output_named[name]) in parent.outputs
             }
         return data
 
     def _check_are_outputs(self, eid: str, names: Sequence[str]) -> None:
-        known = [attribute.name for attribute in self.outputs]
-        if wrong := [name for name in names if name not in known]:
+        if wrong := [name for name in names if name not in self._output_named]:
             raise WiringError(
                 f"{self.sid}.{eid}, output {wrong[0]}: is an input of this entity; "
-                f"the outputs are {', '.join(known)}"
+                f"the outputs are {', '.join(self._output_named)}"
             )
-
-
-def _plain(value: Any, position: int, customers: int) -> Any:
-    if not isinstance(value, np.ndarray):
-        return copy.copy(value)
-    return value[:customers].tolist() if position < 0 else value.item(position)

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import CHANNELS, LimitSettings
-from feederguard.errors import warn
-from feederguard.estimators.intervals import verdicts
+from feederguard.errors import name_some, warn
+from feederguard.estimators.guarantee import verdicts
 from feederguard.estimators.protocol import Estimate, Readings
 from feederguard.estimators.running import Method
-from feederguard.grid.checks import name_some
 from feederguard.settings import fold
 from feederguard.simulators import attributes as attr
+from feederguard.simulators.averaging import AveragedCommands
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts
@@ -25,30 +25,46 @@ def estimate_outputs(
     method: Method, estimate: Estimate, limits: LimitSettings
 ) -> dict[attr.Attribute, Any]:
     """An estimate as the attributes of an ``Estimator`` entity."""
-    size = len(estimate.vm_pu)
+    size = method.knowledge.feeder.size
 
     def or_else(values: np.ndarray | None, filler: Any) -> np.ndarray:
         return np.full(size, filler) if values is None else values
 
     return {
-        attr.VM_EST: estimate.vm_pu,
+        attr.VM_EST: or_else(estimate.vm_pu, np.nan),
         attr.VM_LOW: or_else(estimate.vm_low_pu, np.nan),
         attr.VM_HIGH: or_else(estimate.vm_high_pu, np.nan),
         attr.SUSPECT: or_else(estimate.suspect, False),
+        attr.SUSPICION: or_else(estimate.suspicion, np.nan),
+        attr.INVERTER_SUSPECT: or_else(estimate.inverter_suspect, False),
+        attr.CAUSE: or_else(estimate.cause, None),
         attr.VERDICT: np.array(verdicts(estimate, limits.vm_min_pu, limits.vm_max_pu), object),
         attr.UNEXPLAINED: bool(estimate.unexplained),
         attr.DIAGNOSTICS: {
             "step_ms": method.step_ms,
             "failed": bool(estimate.failed),
+            "findings": list(estimate.findings),
             "names_suspects": estimate.suspect is not None,
+            "names_inverters": estimate.inverter_suspect is not None,
+            "gives_voltages": method.gives_voltages,
         },
     }
 
 
+def _withhold(outputs: dict[attr.Attribute, Any], ports: BoolArray) -> None:
+    """Nobody can give a voltage for a customer of whom they do not know."""
+    for attribute in (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.VERDICT, attr.CAUSE):
+        values = outputs[attribute]
+        outputs[attribute] = np.where(ports, None if values.dtype == object else np.nan, values)
+
+
 class _Estimator(Unit):
     def __init__(self, parts: Parts, method: str) -> None:
-        self._parts, self.buses = parts, parts.feeder.buses
-        self._method = Method(method, parts.knowledge())
+        self._parts, self.buses, self.phases = parts, parts.feeder.buses, parts.feeder.phases
+        self._method, meters = parts.method(method), parts.setup.meters
+        self._substation_rows = parts.feeder.substations.size if meters.substation else 0
+        self._in_force = AveragedCommands(meters.averaging_s, parts.setup.time.step_s)
+        self._unknown = parts.reality.unknown if parts.reality.unknown.any() else None
         self._checked = self._heard = False
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
@@ -61,12 +77,17 @@ class _Estimator(Unit):
             self._heard = True
             self._check_unit(inputs, values[0])
             self._adopt_channels(values)
-        method, lying = self._method, None
+        method, lying, substation = self._method, None, None
         if method.needs_liars:
             lying = inputs.vector(attr.LYING, 0) > 0
-        commands = read_commands(inputs, method.knowledge.inverters)
-        estimate = method.step(Readings(time_s, values[0], values[1], values[2], commands), lying)
-        return estimate_outputs(method, estimate, self._parts.setup.limits)
+        if self._substation_rows:
+            substation = inputs.rows(attr.SUBSTATION_MEASURED, self._substation_rows)
+        commands = self._in_force.add(read_commands(inputs, method.knowledge.inverters))
+        readings = Readings(time_s, values[0], values[1], values[2], commands, substation)
+        outputs = estimate_outputs(method, method.step(readings, lying), self._parts.setup.limits)
+        if self._unknown is not None:
+            _withhold(outputs, self._unknown)
+        return outputs
 
     def _check_wiring(self, inputs: Inputs) -> None:
         voltage = attr.REPORTED[0]
@@ -74,11 +95,14 @@ class _Estimator(Unit):
             inputs.require(attr.REPORTED[CHANNELS.index(channel)])
         if self._method.needs_liars:
             inputs.require(attr.LYING)
+        if self._substation_rows:
+            for attribute in attr.SUBSTATION_MEASURED:
+                inputs.require(attribute)
         unwired = self._parts.metered & ~inputs.connected(voltage)
         if unwired.any():
             cause = (
-                f"is not connected at {name_some('bus', self.buses[unwired])}, which will be "
-                "estimated without a meter; list them in missing= if that is meant"
+                f"is not connected at {name_some('bus', self._parts.buses_of(unwired))}, which "
+                "will be estimated without a meter; list them in missing= if that is meant"
             )
             warn(str(inputs.error(voltage, cause)))
 
@@ -86,9 +110,10 @@ class _Estimator(Unit):
         """A few absurd readings are an attack. If there are more than M, and all are near the
         nominal volts between lines or to neutral, they are a mistake."""
         heard = np.isfinite(vm_pu)
-        share = vm_pu[heard] / (1000 * self._parts.feeder.table_buses.vn_kv[heard])
-        beyond_attack = heard.sum() > self._method.knowledge.max_attacked
-        if beyond_attack and ((share > 0.4) & (share < 1.4)).all():
+        feeder = self._parts.feeder
+        share = vm_pu[heard] / feeder.base_v[heard]
+        beyond_attack = feeder.any_by_meter(heard).sum() > self._method.knowledge.max_attacked
+        if beyond_attack and ((share > 0.4) & (share < 2.4)).all():
             cause = f"got {np.median(vm_pu[heard]):g}, which looks like volts; per unit is expected"
             raise inputs.error(attr.REPORTED[0], cause)
 
@@ -107,16 +132,20 @@ class EstimatorSim(BusSimulator):
 
     What it knows of the feeder comes from `[grid]`, `[loads]`, `[inverters]`, `[meters]`,
     `[limits]` and `start`: give it those in which your scenario departs from the defaults.
+    With `substation=True`, connect the three readings of the substation meter too.
     """
 
     parent, child = "Estimator", "Node"
-    inputs = (*attr.REPORTED, *attr.COMMANDS, attr.LYING)
+    inputs = (*attr.REPORTED, *attr.COMMANDS, attr.LYING, *attr.SUBSTATION_MEASURED)
     outputs = (
         attr.VM_EST,
         attr.VM_LOW,
         attr.VM_HIGH,
         attr.SUSPECT,
+        attr.SUSPICION,
+        attr.INVERTER_SUSPECT,
         attr.VERDICT,
+        attr.CAUSE,
         attr.UNEXPLAINED,
         attr.DIAGNOSTICS,
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,28 +18,31 @@ _PLAUSIBLE_PU = 3.0  # no grid runs at three times its nominal voltage
 class Inputs:
     """The inputs of one parent entity and its children.
 
-    A parent's vector covers the first ``customers`` children.
+    A parent's vector covers the first ``customers`` of the ``size`` children, which ``child``
+    names by their position.
     """
 
     def __init__(
         self,
         sid: str,
         parent: str,
-        children: Sequence[str],
+        child: Callable[[int], str],
+        size: int,
         customers: int,
         attributes: Sequence[Attribute],
     ) -> None:
-        self._sid, self._parent, self._children, self._customers = sid, parent, children, customers
+        self._sid, self._parent, self._child = sid, parent, child
+        self._size, self._customers = size, customers
         self._attributes = {attribute.name: attribute for attribute in attributes}
         # Per attribute: (child position or -1 for the parent, source) -> float, array or None.
         self._values: dict[str, dict[tuple[int, str], Any]] = {n: {} for n in self._attributes}
+        self._fleeting = [self._values[a.name] for a in attributes if not a.held]
         self._at_start = True
 
     def begin_step(self, time: int) -> None:
         self._at_start = time == 0
-        for name, attribute in self._attributes.items():
-            if not attribute.held:
-                self._values[name].clear()
+        for values in self._fleeting:
+            values.clear()
 
     def receive(self, position: int, data: Mapping[str, Mapping[str, Any]]) -> None:
         """Check and copy one entity's inputs. ``None`` leaves a held value in force."""
@@ -64,18 +67,20 @@ class Inputs:
         return {source for _, source in self._values[attribute.name]}
 
     def error(self, attribute: Attribute, cause: str, position: int = -1) -> WiringError:
-        entity = self._parent if position < 0 else self._children[position]
+        entity = self._parent if position < 0 else self._child(position)
         return WiringError(f"{self._sid}.{entity}, input {attribute.name}: {cause}")
 
     def connected(self, attribute: Attribute) -> BoolArray:
         """Which children have a source, be it only for ``None``."""
-        mask = np.zeros(len(self._children), bool)
+        mask = np.zeros(self._size, bool)
         for position, _ in self._values[attribute.name]:
             mask[slice(self._customers) if position < 0 else position] = True
         return mask
 
     def require(self, attribute: Attribute, needed: BoolArray | None = None) -> None:
         """Insist on a source for each of the ``needed`` children, or else for any child."""
+        if needed is None and self._values[attribute.name]:
+            return
         connected = self.connected(attribute)
         lacking = np.flatnonzero(~connected & (True if needed is None else needed))
         if len(lacking) and not connected.any():
@@ -85,10 +90,11 @@ class Inputs:
 
     def vector(self, attribute: Attribute, default: float | FloatArray = np.nan) -> FloatArray:
         """One value per child: its source's, the sum of its sources, or ``default``."""
-        size = len(self._children)
+        size = self._size
         given = [(p, v) for (p, _), v in self._values[attribute.name].items() if v is not None]
         if not given or (len(given) == 1 and given[0][0] < 0):  # the usual cases, quickly
-            total = np.full(size, default, float)
+            total = np.empty(size)
+            total[:] = default
             if given:
                 total[: self._customers] = given[0][1]
             return total
@@ -102,6 +108,24 @@ class Inputs:
         if not attribute.summed and sources.max() > 1:
             raise self._clash(attribute, (int(sources.argmax()), -1))
         return np.where(sources > 0, total, default)
+
+    def known(self, attribute: Attribute, default: float) -> FloatArray:
+        """The same, with ``default`` in place of NaN too."""
+        values = self.vector(attribute, default)
+        if self._values[attribute.name]:
+            values[np.isnan(values)] = default
+        return values
+
+    def number(self, attribute: Attribute, default: float) -> float:
+        """A parent's own input that is one number."""
+        if not self._values[attribute.name]:
+            return default
+        return float(self.of_parent(attribute, np.array([default]))[0])
+
+    def rows(self, attributes: Sequence[Attribute], length: int) -> FloatArray:
+        """Several of a parent's own inputs as rows of one length; NaN where there is none."""
+        absent = np.full(length, np.nan)
+        return np.array([self.of_parent(attribute, absent) for attribute in attributes])
 
     def of_parent(self, attribute: Attribute, default: FloatArray) -> FloatArray:
         """A parent's own input, as a vector of the length of ``default``, which replaces NaN."""

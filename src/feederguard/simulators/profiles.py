@@ -13,7 +13,7 @@ from feederguard.simulators.setup import Parts
 
 class _Profiles(Unit):
     def __init__(self, parts: Parts) -> None:
-        self._parts, self.buses = parts, parts.feeder.buses
+        self._parts, self.buses, self.phases = parts, parts.feeder.buses, parts.feeder.phases
         self._start_s = clock_seconds(parts.setup.time.start)
         parts.profiles.check_covers(0)
 
@@ -32,7 +32,7 @@ class _Profiles(Unit):
 
 
 class ProfileSim(BusSimulator):
-    """Each customer's load and available generation, by the keys of `[loads]` and `start`.
+    """Each port's load and available generation, by the keys of `[loads]` and `start`.
 
     They replace the net's own powers, so give the grid `own_elements=False`.
     """

@@ -14,6 +14,7 @@ from typing import Any
 from mosaik_api_v3.connection import RemoteException
 
 from feederguard.errors import RunError
+from feederguard.simulators import mosaik_internals as internals
 
 _SHUTDOWN_S = 5.0  # for the simulators that are left to stop, after one has died
 
@@ -21,12 +22,19 @@ _SHUTDOWN_S = 5.0  # for the simulators that are left to stop, after one has die
 def run_world(world: Any, until: int, **options: Any) -> None:
     """Do ``world.run(until, **options)``, and raise unless every simulator reaches the end.
 
-    A simulator in another process, ours or not, that raises or dies gives a ``RunError`` with its
-    name. Exceptions in this process pass through. After any failure the world is shut down.
+    After any failure the world is shut down. Exceptions in this process pass through.
+
+    Args:
+        world: A mosaik ``World`` with its simulators connected.
+        until: The end of the run in mosaik's ticks, exclusive.
+        **options: Those of ``world.run``, such as ``print_progress``.
+
+    Raises:
+        RunError: If a simulator in another process, ours or not, raises or dies. It is named.
     """
-    loop, runners = world.loop, world.compile(use_cache=True)
+    loop, runners = world.loop, internals.runners(world)
     connections = asyncio.all_tasks(loop)
-    shutdown = options.pop("shutdown", True) and not getattr(world, "_no_shutdown_in_run", False)
+    shutdown = options.pop("shutdown", True) and not internals.shuts_down_by_itself(world)
     try:
         with _watching(runners, loop):
             world.run(until, shutdown=False, **options)
@@ -38,18 +46,12 @@ def run_world(world: Any, until: int, **options: Any) -> None:
         world.shutdown()
 
 
-def _receiver(runner: Any) -> asyncio.Task[None] | None:
-    """The task that reads from a remote simulator. mosaik has no public way to see it end."""
-    proxy = getattr(runner, "_proxy", None)
-    while hasattr(proxy, "_out"):  # adapters for older versions of the API
-        proxy = proxy._out  # type: ignore[union-attr]
-    return getattr(getattr(proxy, "_channel", None), "_receiver_task", None)
-
-
 @contextlib.contextmanager
 def _watching(runners: Mapping[str, Any], loop: asyncio.AbstractEventLoop) -> Iterator[None]:
     """Break off the run when a remote simulator's connection ends."""
-    receivers = {sid: task for sid, runner in runners.items() if (task := _receiver(runner))}
+    receivers = {
+        sid: task for sid, runner in runners.items() if (task := internals.receiver(runner))
+    }
     armed = True
 
     def stop(_: object) -> None:
@@ -99,5 +101,5 @@ def _abandon(world: Any, connections: set[asyncio.Task[Any]]) -> None:
     except (OSError, asyncio.InvalidStateError):  # a dead process cannot be told to stop
         if stopping := asyncio.all_tasks(loop):
             loop.run_until_complete(asyncio.wait(stopping, timeout=_SHUTDOWN_S))
-        world._async_world._shutdown_performed = True  # or leaving a `with` would try again
+        internals.mark_shut_down(world)
         loop.close()

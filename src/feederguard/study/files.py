@@ -76,8 +76,8 @@ def writing_results(folder: Path) -> Iterator[None]:
         raise RunError(f"{folder}: the results could not be written: {error}") from error
 
 
-def write_json(path: Path, data: Any) -> None:
-    path.write_text(json.dumps(data, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
+    path.write_text(json.dumps(data, indent=indent, allow_nan=False) + "\n", encoding="utf-8")
 
 
 def sync(path: Path) -> None:

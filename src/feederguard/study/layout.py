@@ -4,34 +4,54 @@ from __future__ import annotations
 
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
-from feederguard.estimators.intervals import has_intervals
+from feederguard.estimators.guarantee import has_intervals
 from feederguard.grid.feeder import Feeder
+from feederguard.simulators.setup import Parts
 
 
-def describe_layout(feeder: Feeder, inverter_buses: list[int]) -> dict[str, Any]:
-    """Buses by node, and the branches between nodes. Several buses can share a node."""
-    network, customers = feeder.network, set(feeder.buses.tolist())
-    names = feeder.net.bus["name"]
+def describe_layout(parts: Parts) -> dict[str, Any]:
+    """The content of layout.json: the grid as the estimators are told it, and what sits where."""
+    feeder, meters = parts.feeder, parts.setup.meters
+    busbars = feeder.substations.buses.tolist() if meters.substation else []
     return {
-        "nodes": network.size,
-        "slack_nodes": network.slack_nodes.tolist(),
+        **describe_feeder(feeder),
+        "inverter_buses": parts.buses_of(parts.inverters.present),
+        "trusted_buses": parts.buses_of(feeder.mask(meters.trusted, "meters.trusted")),
+        "unmetered_buses": parts.buses_of(~parts.metered),
+        "unknown_buses": parts.buses_of(parts.reality.unknown),
+        "buses_without_intervals": parts.buses_of(~has_intervals(feeder)),
+        "substation_buses": list(dict.fromkeys(busbars)),
+    }
+
+
+def describe_feeder(feeder: Feeder) -> dict[str, Any]:
+    """The single-line diagram and the ports. Several buses can share a node of the diagram."""
+    network, customers = feeder.network, set(feeder.buses.tolist())
+    sites, edges = network.sites, network.edges
+    names = {} if feeder.net is None else feeder.net.bus["name"].dropna().to_dict()
+    return {
+        "nodes": int(sites.max()) + 1,
+        "slack_nodes": list(dict.fromkeys(sites[network.slack_nodes].tolist())),
         "branches": [
-            {"from": int(start), "to": int(end), "name": name}
+            {"from": start, "to": end, "name": name}
             for start, end, name in zip(
-                network.start, network.end, network.branch_names, strict=True
+                edges.start.tolist(), edges.end.tolist(), edges.names, strict=True
             )
         ],
         "buses": [
             {
                 "bus": bus,
-                "node": node,
-                "name": "" if pd.isna(names[bus]) else str(names[bus]),
+                "node": sites.item(node),
+                "name": str(names.get(bus, "")),
                 "customer": bus in customers,
             }
             for bus, node in network.node_of_bus.items()
         ],
-        "inverter_buses": inverter_buses,
-        "buses_without_intervals": feeder.buses[~has_intervals(feeder)].tolist(),
+        "ports": {
+            "bus": feeder.buses.tolist(),
+            "phase": None if feeder.phases is None else feeder.phases.tolist(),
+            "base_v": np.round(feeder.base_v, 6).tolist(),
+        },
     }

@@ -20,6 +20,8 @@ FILES = (
     "readings.parquet",
     "estimates.parquet",
     "operator.parquet",
+    "substation.parquet",
+    "twin.parquet",
     "layout.json",
     "scenario.toml",
     "report.html",
@@ -43,6 +45,9 @@ class StoredRun:
     def _table(self, name: str) -> pd.DataFrame:
         return read_stored(self.folder / f"{name}.parquet", pd.read_parquet)
 
+    def _table_if_stored(self, name: str) -> pd.DataFrame | None:
+        return self._table(name) if (self.folder / f"{name}.parquet").exists() else None
+
     @property
     def complete(self) -> bool:
         """False if the run failed on the way; the tables then hold the steps before that."""
@@ -61,6 +66,7 @@ class StoredRun:
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
+        """A row per time, method and port."""
         return self._table("estimates")
 
     @cached_property
@@ -73,12 +79,22 @@ class StoredRun:
         """What the estimators were given."""
         if self.signals is None:
             return self._table("readings")
-        return self.signals.filter(regex="^(time_s|bus|reported_.*)$")
+        return self.signals.filter(regex="^(time_s|bus|phase|reported_.*)$")
 
     @cached_property
     def operator(self) -> pd.DataFrame | None:
         """The orders in force at each step; ``None`` without a truth."""
         return self._table("operator") if self.has_truth else None
+
+    @cached_property
+    def substation(self) -> pd.DataFrame | None:
+        """A row per time, outgoing line and phase; ``None`` without a substation meter."""
+        return self._table_if_stored("substation")
+
+    @cached_property
+    def twin(self) -> pd.DataFrame | None:
+        """The true voltages without attacks; ``None`` unless such a run was made."""
+        return self._table_if_stored("twin")
 
     @cached_property
     def settings(self) -> dict[str, Any]:

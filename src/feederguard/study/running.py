@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -18,20 +18,48 @@ from feederguard.study.records import Sink, StepRecord
 from feederguard.study.results import RESULTS_FORMAT, SUMMARY
 from feederguard.study.scenario import Scenario
 from feederguard.study.scores import Scores
-from feederguard.study.storage import TableWriter, place_for_failure, refuse_occupied, staged_folder
+from feederguard.study.storage import place_for_failure, refuse_occupied, staged_folder
+from feederguard.study.summary import describe_bounds, warn_of_inconsistency
 from feederguard.study.telemetry import Telemetry
+from feederguard.study.twin import score_harm, twin_of
 from feederguard.study.world import simulate
+from feederguard.study.writer import TableWriter
+
+__all__ = ["Progress", "score_run", "store_estimates", "store_run", "twin_of"]
 
 Progress = Callable[[int, int], None]
 """Called with the steps done and the steps in all."""
 
 
-def score_run(scenario: Scenario) -> dict[str, Any]:
-    """Run a scenario and return its scores, storing nothing."""
+def score_run(
+    scenario: Scenario,
+    twin: Mapping[str, Any] | None = None,
+    sink: Sink | None = None,
+    *,
+    tables: Path | None = None,
+) -> dict[str, Any]:
+    """Run a scenario and return its scores.
+
+    Args:
+        scenario: What to run.
+        twin: What this function returned for ``twin_of(scenario)``. Without, that is run here.
+        sink: Gets every step too.
+        tables: An existing folder for the Parquet tables. Without, nothing is stored.
+    """
     parts = check_scenario(scenario)
     scores = Scores(scenario, parts.knowledge(), has_truth=True)
-    simulate(scenario, parts, scores)
-    return scores.summary()
+    sinks: list[Sink] = [scores, sink] if sink else [scores]
+
+    def to_all(record: StepRecord) -> None:
+        for each in sinks:
+            each(record)
+
+    with ExitStack() as stack:
+        if tables:
+            sinks.append(stack.enter_context(_writer(tables, parts, scenario.methods, True)))
+        simulate(scenario, parts, to_all)
+    summary = scores.summary()
+    return summary | score_harm(scenario, parts, summary, twin)
 
 
 def store_run(
@@ -51,8 +79,10 @@ def store_run(
     notes: list[str] = []
     with noting_warnings(notes):
         parts = check_scenario(scenario, origin)
-    produce = partial(simulate, scenario, parts)
-    _store("run", scenario, parts, produce, scenario.time.steps, folder, overwrite, progress, notes)
+    store = Store(scenario, parts, notes, parts.understood)
+    with store.writing(folder, overwrite) as staging:
+        simulate(scenario, parts, _reporting(store, progress, scenario.time.steps))
+        store.comparison = score_harm(scenario, parts, store.scores.summary(), folder=staging)
 
 
 def store_estimates(
@@ -69,55 +99,90 @@ def store_estimates(
     notes: list[str] = []
     with noting_warnings(notes):
         telemetry = Telemetry(scenario, table, origin)
-    scenario, parts, steps = telemetry.scenario, telemetry.parts, telemetry.steps
-    _store(
-        "estimate", scenario, parts, telemetry.estimate, steps, folder, overwrite, progress, notes
+    scenario, parts = telemetry.scenario, telemetry.parts
+    store = Store(scenario, parts, notes, telemetry.understood, has_truth=False)
+    with store.writing(folder, overwrite):
+        telemetry.estimate(_reporting(store, progress, telemetry.steps))
+
+
+def _reporting(store: Store, progress: Progress | None, steps: int) -> Sink:
+    def sink(record: StepRecord) -> None:
+        store(record)
+        if progress:
+            progress(store.scores.steps, steps)
+
+    return sink
+
+
+def _writer(folder: Path, parts: Parts, methods: Sequence[str], has_truth: bool) -> TableWriter:
+    substation = parts.setup.meters.substation
+    return TableWriter(
+        folder, parts.feeder, methods, has_truth=has_truth, has_substation=substation
     )
 
 
-def _store(
-    kind: str,
-    scenario: Scenario,
-    parts: Parts,
-    produce: Callable[[Sink], None],
-    steps: int,
-    folder: Path,
-    overwrite: bool,
-    progress: Progress | None,
-    notes: list[str],
-) -> None:
-    feeder, has_truth = parts.feeder, kind == "run"
-    scores = Scores(scenario, parts.knowledge(), has_truth=has_truth)
-    failure: RunError | None = None
-    with writing_results(folder), staged_folder(folder, overwrite) as staging:
-        with TableWriter(staging, feeder.buses, scenario.methods, has_truth) as tables:
+class Store:
+    """A sink that scores the steps and, inside ``writing``, makes a results folder of them.
 
-            def sink(record: StepRecord) -> None:
-                scores(record)
-                tables(record)
-                if progress:
-                    progress(scores.steps, steps)
+    Attributes:
+        scenario: What is stored as scenario.toml.
+        comparison: The entries ``twin`` and ``harm`` of the summary, if there are any.
+    """
 
-            try:
-                with noting_warnings(notes):
-                    produce(sink)
-            except RunError as error:
-                failure = error
-        (staging / "scenario.toml").write_text(scenario.to_toml(), encoding="utf-8")
-        inverter_buses = feeder.buses[parts.inverters.present].tolist()
-        write_json(staging / "layout.json", describe_layout(feeder, inverter_buses))
+    def __init__(
+        self,
+        scenario: Scenario,
+        parts: Parts,
+        warnings: list[str],
+        understood: Sequence[str],
+        *,
+        has_truth: bool = True,
+        methods: Sequence[str] | None = None,
+    ) -> None:
+        self.scenario, self._parts, self._has_truth = scenario, parts, has_truth
+        self._warnings, self._understood = warnings, understood
+        self._methods = scenario.methods if methods is None else methods
+        self.scores = Scores(scenario, parts.knowledge(), has_truth=has_truth, methods=methods)
+        self.comparison: dict[str, Any] = {}
+
+    def __call__(self, record: StepRecord) -> None:
+        self.scores(record)
+        self._tables(record)
+
+    @contextmanager
+    def writing(self, folder: Path, overwrite: bool) -> Iterator[Path]:
+        """Yield the place of the files. A ``RunError`` in the block leaves them as incomplete."""
+        failure: RunError | None = None
+        with writing_results(folder), staged_folder(folder, overwrite) as staging:
+            self._tables = _writer(staging, self._parts, self._methods, self._has_truth)
+            with self._tables, noting_warnings(self._warnings):
+                try:
+                    yield staging
+                except RunError as error:
+                    failure = error
+                summary = self.scores.summary() | self.comparison
+                warn_of_inconsistency(summary)
+            self._describe(staging, summary, failure)
+        if failure:
+            raise type(failure)(
+                *failure.problems,
+                f"{place_for_failure(folder)}: holds the steps before that ({self.scores.steps}), "
+                "marked as incomplete",
+            ) from failure
+
+    def _describe(self, folder: Path, scores: dict[str, Any], failure: RunError | None) -> None:
+        parts = self._parts
+        stored = self.scenario.replace({"estimation.max_attacked": parts.max_attacked})
+        (folder / "scenario.toml").write_text(stored.to_toml(), encoding="utf-8")
+        write_json(folder / "layout.json", describe_layout(parts), indent=None)
         head = {
             "format": RESULTS_FORMAT,
             "version": __version__,
-            "kind": kind,
+            "kind": "run" if self._has_truth else "estimate",
             "complete": failure is None,
             "error": failure and {"code": failure.code, "message": str(failure)},
-            "warnings": notes,
+            "warnings": self._warnings,
+            "understood": list(dict.fromkeys(self._understood)),
+            "bounds": describe_bounds(parts, self._has_truth),
         }
-        write_json(staging / SUMMARY, head | scores.summary())
-    if failure:
-        raise type(failure)(
-            *failure.problems,
-            f"{place_for_failure(folder)}: holds the steps before that ({scores.steps}), "
-            "marked as incomplete",
-        ) from failure
+        write_json(folder / SUMMARY, head | scores)

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -12,20 +13,39 @@ from typing import Any, Self
 import tomli_w
 from pydantic import Field, field_validator, model_validator
 
-from feederguard.errors import ScenarioError
+from feederguard.errors import Problem, ScenarioError
 from feederguard.grid.settings import GridSettings
 from feederguard.simulators.setup import Setup
 from feederguard.study.files import refuse_newer
 from feederguard.tables.files import read_text
 
 SCENARIO_FORMAT = 1
+_BACKSLASH = "write a Windows path with / or in 'single quotes'"
+_TOML_HINTS = {
+    r'"[^"]*\\': _BACKSLASH,
+    r"=\s*(\d{4}-\d\d-\d\d[T ])?\d\d?:\d\d\s*(#|$)": "a time needs seconds: 2016-06-21T12:00:00",
+    r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+    r"=\s*-?\d+,\d": "write a decimal point, not a comma",
+    r"=\s*-?\.\d": "a number needs a digit before its point",
+    r"=\s*\[?\s*(?!true|false|nan|inf)[A-Za-z]": 'put text in "quotes"',
+}
 
 
 class Scenario(Setup):
-    """A validated scenario. It is immutable; ``replace`` makes a changed one."""
+    """A validated scenario, with an attribute for each table of the file.
+
+    It is immutable; ``replace`` makes a changed one.
+
+    Example:
+        >>> scenario = Scenario.parse({"grid": {"source": "line:5"}}, origin="example")
+        >>> scenario.replace({"time.duration_s": 600}).time.steps
+        10
+    """
 
     format: int = Field(SCENARIO_FORMAT, ge=1, le=SCENARIO_FORMAT)
     """Version of the file's format."""
+    twin: bool = True
+    """Whether the scenario also runs without its attacks, to score their `harm`."""
     grid: GridSettings
 
     @model_validator(mode="before")
@@ -52,10 +72,21 @@ class Scenario(Setup):
         return {"format": data.pop("format"), **data}
 
     def to_toml(self) -> str:
+        """The same as the text of a scenario file."""
         return tomli_w.dumps(self.to_dict())
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with dotted keys set, as in ``{"attacks.0.value": 0.05}``. ``None`` unsets one."""
+        """A copy with some keys changed.
+
+        Args:
+            changes: Values by dotted key, as in ``{"attacks.0.value": 0.05}``. ``None`` unsets one.
+
+        Returns:
+            The new scenario, validated.
+
+        Raises:
+            ScenarioError: If a key does not exist, or a value is not valid.
+        """
         data = self.model_dump(exclude_unset=True)
         for attack, table in zip(self.attacks, data.get("attacks", ()), strict=True):
             for key in attack.defaulted_keys:  # another kind has other defaults
@@ -91,10 +122,32 @@ def read_toml(path: Path, newest_format: int) -> dict[str, Any]:
     try:
         data = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        hint = "; write a Windows path with / or in 'single quotes'" if "\\" in text else ""
-        raise ScenarioError(f"{path}: not valid TOML: {error}{hint}") from None
+        raise ScenarioError(_toml_problem(path, text, str(error))) from None
+    if escapes := [Problem(cause, path, key=key) for key, cause in _stray_escapes(data)]:
+        raise ScenarioError(*escapes)
     refuse_newer(path, data.get("format"), newest_format, ScenarioError)
     return data
+
+
+def _toml_problem(path: Path, text: str, message: str) -> Problem:
+    """The parser's complaint with the line that it means, and a hint for the usual slips."""
+    lines = text.rstrip().split("\n")
+    at = re.search(r"\(at line (\d+),", message)
+    number = min(int(at[1]), len(lines)) if at else len(lines)
+    line = lines[number - 1].strip()
+    hints = [hint for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)]
+    problem = Problem("; ".join([f"not valid TOML: {message}: `{line:.120}`", *hints[:1]]), path)
+    problem.place = f"line {number}"  # the parser's own words have it already
+    return problem
+
+
+def _stray_escapes(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
+    """The keys of paths such as "data\\new.csv", where TOML has made a line break of the \\n."""
+    if isinstance(value, dict | list):
+        for name, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _stray_escapes(item, f"{key}.{name}" if key else str(name))
+    elif isinstance(value, str) and re.search(r"[\b\t\n\f\r].*\.[A-Za-z]{2,7}\Z", value):
+        yield key, f"a backslash in {value!r} was read as a control character; {_BACKSLASH}"
 
 
 def read_scenario_tables(path: Path) -> dict[str, Any]:
@@ -105,6 +158,17 @@ def read_scenario_tables(path: Path) -> dict[str, Any]:
 
 
 def load_scenario(path: str | PathLike[str]) -> Scenario:
-    """Read and validate a scenario file. Paths in it are relative to the file."""
+    """Read and validate a scenario file.
+
+    Args:
+        path: A TOML file. Paths in it are relative to its folder.
+
+    Returns:
+        The scenario. Its grid and tables are not read yet.
+
+    Raises:
+        ScenarioError: With every wrong key, or with the line that is not TOML.
+        InputError: If the file cannot be read.
+    """
     path = Path(path)
     return Scenario.parse(read_scenario_tables(path), origin=str(path), folder=path.parent)

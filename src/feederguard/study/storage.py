@@ -1,4 +1,4 @@
-"""Writing a results folder: streamed to disk, and complete only when it is."""
+"""The place of a results folder: it looks complete only when it is."""
 
 from __future__ import annotations
 
@@ -6,20 +6,11 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-
-from feederguard.arrays import IntArray
-from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ResultsError
 from feederguard.study.files import LOCK, acquire_lock, read_versioned, refuse_file, sync
-from feederguard.study.records import StepRecord
 from feederguard.study.results import FILES, RESULTS_FORMAT, SUMMARY
 
-_ROWS_PER_GROUP = 100_000
 _STAGING, _FAILED = ".incomplete", "failed-run"
 
 
@@ -74,91 +65,3 @@ def staged_folder(folder: Path, overwrite: bool) -> Iterator[Path]:
         lock.release()
         with suppress(OSError):
             (folder / LOCK).unlink()
-
-
-class TableWriter:
-    """A sink that writes the Parquet tables, one row group at a time."""
-
-    def __init__(self, folder: Path, buses: IntArray, methods: list[str], has_truth: bool) -> None:
-        self._folder, self._buses = folder, buses
-        self._methods, self._has_truth = methods, has_truth
-        self._steps: list[StepRecord] = []
-        self._writers: dict[str, pq.ParquetWriter] = {}
-
-    def __call__(self, record: StepRecord) -> None:
-        self._steps.append(record)
-        # A step costs about as much to hold as a hundred rows, however few customers it has.
-        if len(self._steps) * max(len(self._buses), 100) * len(self._methods) >= _ROWS_PER_GROUP:
-            self._flush()
-
-    def __enter__(self) -> TableWriter:
-        return self
-
-    def __exit__(self, failure: type[BaseException] | None, *_: object) -> None:
-        try:
-            if failure is None and (self._steps or not self._writers):
-                self._flush()
-        finally:
-            for writer in self._writers.values():
-                writer.close()
-
-    def _flush(self) -> None:
-        steps, self._steps = self._steps, []
-        size, methods = len(self._buses), self._methods
-        times_s = np.array([step.time_s for step in steps], float)
-
-        def column(rows: list[Any], kind: type = float) -> np.ndarray:
-            return np.array(rows, kind).ravel()
-
-        def keys(repeats: int) -> dict[str, Any]:
-            return {
-                "time_s": np.repeat(times_s, repeats * size),
-                "bus": np.tile(self._buses, repeats * len(steps)),
-            }
-
-        channels: list[tuple[int, str]] = list(enumerate(CHANNELS))
-        reported = {f"reported_{c}": column([s.reported[i] for s in steps]) for i, c in channels}
-        if self._has_truth:
-            truths = [step.truth for step in steps if step.truth]
-            true = {c: column([truth.values[i] for truth in truths]) for i, c in channels}
-            attacked = column([truth.attacked for truth in truths], bool)
-            self._write("signals", {**keys(1), **true, **reported, "attacked": attacked})
-            self._write(
-                "operator",
-                {
-                    "time_s": times_s,
-                    "tap_position": column([t.tap_position for t in truths], np.int64),
-                    "tap_pu": column([t.commands.tap_pu for t in truths]),
-                    "vm_ref_pu": column([t.commands.vm_ref_pu[0] for t in truths]),
-                    "generation_share": column([t.generation_share for t in truths]),
-                    "curtailed_mw": column([t.curtailed_mw for t in truths]),
-                },
-            )
-        else:
-            self._write("readings", {**keys(1), **reported})
-        records = [step.methods[method] for step in steps for method in methods]
-        names = np.tile(np.repeat(np.arange(len(methods)), size), len(steps))
-        self._write(
-            "estimates",
-            {
-                **keys(len(methods)),
-                "method": pa.array(methods, pa.string()).take(names),
-                "vm_pu": column([r.vm_pu for r in records]),
-                "vm_low_pu": column([r.vm_low_pu for r in records]),
-                "vm_high_pu": column([r.vm_high_pu for r in records]),
-                "suspect": column([r.suspect for r in records], bool),
-                "verdict": pa.array([v for r in records for v in r.verdict], pa.string()),
-                "unexplained": np.repeat(column([r.unexplained for r in records], bool), size),
-            },
-        )
-
-    def _write(self, name: str, columns: dict[str, Any]) -> None:
-        table = pa.table(columns)
-        if name not in self._writers:
-            self._writers[name] = pq.ParquetWriter(
-                self._folder / f"{name}.parquet",
-                table.schema,
-                compression="zstd",
-                use_dictionary=["time_s", "bus", "method", "verdict"],
-            )
-        self._writers[name].write_table(table)

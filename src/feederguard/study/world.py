@@ -6,23 +6,20 @@ import asyncio
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from feederguard import simulators
-from feederguard.devices.inverters import Commands
 from feederguard.errors import RunError
 from feederguard.simulators import attributes as attr
-from feederguard.simulators.setup import SHARED_TABLES, Parts
-from feederguard.study.records import MethodRecord, Sink, StepRecord, Truth
+from feederguard.simulators.setup import Parts
+from feederguard.study.listener import Cast, Listener
+from feederguard.study.records import Sink, StepRecord
 from feederguard.study.scenario import Scenario
-
-_ORDERS = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
 
 
 @cache
@@ -36,103 +33,71 @@ def single_threaded() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _names(*attributes: attr.Attribute) -> list[str]:
-    return [attribute.name for attribute in attributes]
-
-
-class _Listener:
-    """Turns the recorder's inputs into a ``StepRecord``."""
-
-    def __init__(self, parts: Parts, sink: Sink, cancelled: threading.Event) -> None:
-        self._sink, self._cancelled = sink, cancelled
-        self.estimators: dict[str, str] = {}
-        self.steps = 0
-        self._in_force = parts.inverters.default_commands(), 0, 1.0
-
-    def __call__(self, time_s: float, data: dict[str, dict[str, Any]]) -> None:
-        def only(attribute: attr.Attribute) -> Any:
-            return next(iter(data[attribute.name].values()))
-
-        if self._cancelled.is_set():
-            raise RunError("the run was interrupted")
-        truth = Truth(
-            np.array([only(attribute) for attribute in attr.TRUE]),
-            np.array(only(attr.ATTACKED)),
-            np.array(only(attr.LYING)),
-            sum(only(attr.P_CURTAILED)),
-            *self._in_force,
-        )
-        methods = {
-            method: MethodRecord.from_outputs(
-                {a: data[a.name][source] for a in simulators.EstimatorSim.outputs}
-            )
-            for method, source in self.estimators.items()
-        }
-        if attr.VM_TAP.name in data:
-            tap_pu, vm_ref_pu, p_limit_mw, position, share = map(only, _ORDERS)
-            commands = Commands(tap_pu, np.array(vm_ref_pu), np.array(p_limit_mw))
-            self._in_force = commands, position, share
-        reported = np.array([only(attribute) for attribute in attr.REPORTED])
-        self._sink(StepRecord(time_s, reported, methods, truth))
-        self.steps += 1
-
-
-def _wire(world: Any, scenario: Scenario, parts: Parts, listener: _Listener) -> None:
-    """One tick of the world is one step of the scenario."""
-    data = scenario.to_dict()
-    shared = {key: data[key] for key in ("seed", *SHARED_TABLES)}
+def _wire(world: Any, scenario: Scenario, parts: Parts) -> Cast:
+    """Start and connect the simulators. One tick of the world is one step of the scenario."""
 
     def start(name: str, **params: Any) -> Any:
         return world.start(name, sim_id=name, step_size=1, **params)
 
-    def feed_back(source: Any, target: Any, *attributes: attr.Attribute) -> None:
-        names = _names(*attributes)
-        world.connect(source, target, *names, time_shifted=1, initial_data=dict.fromkeys(names))
+    def link(source: Any, target: Any, attributes: Sequence[attr.Attribute], **how: Any) -> None:
+        if attributes:
+            world.connect(source, target, *(attribute.name for attribute in attributes), **how)
+
+    def feed_back(source: Any, target: Any, attributes: Sequence[attr.Attribute]) -> None:
+        unset = dict.fromkeys(attribute.name for attribute in attributes)
+        link(source, target, attributes, time_shifted=1, initial_data=unset)
 
     model = parts.inverters
     loop = bool(model.dynamics(scenario.time.step_s) == "settled" and model.present.any())
-    profiles = start("ProfileSim").Profiles(**shared)
+    profiles = start("ProfileSim").Profiles(parts=parts)
     with world.group() if loop else contextlib.nullcontext():
         inverter_sim = start("InverterSim", same_time_loop=loop)
         feeder_sim = start("FeederSim", same_time_loop=loop)
-    inverters = inverter_sim.Inverters(attacks=data["attacks"], **shared)
-    grid = feeder_sim.Grid(own_elements=False, **shared)
-    meters = start("MeterSim").Meters(**shared)
-    attacker = start("AttackerSim").Attacker(attacks=data["attacks"], **shared)
+    inverters = inverter_sim.Inverters(parts=parts)
+    grid = feeder_sim.Grid(own_elements=False, parts=parts)
+    meters = start("MeterSim").Meters(parts=parts)
+    attacker = start("AttackerSim").Attacker(parts=parts)
     estimator_sim = start("EstimatorSim")
-    estimators = {m: estimator_sim.Estimator(method=m, **shared) for m in scenario.methods}
-    recorder = start("RecorderSim").Recorder(listener=listener)
+    estimators = {m: estimator_sim.Estimator(method=m, parts=parts) for m in scenario.methods}
 
-    world.connect(profiles, inverters, attr.P_AVAILABLE.name)
-    world.connect(profiles, grid, *_names(attr.P_LOAD, attr.Q_LOAD, attr.VM_SOURCE))
-    world.connect(inverters, grid, *_names(attr.P_GEN, attr.Q_GEN))
+    link(profiles, inverters, [attr.P_AVAILABLE])
+    link(profiles, grid, [attr.P_LOAD, attr.Q_LOAD, attr.VM_SOURCE])
+    link(inverters, grid, [attr.P_GEN, attr.Q_GEN])
     if loop:
-        world.connect(grid, inverters, attr.VM.name, weak=True)
+        link(grid, inverters, [attr.VM], weak=True)
     else:
-        feed_back(grid, inverters, attr.VM)
-    world.connect(grid, meters, *_names(*attr.TRUE))
-    world.connect(meters, attacker, *_names(*attr.MEASURED))
-    world.connect(grid, recorder, *_names(*attr.TRUE))
-    world.connect(inverters, recorder, attr.P_CURTAILED.name)
-    world.connect(attacker, recorder, *_names(*attr.REPORTED, attr.ATTACKED, attr.LYING))
+        feed_back(grid, inverters, [attr.VM])
+    link(grid, meters, attr.TRUE + scenario.meters.substation * attr.SUBSTATION)
+    link(meters, attacker, attr.MEASURED)
+    informed = attacker, *estimators.values()
+    for entity in informed:
+        link(meters, entity, scenario.meters.substation * attr.SUBSTATION_MEASURED)
     for method, estimator in estimators.items():
-        world.connect(attacker, estimator, *_names(*attr.REPORTED))
-        world.connect(estimator, recorder, *_names(*simulators.EstimatorSim.outputs))
-        listener.estimators[method] = estimator.full_id
-    if "oracle" in estimators:
-        world.connect(attacker, estimators["oracle"], attr.LYING.name)
+        link(attacker, estimator, attr.REPORTED + (method == "oracle") * (attr.LYING,))
+    operator = None
     if scenario.operator:
-        operator = start("OperatorSim").Operator(**data["operator"], **shared)
-        trusted = estimators[scenario.operator.trusts]
-        world.connect(trusted, operator, *_names(*simulators.OperatorSim.inputs))
-        world.connect(operator, recorder, *_names(*_ORDERS))
-        feed_back(operator, grid, attr.VM_TAP)
-        feed_back(operator, inverters, attr.VM_REF, attr.P_LIMIT)
-        for informed in (attacker, *estimators.values()):
-            feed_back(operator, informed, *attr.COMMANDS)
+        operator = start("OperatorSim").Operator(parts=parts)
+        link(estimators[scenario.operator.trusts], operator, simulators.OperatorSim.inputs)
+        feed_back(operator, inverters, [attr.VM_REF, attr.P_LIMIT, attr.DISCONNECT])
+        if any("tap_pu" in attack.channels for attack in scenario.attacks):
+            feed_back(operator, inverters, [attr.VM_TAP])
+            world.connect(inverters, grid, (attr.VM_TAP_RECEIVED.name, attr.VM_TAP.name))
+        else:
+            feed_back(operator, grid, [attr.VM_TAP])
+        for entity in informed:
+            feed_back(operator, entity, attr.COMMANDS)
+    return Cast(grid, estimators, meters, attacker, inverters, operator, profiles)
 
 
-def _run_world(scenario: Scenario, parts: Parts, listener: _Listener) -> None:
+def listen(world: Any, parts: Parts, cast: Cast, sink: Sink, step_size: int) -> Listener:
+    """Add a recorder to a World, which gives each step of the cast to ``sink``."""
+    listener = Listener(parts, cast, sink)
+    recorder = world.start("RecorderSim", step_size=step_size).Recorder(listener=listener)
+    listener.connect(world, recorder)
+    return listener
+
+
+def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
     import mosaik
 
     loop = asyncio.new_event_loop()
@@ -146,7 +111,7 @@ def _run_world(scenario: Scenario, parts: Parts, listener: _Listener) -> None:
     )
     try:
         with single_threaded(), warnings.catch_warnings():
-            _wire(world, scenario, parts, listener)
+            listener = listen(world, parts, _wire(world, scenario, parts), sink, step_size=1)
             world.run(until=scenario.time.steps, print_progress=False, shutdown=False)
     finally:
         # After a failure the other simulators still wait for their inputs.
@@ -157,6 +122,8 @@ def _run_world(scenario: Scenario, parts: Parts, listener: _Listener) -> None:
             loop.run_until_complete(asyncio.wait(pending))
         world.shutdown()
         loop.close()
+    if listener.steps != scenario.time.steps:
+        raise RunError(f"the run ended after {listener.steps} of {scenario.time.steps} steps")
 
 
 def _in_own_thread(work: Callable[[], None], cancelled: threading.Event) -> None:
@@ -171,7 +138,11 @@ def _in_own_thread(work: Callable[[], None], cancelled: threading.Event) -> None
 def simulate(scenario: Scenario, parts: Parts, sink: Sink) -> None:
     """Run a checked scenario through mosaik, and give each step to ``sink``."""
     cancelled = threading.Event()
-    listener = _Listener(parts, sink, cancelled)
-    _in_own_thread(lambda: _run_world(scenario, parts, listener), cancelled)
-    if listener.steps != scenario.time.steps:
-        raise RunError(f"the run ended after {listener.steps} of {scenario.time.steps} steps")
+
+    def unless_cancelled(record: StepRecord) -> None:
+        if cancelled.is_set():
+            raise RunError("the run was interrupted")
+        sink(record)
+
+    own = parts if parts.setup is scenario else parts.for_setup(scenario)
+    _in_own_thread(lambda: _run_world(scenario, own, unless_cancelled), cancelled)

@@ -1,0 +1,74 @@
+"""What an attack cost: the comparison with the same run without attacks."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from feederguard import progress
+from feederguard.attacks.kinds import attack_class
+from feederguard.errors import FeederguardWarning, RunError, warn
+from feederguard.simulators.setup import Parts
+from feederguard.study.records import StepRecord
+from feederguard.study.scenario import Scenario
+from feederguard.study.scores import FeederScores, compare
+from feederguard.study.world import simulate
+from feederguard.study.writer import TwinWriter
+
+
+def twin_of(scenario: Scenario) -> Scenario | None:
+    """The scenario without attacks, and without the methods that cannot change the grid.
+
+    It is ``None`` where none is wanted, or where the attacks cannot change the grid either.
+    """
+    acts_on = {attack_class(attack.kind).acts_on for attack in scenario.attacks}
+    if not scenario.twin or not acts_on or not (scenario.operator or acts_on - {"meters"}):
+        return None
+    method = scenario.operator.trusts if scenario.operator else "raw"
+    return scenario.replace({"attacks": [], "twin": False, "estimation.methods": [method]})
+
+
+def score_harm(
+    scenario: Scenario,
+    parts: Parts,
+    run: Mapping[str, Any],
+    twin: Mapping[str, Any] | None = None,
+    folder: Path | None = None,
+) -> dict[str, Any]:
+    """The entries ``twin`` and ``harm`` for the summary ``run``; none if there is no twin.
+
+    Unless the twin's summary is given, it is run, and its voltages are written to ``folder``.
+    """
+    if not scenario.twin:
+        return {}
+    if (unattacked := twin_of(scenario)) is None:
+        return compare(run, run)
+    try:
+        return compare(run, twin or _run_twin(unattacked, parts, folder))
+    except RunError as error:
+        if folder:
+            (folder / "twin.parquet").unlink(missing_ok=True)
+        warn(f"twin: there is no harm, because the run without attacks failed: {error}")
+        return {}
+
+
+def _run_twin(twin: Scenario, parts: Parts, folder: Path | None) -> dict[str, Any]:
+    scores, steps, done = FeederScores(twin), twin.time.steps, 0
+    with TwinWriter(folder, parts.feeder) if folder else nullcontext() as voltages:
+
+        def sink(record: StepRecord) -> None:
+            nonlocal done
+            if record.truth:
+                scores.add(record.truth)
+            if voltages:
+                voltages(record)
+            done += 1
+            progress.stage("Running the same without attacks", done, steps)
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FeederguardWarning)  # the run itself has given them
+            simulate(twin, parts, sink)
+    return {"feeder": scores.summary()}
