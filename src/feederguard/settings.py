@@ -123,7 +123,7 @@ class Settings(BaseModel):
                 path.append(part)
                 nested = _walk(fields[part].annotation)
                 table = next((kind for kind in nested if hasattr(kind, "model_fields")), None)
-            elif problem["type"] == "extra_forbidden":
+            elif problem["type"] == "extra_forbidden" and part == problem["loc"][-1]:
                 return ".".join([*path, part]), f"unknown key; {suggest(part, fields)}"
         key = ".".join(path)
         if problem["type"] == "missing":

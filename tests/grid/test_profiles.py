@@ -6,7 +6,9 @@ import pytest
 from helpers import CIGRE, parts
 
 from feederguard.errors import FeederguardWarning, ScenarioError
+from feederguard.grid import load_feeder, power_flow
 from feederguard.grid.profiles import source_voltage
+from feederguard.readers.line import line_net
 from feederguard.readers.pandapower.sources import load_net
 
 RURAL1 = "simbench:1-LV-rural1--2-sw"
@@ -38,8 +40,10 @@ def test_simbench_profiles_are_simbenchs_own_absolute_values():
     powers = built.profiles.at(960)
     np.testing.assert_allclose(powers.p_load_mw - powers.p_available_mw, p_mw[row], atol=1e-12)
     np.testing.assert_allclose(powers.q_load_mvar, by_bus("load", "q_mvar")[row], atol=1e-12)
-    np.testing.assert_allclose(built.bounds.p_min_mw, p_mw.min(axis=0), atol=1e-12)
-    np.testing.assert_allclose(built.bounds.p_max_mw, p_mw.max(axis=0), atol=1e-12)
+    own = built.feeder.total("p_mw", "load", "storage", "generator")
+    covered = np.vstack([p_mw, own, 0 * own])
+    np.testing.assert_allclose(built.bounds.p_min_mw, covered.min(axis=0), atol=1e-12)
+    np.testing.assert_allclose(built.bounds.p_max_mw, covered.max(axis=0), atol=1e-12)
 
 
 def test_a_start_outside_the_profiles_is_refused():
@@ -115,3 +119,53 @@ def test_a_table_of_bounds_replaces_only_its_own_buses(tmp_path):
     np.testing.assert_allclose(bounds.p_min_mw[:2], [-0.005, -0.1])
     np.testing.assert_allclose(bounds.p_max_mw[:2], [0.008, 0.2])
     np.testing.assert_allclose(bounds.q_max_mvar[:2], [0.002, 0.4])
+
+
+def test_automatic_bounds_cover_zero_and_the_nets_own_power(tmp_path):
+    path = tmp_path / "flat.csv"
+    path.write_text("time_s,bus,p_mw\n0,1,0.001\n0,2,0.007\n600,1,0.001\n600,2,0.007\n")
+    bounds = parts(loads={"profiles": path}).bounds
+    np.testing.assert_allclose([bounds.p_min_mw[:2], bounds.p_max_mw[:2]], [[0, 0], [0.002, 0.007]])
+
+
+@pytest.mark.parametrize("choice", ["history", {"p_max_mw": 0.016, "p_min_mw": -0.01}])
+def test_history_and_ratings_do_not_look_ahead(tmp_path, choice):
+    plain, changed = (
+        parts(
+            loads={"profiles": table(tmp_path / f"{today}.csv", today=today), "bounds": choice},
+            time={"start": datetime(2016, 6, 21, 9)},
+        ).bounds
+        for today in (0.0, 0.02)
+    )
+    for key, ends in vars(plain).items():
+        np.testing.assert_array_equal(ends, getattr(changed, key))
+    assert plain.p_max_mw[1] == pytest.approx(1.25 * 0.025 if choice == "history" else 0.016)
+    assert plain.p_min_mw[1] == (-0.005 if choice == "history" else -0.01)
+
+
+def test_bounds_that_cannot_be_had_are_refused(tmp_path):
+    loads = {"profiles": table(tmp_path / "loads.csv"), "bounds": "history"}
+    with pytest.raises(ScenarioError, match=r"loads.bounds: .*no whole day before"):
+        _ = parts(loads=loads, time={"start": datetime(2016, 6, 18, 5)}).bounds
+    with pytest.raises(ScenarioError) as caught:
+        parts(loads={"bounds": {"p_max_kw": 16, "p_min_mw": 0.01}})
+    keys = {problem.key for problem in caught.value.problems}
+    assert keys == {f"loads.bounds.{key}" for key in ("p_max_kw", "p_max_mw", "p_min_mw")}
+
+
+@pytest.mark.parametrize("source_pu", [0.85, 1.12])
+def test_bounds_cover_what_voltage_dependent_loads_really_draw(tmp_path, source_pu):
+    net = line_net(2)
+    net.load[["const_z_p_percent", "const_z_q_percent"]] = 100.0
+    (tmp_path / "p.csv").write_text("time_s,bus,p_mw\n0,1,0.008\n0,2,-0.001\n")
+    built = parts(net, loads={"profiles": tmp_path / "p.csv"})
+    p_load, q_mvar, p_gen = built.profiles.at(0)
+    flow = power_flow(built.feeder).solve(p_load - p_gen, q_mvar, np.array([source_pu]), p_gen + 0j)
+    bounds = built.bounds
+    assert abs(flow.power[0].real - 0.008) > 0.001
+    assert ((bounds.p_min_mw <= flow.power.real) & (flow.power.real <= bounds.p_max_mw)).all()
+    assert ((bounds.q_min_mvar <= flow.power.imag) & (flow.power.imag <= bounds.q_max_mvar)).all()
+
+
+def test_a_simbench_code_may_have_a_hyphen_for_its_underscore():
+    assert load_feeder("simbench:1-LV-rural1--2-no-sw").size == 13

@@ -35,6 +35,7 @@ from feederguard.progress import stage
 from feederguard.readers import pandapower
 from feederguard.readers.description import Description
 from feederguard.readers.line import LineSettings, line_net
+from feederguard.readers.opendss import read_opendss
 from feederguard.tables import Buses
 
 MAX_METERS = 50_000
@@ -370,8 +371,6 @@ def _versions(files: Iterable[str | Path]) -> dict[str | Path, tuple[int, ...] |
 
 
 def _read_circuit(source: str, opened: Sequence[str] = (), closed: Sequence[str] = ()) -> Feeder:
-    from feederguard.readers.opendss import read_opendss
-
     return Feeder.of(read_opendss(Path(source), opened, closed))
 
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from feederguard.arrays import FloatArray
-from feederguard.errors import ScenarioError
+from feederguard.errors import Problem, ScenarioError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.profiles import (
     DAY_S,
@@ -97,7 +99,7 @@ class _HistoryForecast(Forecast):
         self._midnight_s = -(clock_seconds(start) % DAY_S)
         self._slots_s = np.arange(0, DAY_S, self._SLOT_S)
         self._mean: tuple[int, FloatArray] | None = None
-        self._errors: tuple[int, list[ForecastErrors]] | None = None
+        self._errors: dict[int, tuple[int, ForecastErrors]] = {}
 
     def days_before(self, day: int) -> int:
         known_s = self._midnight_s + day * DAY_S - self._profiles.first_s
@@ -105,39 +107,36 @@ class _HistoryForecast(Forecast):
 
     def check_covers(self, first_s: float, last_s: float) -> None:
         if self.days_before(int((first_s - self._midnight_s) // DAY_S)) < 1:
-            raise ScenarioError(
-                "loads.forecast: the profiles have no whole day before the first step; "
-                'start later, or use "nominal"'
-            )
+            cause = "the profiles have no whole day before the first step; start later"
+            raise ScenarioError(Problem(f'{cause}, or use "nominal"', key="loads.forecast"))
         last_midnight_s = last_s - (last_s - self._midnight_s) % DAY_S
         if last_midnight_s - self._SLOT_S >= self._profiles.last_s:
-            raise ScenarioError(
-                "loads.forecast: the profiles end before the day that is to be forecast; "
-                'give later ones, or use "nominal"'
-            )
+            cause = "the profiles end before the day that is to be forecast; give later ones"
+            raise ScenarioError(Problem(f'{cause}, or use "nominal"', key="loads.forecast"))
 
-    def _past(self, day: int) -> FloatArray:
-        """Shape (days, slots, 3, customers), all before the midnight that begins ``day``."""
-        days = np.arange(day - self.days_before(day), day)
-        times_s = self._midnight_s + days[:, None] * DAY_S + self._slots_s
-        return self._profiles.sample(times_s.ravel()).reshape(*times_s.shape, 3, -1)
+    def _past(self, day: int, slots_s: FloatArray) -> Iterator[FloatArray]:
+        """The days before the midnight that begins ``day``, each of shape (slots, 3, ports)."""
+        for earlier in range(day - self.days_before(day), day):
+            yield self._profiles.sample(self._midnight_s + earlier * DAY_S + slots_s)
 
     def at(self, time_s: float) -> Powers:
         day, since_s = divmod(time_s - self._midnight_s, DAY_S)
         if self._mean is None or self._mean[0] != day:
-            self._mean = int(day), self._past(int(day)).mean(axis=0)
+            total = reduce(np.add, self._past(int(day), self._slots_s))
+            self._mean = int(day), total / self.days_before(int(day))
         return Powers(*self._mean[1][int(since_s // self._SLOT_S)].copy())
 
     def errors(self, time_s: float) -> ForecastErrors:
         day, since_s = divmod(time_s - self._midnight_s, DAY_S)
         learnt = int(day - day % self._RENEWAL_DAYS)
-        if self._errors is None or self._errors[0] != learnt:
-            past = self._past(learnt)
-            net = np.concatenate([past[:, :, 0] - past[:, :, 2], past[:, :, 1]], axis=2)
-            spread = net - net.mean(axis=0)
-            part = self._PART_OF_HOUR[(self._slots_s // 3600).astype(int)]
-            self._errors = learnt, [self._fit(spread[:, part == i]) for i in range(3)]
-        return self._errors[1][self._PART_OF_HOUR[int(since_s // 3600)]]
+        part = int(self._PART_OF_HOUR[int(since_s // 3600)])
+        if part not in self._errors or self._errors[part][0] != learnt:
+            slots_s = self._slots_s[self._PART_OF_HOUR[(self._slots_s // 3600).astype(int)] == part]
+            days = self._past(learnt, slots_s)
+            net = np.array([np.hstack([past[:, 0] - past[:, 2], past[:, 1]]) for past in days])
+            net -= net.mean(axis=0)
+            self._errors[part] = learnt, self._fit(net)
+        return self._errors[part][1]
 
     def _fit(self, spread: FloatArray) -> ForecastErrors:
         """Fit common factors to (days, slots, powers), and leave the rest to each customer."""

@@ -7,6 +7,7 @@ from typing import get_args
 from feederguard.errors import GridError, Problem, suggest
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.flow import DistFlow, Flow, NodalFlow, PowerFlow
+from feederguard.grid.opendss_flow import OpenDSSFlow
 from feederguard.grid.pandapower_flow import PandapowerFlow
 from feederguard.grid.settings import Solver
 from feederguard.network.laws import NO_LAWS
@@ -56,23 +57,28 @@ def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
             )
         )
     if solver == "opendss":
-        from feederguard.grid.opendss_flow import OpenDSSFlow
-
         return OpenDSSFlow(feeder)
     if solver == "pandapower":
         return PandapowerFlow(feeder)
     return NodalFlow(feeder) if solver == "nodal" else DistFlow(feeder, solver)
 
 
-def model_flow(feeder: Feeder, solver: str = "auto", *, constant_power: bool = False) -> PowerFlow:
+def model_flow(
+    feeder: Feeder, solver: str = "auto", *, constant_power: bool = False, passive: bool = False
+) -> PowerFlow:
     """The quickest solver that gives the same voltages as ``solver``, for use inside estimators.
 
-    With ``constant_power``, voltage-dependent loads draw exactly what they are given.
+    With ``constant_power``, voltage-dependent loads draw exactly what they are given. With
+    ``passive``, so do machines, and what only pandapower models is left out.
     """
-    is_tree = feeder.balanced and not (feeder.forest.loops or feeder.network.controls)
-    if is_tree and (constant_power or not feeder.laws):
-        return DistFlow(feeder, "lindistflow" if solver == "lindistflow" else "distflow")
-    flow = power_flow(feeder)
-    if constant_power:
+    follows_laws = feeder.laws and not (constant_power or passive)
+    flow: PowerFlow
+    if feeder.network.controls and not passive:
+        flow = PandapowerFlow(feeder)
+    elif follows_laws or feeder.forest.loops or not feeder.balanced:
+        flow = NodalFlow(feeder)
+    else:
+        flow = DistFlow(feeder, "lindistflow" if solver == "lindistflow" else "distflow")
+    if not follows_laws:
         flow.laws = NO_LAWS
     return flow

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
@@ -14,11 +15,13 @@ from feederguard.arrays import FloatArray, random_stream
 from feederguard.grid.feeder import Feeder
 
 DAY_S = 86_400.0
+_HISTORY_S = 28 * DAY_S
+_CHUNK_PORT_STEPS = 500_000  # sampled at a time, so that a year never stands in memory
 _UNMANAGED = ("load", "storage", "machine")
 
 
 class Powers(NamedTuple):
-    """Per customer: the power that no inverter manages, and the generation on offer."""
+    """Per port: the power that no inverter manages, and the generation on offer."""
 
     p_load_mw: FloatArray
     q_load_mvar: FloatArray
@@ -27,7 +30,7 @@ class Powers(NamedTuple):
 
 @dataclass(frozen=True)
 class PowerBounds:
-    """Limits on each customer's net consumption, without inverter reactive power or curtailment."""
+    """Limits on each port's net consumption, without inverter reactive power or curtailment."""
 
     p_min_mw: FloatArray
     p_max_mw: FloatArray
@@ -42,6 +45,30 @@ class PowerBounds:
         # load - min(available, limit) is the larger of load - available and load - limit.
         return np.maximum(self.p_max_mw, self.p_load_max_mw - p_limit_mw)
 
+    def union(self, other: PowerBounds) -> PowerBounds:
+        """The narrowest bounds that hold both."""
+        wider = {key: np.minimum if "_min_" in key else np.maximum for key in vars(self)}
+        return PowerBounds(**{k: f(getattr(self, k), getattr(other, k)) for k, f in wider.items()})
+
+
+def extremes(samples: Iterable[FloatArray]) -> PowerBounds:
+    """The narrowest bounds on some samples of profiles, each of shape (times, 3, ports)."""
+    found = None
+    for powers in samples:
+        (p_load, q_mvar, available), net = powers.transpose(1, 0, 2), powers[:, 0] - powers[:, 2]
+        part = PowerBounds(
+            net.min(0), net.max(0), q_mvar.min(0), q_mvar.max(0), p_load.max(0), available.max(0)
+        )
+        found = found.union(part) if found else part
+    assert found
+    return found
+
+
+def in_chunks(rows: FloatArray, ports: int) -> Iterator[FloatArray]:
+    """Split times, or other rows, into parts whose powers fit in memory."""
+    length = max(_CHUNK_PORT_STEPS // ports, 1)
+    return (rows[first : first + length] for first in range(0, len(rows), length))
+
 
 class Profiles(ABC):
     """Powers as a function of the seconds since the scenario's start."""
@@ -53,7 +80,7 @@ class Profiles(ABC):
 
     @abstractmethod
     def sample(self, times_s: FloatArray) -> FloatArray:
-        """The three fields of ``Powers`` at these times: shape (times, 3, customers)."""
+        """The three fields of ``Powers`` at these times: shape (times, 3, ports)."""
 
     @abstractmethod
     def bounds(self) -> PowerBounds:
@@ -61,6 +88,15 @@ class Profiles(ABC):
 
     def at(self, time_s: float) -> Powers:
         return Powers(*self.sample(np.array([time_s]))[0])
+
+    def times_before(self, end_s: float) -> FloatArray:
+        """Times that show all that is known to have happened before ``end_s``."""
+        return np.arange(max(self.first_s, end_s - _HISTORY_S), end_s, 900.0)
+
+    def extremes_before(self, end_s: float) -> PowerBounds:
+        times_s = self.times_before(end_s)
+        ports = self.sample(times_s[:1]).shape[2]
+        return extremes(map(self.sample, in_chunks(times_s, ports)))
 
     def check_covers(self, last_s: float, first_s: float = 0.0) -> None:  # noqa: B027
         """Raise an input error unless there are values for this period, as made-up ones have."""
@@ -86,7 +122,7 @@ class ConstantProfiles(Profiles):
     def bounds(self) -> PowerBounds:
         """Zero to twice each load, zero to each generator's rating, and storage either way."""
         rows, size = self._feeder.elements, self._feeder.size
-        role, customer = rows["role"].to_numpy(), rows["customer"].to_numpy()
+        role, port = rows["role"].to_numpy(), rows["port"].to_numpy()
         generator = role == "generator"
         scale = np.where(generator, self._generation_scale, 1.0)
         p_mw, q_mvar, rating = rows[["p_mw", "q_mvar", "rating_mva"]].to_numpy().T * scale
@@ -94,7 +130,7 @@ class ConstantProfiles(Profiles):
         high = np.where(role == "storage", rating, np.maximum(2 * p_mw, 0))
 
         def total(values: FloatArray) -> FloatArray:
-            return np.bincount(customer, values, size).astype(float)
+            return np.bincount(port, values, size).astype(float)
 
         return PowerBounds(
             p_min_mw=total(low),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -12,14 +13,22 @@ import pandas as pd
 from scipy import sparse
 
 from feederguard.arrays import FloatArray
-from feederguard.errors import GridError, ScenarioError, warn
+from feederguard.errors import GridError, Problem, ScenarioError, warn
+from feederguard.grid.bounds import make_bounds  # noqa: F401  # TEMPORARY
 from feederguard.grid.feeder import Feeder
-from feederguard.grid.profiles import ConstantProfiles, PowerBounds, Profiles, SyntheticProfiles
+from feederguard.grid.profiles import (
+    ConstantProfiles,
+    PowerBounds,
+    Profiles,
+    SyntheticProfiles,
+    extremes,
+    in_chunks,
+)
 from feederguard.grid.settings import GRACE_S, LoadSettings
-from feederguard.tables import TableOptions, read_bounds, read_profiles
+from feederguard.grid.shapes import shape_profiles
+from feederguard.tables import TableOptions, check_profile_size, read_profiles
 
 _SIMBENCH_STEP_S = 900.0
-_CHUNK_ROWS = 2048  # rows expanded at a time, so that a year never stands in memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,21 +38,14 @@ class _Record:
     times_s: FloatArray
     shapes: FloatArray
     weights: sparse.csr_array
-    """Shape (3 · customers, shapes)."""
+    """Shape (3 · ports, shapes)."""
 
     def expand(self, shapes: FloatArray) -> FloatArray:
         return (self.weights @ shapes.T).T.reshape(len(shapes), 3, -1)
 
     @cached_property
     def extremes(self) -> PowerBounds:
-        lows, highs = [], []
-        for first in range(0, len(self.shapes), _CHUNK_ROWS):
-            powers = self.expand(self.shapes[first : first + _CHUNK_ROWS])
-            powers = np.concatenate([powers, powers[:, :1] - powers[:, 2:]], axis=1)
-            lows.append(powers.min(axis=0))
-            highs.append(powers.max(axis=0))
-        low, high = np.min(lows, axis=0), np.max(highs, axis=0)
-        return PowerBounds(low[3], high[3], low[1], high[1], high[0], high[2])
+        return extremes(map(self.expand, in_chunks(self.shapes, self.weights.shape[0] // 3)))
 
 
 class RecordedProfiles(Profiles):
@@ -57,7 +59,7 @@ class RecordedProfiles(Profiles):
         start: datetime,
         start_s: float,
         linear: bool,
-        bounds: PowerBounds,
+        bounds: Callable[[], PowerBounds],
         holds_last_row: bool,
     ) -> None:
         self._name, self._record, self._start = name, record, start
@@ -79,7 +81,10 @@ class RecordedProfiles(Profiles):
         return self._record.expand(values)
 
     def bounds(self) -> PowerBounds:
-        return self._bounds
+        return self._bounds()
+
+    def times_before(self, end_s: float) -> FloatArray:
+        return self._times_s[self._times_s < end_s - GRACE_S]
 
     def check_covers(self, last_s: float, first_s: float = 0.0) -> None:
         if self.first_s <= first_s and last_s < self.last_s:
@@ -88,14 +93,13 @@ class RecordedProfiles(Profiles):
             (self._start + timedelta(seconds=float(seconds))).isoformat()
             for seconds in (self.first_s, self._times_s[-1], first_s, last_s)
         )
-        message = (
-            f"{self._name}: the rows go from {first} to {last}, "
-            f"and the run lasts from {begin} to {end}"
-        )
+        cause = f"the rows go from {first} to {last}, and the run lasts from {begin} to {end}"
         if self._holds_last_row and self.first_s <= first_s < self.last_s:
-            warn(f"{message}; its last row is held")
+            warn(f"{self._name}: {cause}; its last row is held")
         else:
-            raise ScenarioError(f"{message}; change time.start or time.duration_s")
+            raise ScenarioError(
+                Problem(f"{cause}; change time.start or time.duration_s", self._name)
+            )
 
 
 def make_profiles(
@@ -106,6 +110,8 @@ def make_profiles(
         return ConstantProfiles(feeder, loads.generation_scale)
     if loads.profiles == "auto" and feeder.recorded_profiles:
         return _simbench_profiles(feeder, loads, start)
+    if loads.profiles == "auto" and feeder.shapes:
+        return shape_profiles(feeder, loads, start)
     if loads.profiles in ("auto", "synthetic"):
         return SyntheticProfiles(feeder, loads.generation_scale, start, seed)
     return table_profiles(Path(loads.profiles), feeder, loads, start, options)
@@ -122,7 +128,7 @@ def _simbench_profiles(feeder: Feeder, loads: LoadSettings, start: datetime) -> 
         start=start,
         start_s=start_s,
         linear=loads.interpolation == "linear",
-        bounds=record.extremes,
+        bounds=lambda: record.extremes,
         holds_last_row=False,
     )
 
@@ -135,10 +141,11 @@ def _simbench_record(feeder: Feeder, generation_scale: float) -> tuple[_Record, 
     try:
         labels = pd.to_datetime(columns.pop("time"), format="%d.%m.%Y %H:%M").to_numpy()
     except (KeyError, ValueError) as error:
-        raise GridError(
-            f"{feeder.name}: net.profiles has no time column in SimBench's format; "
+        cause = (
+            "net.profiles has no time column in SimBench's format; "
             'set loads.profiles to "synthetic", "constant" or a table'
-        ) from error
+        )
+        raise GridError(Problem(cause, feeder.name)) from error
     index = {name: position for position, name in enumerate(columns, start=1)}
     shapes = np.column_stack([np.ones(len(labels)), *columns.values()]).astype(float)
     weights = sparse.lil_array((3 * feeder.size, shapes.shape[1]))
@@ -147,14 +154,14 @@ def _simbench_record(feeder: Feeder, generation_scale: float) -> tuple[_Record, 
         if isinstance(row.profile, str):
             suffixes = ("_pload", "_qload") if row.role == "load" else ("", "")
             if any(row.profile + suffix not in index for suffix in suffixes):
-                raise GridError(f"{feeder.name}: bus {row.bus}: no profile named {row.profile}")
+                raise GridError(Problem(f"no profile named {row.profile}", feeder.name, row.name))
             p_shape, q_shape = (index[row.profile + suffix] for suffix in suffixes)
         if row.role == "generator":
-            weights[2 * feeder.size + row.customer, p_shape] -= generation_scale * row.p_mw
-            weights[feeder.size + row.customer, q_shape] += generation_scale * row.q_mvar
+            weights[2 * feeder.size + row.port, p_shape] -= generation_scale * row.p_mw
+            weights[feeder.size + row.port, q_shape] += generation_scale * row.q_mvar
         else:
-            weights[row.customer, p_shape] += row.p_mw
-            weights[feeder.size + row.customer, q_shape] += row.q_mvar
+            weights[row.port, p_shape] += row.p_mw
+            weights[feeder.size + row.port, q_shape] += row.q_mvar
     times_s = np.arange(len(labels), dtype=np.float64) * _SIMBENCH_STEP_S
     return _Record(times_s, shapes, weights.tocsr()), np.maximum.accumulate(labels)
 
@@ -170,6 +177,8 @@ def table_profiles(
     table = read_profiles(path, feeder.table_buses, options)
     constant = ConstantProfiles(feeder, loads.generation_scale)
     nominal = constant.at(0)
+    stated_mw = abs(nominal.p_load_mw) + abs(nominal.p_available_mw)
+    check_profile_size(table, path, stated_mw, feeder.sensitivities.remoteness)
     p_mw, q_mvar = (
         pd.DataFrame(table.values.get(name, np.nan * table.values["p_mw"])).ffill().bfill().values
         for name in ("p_mw", "q_mvar")
@@ -184,26 +193,13 @@ def table_profiles(
     shapes = np.where(listed, powers, np.array(nominal)).reshape(len(p_mw), -1)
     record = _Record(table.time_s, shapes, sparse.eye_array(shapes.shape[1], format="csr"))
     seen, default = vars(record.extremes), vars(constant.bounds())
+    bounds = PowerBounds(**{key: np.where(listed, seen[key], default[key]) for key in seen})
     return RecordedProfiles(
         str(path),
         record,
         start=start,
-        start_s=(start - table.start).total_seconds() if table.start else 0.0,
+        start_s=table.seconds_at(start),
         linear=loads.interpolation == "linear",
-        bounds=PowerBounds(**{key: np.where(listed, seen[key], default[key]) for key in seen}),
+        bounds=lambda: bounds,
         holds_last_row=True,
     )
-
-
-def make_bounds(
-    feeder: Feeder, profiles: Profiles, loads: LoadSettings, options: TableOptions
-) -> PowerBounds:
-    """The bounds that ``loads.bounds`` asks for. What a table leaves out stays automatic."""
-    auto = profiles.bounds()
-    if loads.bounds == "auto":
-        return auto
-    table = read_bounds(Path(loads.bounds), feeder.table_buses, options)
-    given = {key: np.where(np.isnan(v), getattr(auto, key), v) for key, v in table.items()}
-    curtailed_mw = given["p_max_mw"] + auto.p_available_max_mw
-    load_max_mw = np.where(np.isnan(table["p_max_mw"]), auto.p_load_max_mw, curtailed_mw)
-    return replace(auto, **given, p_load_max_mw=load_max_mw)

@@ -8,7 +8,15 @@ from datetime import date, datetime, time
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, ValidationInfo, field_validator
+from pydantic import (
+    Discriminator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    Tag,
+    ValidationInfo,
+    field_validator,
+)
 
 from feederguard.errors import suggest, warn
 from feederguard.grid.table_settings import TableSettings  # noqa: F401  # TEMPORARY
@@ -86,6 +94,31 @@ class TimeSettings(Settings):
         return max(1, math.ceil(round(self.duration_s / self.step_s, 6)))
 
 
+class Rating(Settings):
+    """One range of net consumption for every port, which holds whatever is curtailed."""
+
+    p_max_mw: NonNegativeFloat
+    """The most that is consumed."""
+    p_min_mw: float | None = Field(None, le=0)
+    """The most that is fed in, as a negative power. Default: the ratings of the port's generators
+    and storage."""
+    q_min_mvar: float | None = Field(None, le=0)
+    """Without the inverter's. Default: minus half of the larger active power."""
+    q_max_mvar: NonNegativeFloat | None = None
+    """Default: half of the larger active power."""
+
+
+def _word_or_table(value: Any) -> str:
+    return "rating" if isinstance(value, dict | Rating) else "word"
+
+
+_Bounds = Annotated[
+    Annotated[str, choice_or_path("auto", "history"), Tag("word")]
+    | Annotated[Rating, Tag("rating")],
+    Discriminator(_word_or_table),
+]
+
+
 class LoadSettings(Settings):
     """What customers consume and generate, and what an estimator knows of it."""
 
@@ -94,8 +127,9 @@ class LoadSettings(Settings):
     forecast: Annotated[str, choice_or_path("auto", "history", "nominal", "exact")] = "auto"
     """`history`, `nominal`, `exact` or a table; `auto` is `history` where recorded profiles
     have earlier days, else `nominal`."""
-    bounds: Annotated[str, choice_or_path("auto")] = "auto"
-    """`auto`, or a table of each customer's lowest and highest net power."""
+    bounds: _Bounds = "auto"
+    """Each port's lowest and highest net power: `history`, a rating for all such as
+    `{ p_max_mw = 0.016 }`, a table, or `auto`, which reads the whole simulated profile."""
     unmetered_share: float = Field(0.0, ge=0, le=1)
     """Tells the estimators of power that no customer in the model accounts for, as a share of the
     load."""
@@ -103,3 +137,9 @@ class LoadSettings(Settings):
     """Factor on every generator's power and rating."""
     interpolation: Literal["hold", "linear"] = "hold"
     """Between the rows of a recorded profile: `hold` or `linear`."""
+
+    @property
+    def bounds_table(self) -> Path | None:
+        """The file of the bounds, if they come from one."""
+        is_file = isinstance(self.bounds, str) and self.bounds not in ("auto", "history")
+        return Path(str(self.bounds)) if is_file else None

@@ -1,0 +1,47 @@
+"""Problems with their fields, and kernels without a cache."""
+
+import os
+import pickle
+import subprocess
+import sys
+
+import pytest
+
+import feederguard
+from feederguard.errors import Problem, ScenarioError
+
+KERNEL = "from feederguard.compiled import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
+
+
+def test_problems_carry_their_parts(tmp_path):
+    path = tmp_path / "a.toml"
+    path.write_text('[grid]\nsource = "line:5"\n[time]\nstep_s = -1\n')
+    with pytest.raises(ScenarioError) as caught:
+        feederguard.load_scenario(path)
+    (problem,) = pickle.loads(pickle.dumps(caught.value)).problems
+    assert (problem.file, problem.place, problem.key) == (str(path), None, "time.step_s")
+    assert problem == f"{path}: time.step_s: {problem.cause}"
+
+
+def test_a_problem_within_another_keeps_its_own_file():
+    cell = Problem("is no number", "loads.csv", "line 3").within("a.toml", key="loads.profiles")
+    assert cell == "a.toml: loads.profiles: loads.csv: line 3: is no number"
+    assert (cell.file, cell.place, cell.key) == ("loads.csv", "line 3", "loads.profiles")
+    key = Problem("is too large", key="count").within(key="attacks.0").within("a.toml")
+    assert (key.file, key.key, key.cause) == ("a.toml", "attacks.0.count", "is too large")
+
+
+@pytest.mark.parametrize("obstacle", ["no folder", "full disk"])
+def test_kernels_run_when_their_cache_cannot_be_written(tmp_path, obstacle):
+    (tmp_path / "loops.py").write_text(KERNEL)
+    code = "import loops; print(loops.twice(21))"
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    if obstacle == "no folder":  # files stand where the folders would be, which stops root too
+        (tmp_path / "__pycache__").touch()
+        environment |= dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path / "loops.py"))
+    else:
+        pytest.importorskip("resource")
+        code = f"import resource as r; r.setrlimit(r.RLIMIT_FSIZE, (100, 100)); {code}"
+    command = [sys.executable, "-B", "-c", code]
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) == "42\n"
+    assert not list(tmp_path.rglob("*.nbc"))
