@@ -9,7 +9,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import estimate, load_campaign_results, load_results, run, run_campaign
+    from feederguard.api import (
+        estimate,
+        load_campaign_results,
+        load_results,
+        record,
+        run,
+        run_campaign,
+    )
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
@@ -24,6 +31,7 @@ _HOME = {
     "load_campaign_results": "api",
     "load_results": "api",
     "load_scenario": "study.scenario",
+    "record": "api",
     "register_attack": "attacks",
     "register_estimator": "estimators",
     "run": "api",
@@ -37,6 +45,7 @@ __all__ = [
     "load_campaign_results",
     "load_results",
     "load_scenario",
+    "record",
     "register_attack",
     "register_estimator",
     "run",

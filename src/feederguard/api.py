@@ -5,7 +5,8 @@ from __future__ import annotations
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -15,12 +16,14 @@ import pandas as pd
 
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
+from feederguard.study.by_hand import store_world
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.results import StoredCampaign
 from feederguard.study.campaign.running import store_campaign
+from feederguard.study.listener import Cast
 from feederguard.study.results import SUMMARY
 from feederguard.study.running import Progress, store_estimates, store_run
-from feederguard.study.scenario import Scenario, load_scenario
+from feederguard.study.scenario import Scenario, read_scenario_tables, set_keys
 from feederguard.study.storage import place_for_failure
 
 AnyPath = str | PathLike[str]
@@ -28,7 +31,14 @@ AnyScenario = Scenario | Mapping[str, Any] | AnyPath
 
 
 def load_results(folder: AnyPath) -> Results:
-    """Open the results folder of ``run`` or ``estimate``."""
+    """Open the results of ``run`` or ``estimate``, from this release or an earlier one.
+
+    Args:
+        folder: The folder that holds ``summary.json``.
+
+    Raises:
+        ResultsError: If it is no results folder, or comes from a later release.
+    """
     return Results(folder)
 
 
@@ -38,15 +48,30 @@ def run(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> Results:
     """Run one co-simulation. It works inside a notebook too.
 
-    ``scenario`` is a ``Scenario``, the path of a scenario file, or its tables as a dictionary.
-    With ``out``, the results and their report stay in that folder; without, they go to a
-    temporary one that lasts as long as the returned object. ``progress`` is called with the steps
-    done and the steps in all.
+    Args:
+        scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.
+        out: The folder for the results and their report. Without it they go to a temporary one,
+            which lasts as long as the returned object.
+        overwrite: Whether earlier results in ``out`` may be replaced.
+        progress: Called with the steps done and the steps in all.
+        changes: Dotted keys to set first, as in ``{"attacks.0.value": 0.1}``; ``None`` unsets one.
+
+    Raises:
+        InputError: With every problem of the scenario, its grid and its tables.
+        RunError: If the run fails on the way. The steps before that are stored as incomplete.
+
+    Example:
+        >>> lie = {"kind": "bias", "meters": [4], "value": 0.05}
+        >>> scenario = {"grid": {"source": "line:8"}, "attacks": [lie]}
+        >>> results = run(scenario, changes={"time.duration_s": 300})
+        >>> sorted(set(results.estimates.query("suspect").bus))
+        [4]
     """
-    checked, origin = _as_scenario(scenario)
+    checked, origin = _as_scenario(scenario, changes)
     store = partial(store_run, checked, overwrite=overwrite, progress=progress, origin=origin)
     return _into_folder(store, out)
 
@@ -58,25 +83,104 @@ def estimate(
     *,
     overwrite: bool = False,
     progress: Progress | None = None,
+    changes: Mapping[str, Any] | None = None,
 ) -> Results:
-    """Run a scenario's estimators on recorded readings: a file, or a data frame with the same
-    columns. The rest is as in ``run``."""
-    if isinstance(telemetry, pd.DataFrame):
-        with tempfile.TemporaryDirectory(prefix="feederguard-") as folder:
-            path = Path(folder) / "data-frame.parquet"
+    """Run a scenario's estimators on recorded readings. Its attacks and operator play no part.
+
+    Args:
+        scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.
+        telemetry: A CSV, Excel or Parquet file, or a data frame with the same columns. Powers are
+            positive when consumed.
+        out: The folder for the results and their report; by default a temporary one.
+        overwrite: Whether earlier results in ``out`` may be replaced.
+        progress: Called with the steps done and the steps in all.
+        changes: Dotted keys to set first.
+
+    Raises:
+        InputError: If the scenario or the table is wrong, or can be read in two ways.
+
+    Example:
+        >>> table = pd.DataFrame({"time_s": 0, "bus": range(1, 7), "vm_pu": [0.99] * 5 + [1.09]})
+        >>> estimate({"grid": {"source": "line:6"}}, table).estimates.query("suspect").bus.tolist()
+        [6]
+    """
+    checked, origin = _as_scenario(scenario, changes)
+    with tempfile.TemporaryDirectory(prefix="feederguard-") as scratch:
+        path = Path(scratch) / "data-frame.parquet"
+        if isinstance(telemetry, pd.DataFrame):
             named_index = any(telemetry.index.names)
             telemetry.reset_index(drop=not named_index).rename(columns=str).to_parquet(path)
-            return estimate(scenario, path, out, overwrite=overwrite, progress=progress)
+        else:
+            path = Path(telemetry)
+        store = partial(
+            store_estimates, checked, path, overwrite=overwrite, progress=progress, origin=origin
+        )
+        return _into_folder(store, out)
+
+
+@contextmanager
+def record(
+    world: Any,
+    scenario: AnyScenario,
+    out: AnyPath,
+    *,
+    grid: Any,
+    estimators: Mapping[str, Any],
+    meters: Any = None,
+    attacker: Any = None,
+    inverters: Any = None,
+    operator: Any = None,
+    profiles: Any = None,
+    net: Any = None,
+    twin: AnyPath | None = None,
+    overwrite: bool = False,
+) -> Iterator[None]:
+    """Give a World that you wired yourself the results folder, scores and report of ``run``.
+
+    Run the World inside the ``with`` block. Each role is a parent entity, and one that is left out
+    is not recorded.
+
+    Args:
+        world: The mosaik World, before it runs.
+        scenario: The tables that the World was built from, as in ``run``. They give the scores
+            their grid, times and limits.
+        out: The folder for the results.
+        grid: A ``Grid`` of ours, or one of mosaik-pandapower-2.
+        estimators: Entities by the name to score them under. Anyone's simulator will do that has
+            ``Vm_est[pu]``, ``suspect`` or ``suspicion``.
+        meters: The ``Meters``.
+        attacker: The ``Attacker``.
+        inverters: The ``Inverters``.
+        operator: The ``Operator``.
+        profiles: The ``Profiles``.
+        net: A pandapower net that stands for ``grid.source``.
+        twin: The results of the same World without attacks, to score the ``harm``.
+        overwrite: Whether earlier results in ``out`` may be replaced.
+
+    Raises:
+        InputError: If the scenario is wrong, or the entities do not fit it.
+        RunError: If the World stops early.
+    """
+    if net is not None and isinstance(scenario, Mapping):
+        scenario = {**scenario, "grid": {"source": "pandapower:net", **scenario.get("grid", {})}}
     checked, origin = _as_scenario(scenario)
-    store = partial(
-        store_estimates,
-        checked,
-        Path(telemetry),
-        overwrite=overwrite,
-        progress=progress,
-        origin=origin,
-    )
-    return _into_folder(store, out)
+    cast = Cast(grid, estimators, meters, attacker, inverters, operator, profiles)
+    folder, unattacked = Path(out), None if twin is None else Path(twin)
+    with (
+        _reporting_failure(folder),
+        store_world(
+            world,
+            checked,
+            folder,
+            cast,
+            net=net,
+            twin=unattacked,
+            overwrite=overwrite,
+            origin=origin,
+        ),
+    ):
+        yield
+    write_report(folder)
 
 
 def run_campaign(
@@ -90,9 +194,19 @@ def run_campaign(
 ) -> StoredCampaign:
     """Make the runs of a campaign file that the folder ``out`` lacks, and write its report.
 
-    They run on ``workers`` local processes, by default one for each core, or on ``scheduler``: the
-    address of a Dask scheduler, or a ``distributed.Client``. ``progress`` is called with the runs
-    done and the runs in all. Failed runs and criteria raise nothing: see ``passed`` of the result.
+    Failed runs and criteria raise nothing: see ``passed`` of the result.
+
+    Args:
+        campaign: The campaign file.
+        out: Its folder. One that holds a part of the same campaign is completed.
+        workers: How many local processes; by default one for each core.
+        scheduler: In place of those, a Dask scheduler's address or a ``distributed.Client``.
+        retry_failed: Whether runs that failed before are made again.
+        progress: Called with the runs done and the runs in all.
+
+    Raises:
+        InputError: If the campaign is wrong, or ``out`` holds another one.
+        RunError: If the workers are lost, or the results cannot be written.
     """
     store_campaign(
         Plan(Path(campaign)),
@@ -107,27 +221,55 @@ def run_campaign(
 
 
 def load_campaign_results(folder: AnyPath) -> StoredCampaign:
-    """Open the folder of a campaign."""
+    """Open a campaign, from this release or an earlier one.
+
+    Args:
+        folder: The folder that holds ``campaign.json``.
+
+    Raises:
+        ResultsError: If it is no campaign's folder, or comes from a later release.
+    """
     return StoredCampaign(folder)
 
 
-def _as_scenario(scenario: AnyScenario) -> tuple[Scenario, str]:
+def _as_scenario(
+    scenario: AnyScenario, changes: Mapping[str, Any] | None = None
+) -> tuple[Scenario, str]:
+    """The checked scenario, and what messages call it."""
     if isinstance(scenario, Scenario):
-        return scenario, "scenario"
+        return scenario.replace(changes) if changes else scenario, "scenario"
     if isinstance(scenario, Mapping):
-        return Scenario.parse(scenario, origin="scenario"), "scenario"
-    return load_scenario(scenario), str(scenario)
+        tables, origin, folder = scenario, "scenario", Path()
+    else:
+        path = Path(scenario)
+        tables, origin, folder = read_scenario_tables(path), str(path), path.parent
+    changed = set_keys(tables, changes, origin) if changes else tables
+    return Scenario.parse(changed, origin=origin, folder=folder), origin
+
+
+def _kept_steps(error: BaseException, folder: Path) -> bool:
+    """Whether a failed run stored the steps before its failure."""
+    failed_on_the_way = isinstance(error, RunError) and isinstance(error.__cause__, RunError)
+    return failed_on_the_way and (place_for_failure(folder) / SUMMARY).exists()
+
+
+@contextmanager
+def _reporting_failure(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except RunError as error:
+        if _kept_steps(error, folder):
+            write_report(place_for_failure(folder))
+        raise
 
 
 def _into_folder(store: Callable[[Path], None], out: AnyPath | None) -> Results:
     folder = Path(tempfile.mkdtemp(prefix="feederguard-") if out is None else out)
     try:
-        store(folder)
+        with _reporting_failure(folder):
+            store(folder)
     except BaseException as error:
-        kept_steps = isinstance(error, RunError) and isinstance(error.__cause__, RunError)
-        if kept_steps and (place_for_failure(folder) / SUMMARY).exists():
-            write_report(place_for_failure(folder))
-        elif out is None:
+        if out is None and not _kept_steps(error, folder):
             shutil.rmtree(folder, ignore_errors=True)
         raise
     results = Results(folder)
