@@ -1,0 +1,149 @@
+"""Whether one step's readings leave room for honest inverters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.devices.controls import Controls
+from feederguard.estimators.model import FeederModel
+from feederguard.estimators.power_range import net_power_range
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.grid.forecast import ForecastErrors
+
+_FORECAST_SIGMAS = 6.0  # loads have heavy tails
+# A roof may have this much more sun than the upper quartile of all roofs: a factor, and a share.
+_SUNNIER, _SUNNIER_SHARE = 1.2, 0.05
+_LEAST_ERROR_OF_LIMIT = 0.02  # no real inverter is on its curve more exactly
+_WORKING_SHARE = 0.25  # of its limit: below it, an inverter has little say in its voltage
+
+
+class PowerEvidence:
+    """A meter reads its load's Q less the inverter's. This asks whether some load fits.
+
+    Holds no state but a cache. Arrays run over the ports that have an inverter.
+    """
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._knowledge, inverters = knowledge, knowledge.inverters
+        bounds, feeder = knowledge.bounds, knowledge.feeder
+        ports = self._ports = inverters.sites.ports
+        limit_mvar, error_mw = inverters.q_limit_mvar[ports], knowledge.meters.power_error_mw
+        self._error_mw = error_mw + _LEAST_ERROR_OF_LIMIT * limit_mvar
+        self._q_bounds = np.array([bounds.q_min_mvar, bounds.q_max_mvar])[:, ports]
+        self._available_mw = np.minimum(bounds.p_available_max_mw, inverters.p_max_mw)[ports]
+        self._load_max_mw = bounds.p_load_max_mw[ports] + self._error_mw
+        # What a customer can export without its generator: storage, machines, negative loads.
+        others_mw = np.maximum(
+            feeder.total("rating_mva", "storage", "machine"),
+            -bounds.p_min_mw - bounds.p_available_max_mw,
+        )
+        self._export_mw = others_mw[ports] + self._error_mw
+        self._possible = np.array(
+            [
+                [bounds.p_min_mw[ports], self._q_bounds[0] - limit_mvar] - 2 * self._error_mw,
+                [self._load_max_mw, self._q_bounds[1] + limit_mvar] + 2 * self._error_mw,
+            ]
+        )
+        nominal = [feeder.total(column, "load")[ports] for column in ("q_mvar", "p_mw")]
+        self._mvar_per_mw = np.maximum(
+            nominal[0] / np.maximum(nominal[1], 1e-9), self._q_bounds[1] / self._load_max_mw.clip(1e-9)
+        ).clip(0)
+        self._generator_mva = inverters.generator_mva[ports]
+        self._spread: tuple[ForecastErrors, FloatArray] | None = None
+
+    def generation_range(self, readings: Readings, controls: Controls) -> FloatArray:
+        """Rows of the least and the most active power that honest inverters may have on offer."""
+        inverters, p_mw = self._knowledge.inverters, readings.p_mw[self._ports]
+        most_mw = inverters.active_power(inverters.at_ports(self._available_mw), controls)
+        most_mw = most_mw[self._ports]
+        return np.array([np.minimum(np.fmax(-p_mw - self._export_mw, 0), most_mw), most_mw])
+
+    def off(self, readings: Readings, honest_mvar: FloatArray, most_mw: FloatArray) -> BoolArray:
+        """Where no load explains the readings with an injection within ``honest_mvar`` and up to
+        ``most_mw``. Readings that no inverter could cause either are no evidence against it."""
+        read = np.array([readings.p_mw, readings.q_mvar]).take(self._ports, axis=1)
+        impossible = (read < self._possible[0]) | (read > self._possible[1])
+        read[:, impossible[0] | impossible[1]] = np.nan
+        p_mw, q_mvar = read
+        least_mvar, most_mvar = self._load_range(readings.time_s, p_mw, most_mw)
+        return (
+            (q_mvar + honest_mvar[1] < least_mvar)
+            | (q_mvar + honest_mvar[0] > most_mvar)
+            | (-p_mw > most_mw + self._export_mw)
+        )
+
+    def _load_range(
+        self, time_s: float, p_mw: FloatArray, most_mw: FloatArray
+    ) -> tuple[FloatArray, FloatArray]:
+        """The Q that the meter may read of the load alone.
+
+        It is within the bounds, and not far below the forecast. Far above the forecast, it comes
+        with active power, which the meter shows once the sun is known from the other roofs.
+        """
+        forecast = self._knowledge.forecast
+        p_load_mw, q_load_mvar, _ = np.array(forecast.at(time_s)).take(self._ports, axis=1)
+        sigma_mvar = self._sigma_mvar(forecast.errors(time_s))
+        shown = (self._generator_mva > 0) & (most_mw > 0) & ~np.isnan(p_mw)
+        suns = np.sort((p_load_mw - p_mw)[shown] / self._generator_mva[shown])
+        sun = _SUNNIER * max(suns[3 * len(suns) // 4], 0) + _SUNNIER_SHARE if len(suns) > 3 else 1
+        p_high_mw = np.maximum(p_mw + np.minimum(sun * self._generator_mva, most_mw), 0)
+        unloaded_mvar = np.maximum(q_load_mvar - self._mvar_per_mw * p_load_mw, 0)
+        with_power = np.maximum(unloaded_mvar + self._mvar_per_mw * p_high_mw, 0)
+        low = np.maximum(self._q_bounds[0], q_load_mvar - _FORECAST_SIGMAS * sigma_mvar)
+        high = np.fmin(
+            self._q_bounds[1] + self._error_mw, with_power + np.hypot(sigma_mvar, self._error_mw)
+        )
+        return low - self._error_mw, high
+
+    def _sigma_mvar(self, errors: ForecastErrors) -> FloatArray:
+        spread = self._spread
+        if spread is None or spread[0] is not errors:
+            variance = errors.total_variance.reshape(2, -1)[1, self._ports]
+            spread = self._spread = errors, np.sqrt(variance)
+        return spread[1]
+
+
+class VoltageEvidence:
+    """Without Q readings: whether any powers within the bounds give the most extreme voltage."""
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._knowledge = knowledge
+
+    @cached_property
+    def _model(self) -> FeederModel:
+        return FeederModel(self._knowledge, constant_power=True)
+
+    def beyond_reach(
+        self, readings: Readings, estimate: Estimate, honest_mvar: FloatArray, doubt_pu: float
+    ) -> bool:
+        """True if the inverters, within ``honest_mvar``, would not let that voltage happen."""
+        knowledge, vm_pu = self._knowledge, estimate.vm_pu
+        inverters, feeder, bounds = knowledge.inverters, knowledge.feeder, knowledge.bounds
+        assert vm_pu is not None
+        ports = inverters.sites.ports
+        deviation_pu = np.nan_to_num(vm_pu - readings.commands.vm_ref_pu)[ports]
+        at = int(abs(deviation_pu).argmax())
+        port, sign = ports[at], np.sign(deviation_pu[at])
+        idle = abs(honest_mvar[:, at]).max() <= _WORKING_SHARE * inverters.q_limit_mvar[port]
+        if idle or estimate.inconsistent:
+            return False
+        low, high = net_power_range(knowledge, readings.commands)
+        low[:, 1] = bounds.q_min_mvar - inverters.at_ports(honest_mvar[1])
+        high[:, 1] = bounds.q_max_mvar - inverters.at_ports(honest_mvar[0])
+        row = _row(feeder.sensitivities, port)
+        corner = np.where(sign * row[: 2 * feeder.size] > 0, high.T.ravel(), low.T.ravel())
+        source_pu = feeder.network.slack_vm_pu + readings.commands.tap_pu
+        source_pu = source_pu + sign * knowledge.source_band_pu
+        reach_pu = self._model.voltages(corner[: feeder.size], corner[feeder.size :], source_pu)
+        doubt_share = knowledge.impedance_tolerance + knowledge.unmetered_share
+        margin_pu = 2 * doubt_pu + doubt_share * abs(row[: 2 * feeder.size]) @ abs(corner)
+        return bool(sign * (vm_pu[port] - reach_pu[port]) > margin_pu)
+
+
+def _row(linear, port):
+    if hasattr(linear, "rows"):
+        return linear.rows(np.array([port]))[0]
+    return -np.r_[linear.resistance[port], linear.reactance[port]]
