@@ -3,6 +3,7 @@ import pytest
 from helpers import parts
 
 from feederguard.devices.operator import Operator
+from feederguard.errors import FeederguardWarning
 
 
 def drive(voltages, width_pu=0.0, **settings):
@@ -57,4 +58,32 @@ def test_what_the_operator_acts_on(acts_on, moves):
 
 
 def test_with_nothing_to_go_by_everything_is_held():
-    assert taps([[1.0, 1.11], [np.nan, np.nan], [np.nan, np.nan]], tap_delay_s=0) == [-1, -1, -1]
+    with pytest.warns(FeederguardWarning, match="no estimate came at 60 s"):
+        assert taps([[1.0, 1.11]] + [[np.nan, np.nan]] * 2, tap_delay_s=0) == [-1, -1, -1]
+
+
+@pytest.mark.parametrize(
+    ("width_pu", "text"),
+    [(np.nan, "no interval came at 0 s"), (np.array([0, np.nan]), "no interval came for bus 2")],
+)
+def test_lacking_intervals_are_reported_once(width_pu, text):
+    with pytest.warns(FeederguardWarning, match=text) as seen:
+        drive([[1.0, 1.11]] * 3, width_pu, acts_on="interval")
+    assert len(seen) == 1
+
+
+@pytest.mark.parametrize(("reconnect_s", "off"), [(None, "...#####"), (120, "...##..#")])
+def test_an_inverter_that_stays_named_is_disconnected(reconnect_s, off):
+    built = parts("line:2", operator={"actions": ["disconnect"], "reconnect_s": reconnect_s})
+    operator, vm_pu = (
+        Operator(built.setup.operator, built.setup.limits, built.inverters),
+        np.ones(2),
+    )
+    orders = np.array(
+        [
+            operator.step(60.0 * k, vm_pu, vm_pu, vm_pu, np.array([False, mark == "#"])).disconnect
+            for k, mark in enumerate("#.###.##")
+        ]
+    )
+    assert not orders[:, 0].any()
+    assert orders[:, 1].tolist() == [mark == "#" for mark in off]

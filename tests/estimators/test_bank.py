@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
+from circuits import four_wire
 
 from feederguard.devices.inverters import Commands, Controls, Inverters
 from feederguard.devices.meters import Meters
@@ -99,14 +100,16 @@ def test_every_observer_follows_its_equation():
     estimator, inverters = ObserverBank(knowledge), knowledge.inverters
     blind, metered = copy.deepcopy(estimator), np.flatnonzero(knowledge.metered)
     S = 2 * knowledge.feeder.sensitivities.reactance
-    kept, offsets, before = np.exp(-1 / 2.17), np.zeros((10, 5)), None
+    offsets, before = np.zeros((10, 5)), None
     for _, readings in simulate(knowledge, 4):
         readings = falsify(readings, [0, 4], [np.nan, 0.03])
         model = blind.step(falsify(readings, range(5), np.nan)).vm_pu ** 2
         estimator.step(readings)
         tuning = knowledge.forecast.at(readings.time_s)[2], Controls.obeying(readings.commands)
+        substeps = inverters.substeps(1.0, inverters.response(*tuning))
+        kept = np.exp(-1 / substeps / 2.17)
         for row, e in enumerate(offsets):
-            if before is not None:
+            for _ in range(0 if before is None else substeps):
                 own, base = inverters.q_target(np.sqrt([before + S @ e, before]), *tuning)
                 e[:] = kept * e + (1 - kept) * (own - base)
             J = [i for i in metered[list(estimator.subsets[row])] if i != 0]
@@ -118,7 +121,7 @@ def test_every_observer_follows_its_equation():
 
 def test_the_observers_contract_at_the_stated_rate():
     knowledge = know(curve="paper", step_s=2.0)
-    rate = max(np.exp(-2 / 2.17), knowledge.inverters.lag_radius(2.0))
+    rate = np.exp(-2 / 2.17)
     inverse = np.linalg.inv(knowledge.feeder.sensitivities.reactance)
     first, second, distances = ObserverBank(knowledge), ObserverBank(knowledge), []
     for step, (_, readings) in enumerate(simulate(knowledge, 8)):
@@ -126,7 +129,6 @@ def test_the_observers_contract_at_the_stated_rate():
         second.step(readings)
         gap = first.observer_vm_pu**2 - second.observer_vm_pu**2
         distances.append(np.sqrt(((gap @ inverse) * gap).sum(axis=1)))
-    assert rate < 1
     assert distances[0].min() > 0
     assert (np.array(distances[1:]) <= rate * np.array(distances[:-1]) + 1e-12).all()
 
@@ -193,3 +195,9 @@ def test_refusals_come_before_any_work(monkeypatch):
         ObserverBank(know(missing=[1]))
     with pytest.raises(LimitError, match=r"3,295,411,665 observers.*subset-search"):
         ObserverBank(know("line:118", max_attacked=3))
+
+
+def test_a_grid_by_phase_is_refused(tmp_path):
+    knowledge = know(str(four_wire(tmp_path / "street.dss", 0, 5)), exact=False, max_attacked=1)
+    with pytest.raises(DesignError, match=r"cannot work by phase.*subset-search"):
+        ObserverBank(knowledge)

@@ -85,14 +85,11 @@ def test_lag_takes_one_round_in_a_same_time_loop(make_rig):
     np.testing.assert_array_equal(looped, shifted)
 
 
-def test_lag_warns_from_the_step_at_which_it_oscillates(make_rig, recwarn):
-    critical_s = TAU_S * np.log(2)  # |a - 3 (1 - a)| = 1 at a = 1/2
-    calm = loop(make_rig(time_resolution=0.9 * critical_s), 3, "lag", 60)
-    assert not recwarn.list
-    with pytest.warns(FeederguardWarning, match=r"loop gain of 3\.0.*oscillate.*settled"):
-        wild = loop(make_rig(time_resolution=1.1 * critical_s), 3, "lag", 60)
-    assert abs(calm[-1] - calm[-2]).max() < 1e-5
-    assert abs(wild[-1] - wild[-2]).max() > 1e-2
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("step_s", [TAU_S, 30.0])
+def test_a_long_step_makes_no_oscillation(make_rig, fixed_point, step_s):
+    q_mvar = loop(make_rig(time_resolution=step_s), 3, "lag", 20)
+    np.testing.assert_allclose(q_mvar[-2:], [fixed_point] * 2, atol=1e-8)
 
 
 def test_a_loop_that_cannot_settle_ends_before_mosaiks_limit_of_100_rounds():

@@ -64,7 +64,7 @@ class DenseCoupling(Coupling):
         self._transposed = np.empty((2, size, size))
         for first in range(0, size, _COLUMNS_AT_ONCE):
             block = slice(first, first + _COLUMNS_AT_ONCE)
-            for power, columns in enumerate(_columns(feeder.sensitivities, ports[block])):
+            for power, columns in enumerate(feeder.sensitivities.columns(ports[block])):
                 self._transposed[power, block] = -sites.mean(columns[ports].T)
         self._stacked, self._identity = self._transposed.reshape(2 * size, size), np.eye(size)
 
@@ -82,13 +82,7 @@ class DenseCoupling(Coupling):
         return np.linalg.eigvals(self._loop(slopes)).astype(complex)
 
 
-def _columns(linear, ports):
-    if hasattr(linear, "columns"):
-        return linear.columns(ports)
-    return -linear.resistance[:, ports], -linear.reactance[:, ports]
-
-
 def make_coupling(feeder: Feeder, sites: Sites) -> Coupling:
     """The faster form for this many inverters."""
-    dense = len(sites.ports) <= MAX_DENSE_PORTS or not hasattr(feeder.sensitivities, "times")
+    dense = len(sites.ports) <= MAX_DENSE_PORTS
     return (DenseCoupling if dense else Coupling)(feeder, sites)

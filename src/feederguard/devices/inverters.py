@@ -241,6 +241,8 @@ class Inverters:
 
     def substeps(self, step_s: float, response: Response) -> int:
         """Into how many parts ``lag`` must cut a step, for these curves as they are now."""
+        if not len(self.sites.ports):
+            return 1
         loops = self._loops(response)
         rate = sum((1 + abs(gains).max()) / tau_s for gains, tau_s in loops)
         tau_s = self.curve.tau_s

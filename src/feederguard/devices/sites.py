@@ -24,7 +24,7 @@ class Sites:
     def __init__(self, feeder: Feeder, present: BoolArray) -> None:
         self.ports: IntArray = np.flatnonzero(present)
         self.device: IntArray = np.arange(len(self.ports))
-        if getattr(feeder, "phases", None) is not None and len(self.ports):
+        if not feeder.balanced and len(self.ports):
             self.device = np.unique(_linked(feeder)[self.ports], return_inverse=True)[1]
         self._order = np.argsort(self.device, kind="stable")
         counts = np.bincount(self.device)

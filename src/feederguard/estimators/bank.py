@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.devices.inverters import Controls
+from feederguard.devices.controls import Controls
 from feederguard.errors import DesignError, LimitError
 from feederguard.estimators.linear import reading_variance
 from feederguard.estimators.model import Expectation, FeederModel
@@ -43,13 +43,32 @@ _TIE = 1e-9
 
 
 class ObserverBank:
-    """The ``observer-bank`` estimator. It reads voltages only, and gives no intervals."""
+    """The ``observer-bank`` estimator. It reads voltages only, and gives no intervals.
+
+    Args:
+        knowledge: What the estimator is told.
+
+    Attributes:
+        subsets: The observers' sensors: the metered customers, numbered in ascending order of bus.
+
+    Raises:
+        DesignError: On a grid by phase, with ``N <= 2M`` meters, or if the inverters' loop has no
+            certificate of stability.
+        LimitError: If the bank would be too large.
+    """
+
+    gives_intervals = False
 
     def __init__(self, knowledge: Knowledge) -> None:
+        if not knowledge.feeder.balanced:
+            raise DesignError(
+                f"observer-bank on {knowledge.feeder.name}: cannot work by phase, because its "
+                "certificate needs a symmetric dV/dQ and one voltage for each meter; use the "
+                'method "subset-search"'
+            )
         self._knowledge = knowledge
         self._meters = np.flatnonzero(knowledge.metered)
         self.subsets = _subsets(knowledge)
-        """Its sensors are the metered customers, numbered in ascending order of bus."""
         self._model = FeederModel(knowledge)
         self._on = knowledge.inverters.q_limit_mvar > 0
         reactance = knowledge.feeder.sensitivities.reactance
@@ -58,7 +77,8 @@ class ObserverBank:
         self._P = _lyapunov_matrix(knowledge, self._on, self._S)
         self._meter_variance = reading_variance(knowledge)[0]
         tau_s = knowledge.inverters.curve.tau_s
-        self._kept = math.exp(-knowledge.step_s / tau_s) if self._model.lags else 0.0
+        self._lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
+        self._kept = math.exp(-knowledge.step_s / tau_s) if self._lags else 0.0
         self._weight = (1 - self._kept) * self._meter_weight()
 
         self._q_mvar = np.zeros(knowledge.feeder.size)
@@ -66,6 +86,7 @@ class ObserverBank:
         self._offsets_mvar = np.zeros((len(self.subsets), len(self._P)))
 
     def step(self, readings: Readings) -> Estimate:
+        """Advance every observer by one step, and return the voltages of the one selected."""
         model_pu = self._predict(self._model.expect(readings.time_s, readings.commands))
         reported_pu, expected_pu = readings.vm_pu[self._meters], model_pu[self._meters]
         usable = (reported_pu >= VM_POSSIBLE_PU[0]) & (reported_pu <= VM_POSSIBLE_PU[1])
@@ -83,7 +104,8 @@ class ObserverBank:
 
         suspect = np.zeros(len(model_pu), dtype=bool)
         suspect[self._meters] = off | ~(usable | np.isnan(reported_pu))
-        return Estimate(self._voltages(model_pu, self._offsets_mvar[choice]), suspect)
+        vm_pu = self._voltages(model_pu, self._offsets_mvar[choice])
+        return Estimate(vm_pu, suspect & ~self._knowledge.trusted)
 
     @property
     def observer_vm_pu(self) -> FloatArray | None:
@@ -96,20 +118,32 @@ class ObserverBank:
     def _predict(self, expected: Expectation) -> FloatArray:
         """Move the model and every observer as the inverters move. Return the model's voltages."""
         inverters, tuning = self._knowledge.inverters, (expected.p_gen_mw, expected.controls)
-        if not self._model.lags:
+
+        def voltages(p_mw: FloatArray, q_mvar: FloatArray) -> FloatArray:
+            net_mw = expected.p_mw + (expected.p_gen_mw - p_mw)
+            return self._model.voltages(net_mw, expected.q_mvar - q_mvar, expected.vm_source_pu)
+
+        if not self._lags:
             # The fixed point does not depend on the state before, so all observers agree on it.
-            self._q_mvar = self._model.settled(expected, self._q_mvar)
+            _, self._q_mvar, self._vm_pu = inverters.rest_on(voltages, *tuning)
             self._offsets_mvar[:] = 0
-        elif self._vm_pu is not None:
-            targets = inverters.q_target(self._voltages(self._vm_pu, self._offsets_mvar), *tuning)
-            targets -= inverters.q_target(self._vm_pu, *tuning)
-            self._offsets_mvar *= self._kept
-            self._offsets_mvar += (1 - self._kept) * targets[:, self._on]
-            self._q_mvar = self._model.lagged(expected, self._q_mvar, self._vm_pu)
-        self._vm_pu = self._model.voltages(
-            expected.p_mw, expected.q_mvar - self._q_mvar, expected.vm_source_pu
-        )
+            return self._vm_pu
+        vm_pu = np.ones(len(self._q_mvar)) if self._vm_pu is None else self._vm_pu
+        if self._vm_pu is not None:
+            self._move_offsets(vm_pu, expected)
+            self._q_mvar = inverters.lag(self._q_mvar, vm_pu, *tuning, self._knowledge.step_s)
+        p_mw = inverters.deliver(expected.p_gen_mw, self._q_mvar, vm_pu, expected.controls)
+        self._vm_pu = voltages(p_mw, self._q_mvar)
         return self._vm_pu
+
+    def _move_offsets(self, model_pu: FloatArray, expected: Expectation) -> None:
+        inverters, tuning = self._knowledge.inverters, (expected.p_gen_mw, expected.controls)
+        substeps = inverters.substeps(self._knowledge.step_s, inverters.response(*tuning))
+        kept, own = self._kept ** (1 / substeps), inverters.q_target(model_pu, *tuning)
+        for _ in range(substeps):
+            targets = inverters.q_target(self._voltages(model_pu, self._offsets_mvar), *tuning)
+            self._offsets_mvar *= kept
+            self._offsets_mvar += (1 - kept) * (targets - own)[:, self._on]
 
     def _correct(self, surprise: FloatArray, usable: BoolArray) -> None:
         """Add ``(P / weight + C_Jᵀ C_J)⁻¹ C_Jᵀ r`` to each observer with the innovation ``r``.

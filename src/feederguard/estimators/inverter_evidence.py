@@ -49,7 +49,8 @@ class PowerEvidence:
         )
         nominal = [feeder.total(column, "load")[ports] for column in ("q_mvar", "p_mw")]
         self._mvar_per_mw = np.maximum(
-            nominal[0] / np.maximum(nominal[1], 1e-9), self._q_bounds[1] / self._load_max_mw.clip(1e-9)
+            nominal[0] / np.maximum(nominal[1], 1e-9),
+            self._q_bounds[1] / self._load_max_mw.clip(1e-9),
         ).clip(0)
         self._generator_mva = inverters.generator_mva[ports]
         self._spread: tuple[ForecastErrors, FloatArray] | None = None
@@ -133,7 +134,7 @@ class VoltageEvidence:
         low, high = net_power_range(knowledge, readings.commands)
         low[:, 1] = bounds.q_min_mvar - inverters.at_ports(honest_mvar[1])
         high[:, 1] = bounds.q_max_mvar - inverters.at_ports(honest_mvar[0])
-        row = _row(feeder.sensitivities, port)
+        row = feeder.sensitivities.rows(np.array([port]))[0]
         corner = np.where(sign * row[: 2 * feeder.size] > 0, high.T.ravel(), low.T.ravel())
         source_pu = feeder.network.slack_vm_pu + readings.commands.tap_pu
         source_pu = source_pu + sign * knowledge.source_band_pu
@@ -141,9 +142,3 @@ class VoltageEvidence:
         doubt_share = knowledge.impedance_tolerance + knowledge.unmetered_share
         margin_pu = 2 * doubt_pu + doubt_share * abs(row[: 2 * feeder.size]) @ abs(corner)
         return bool(sign * (vm_pu[port] - reach_pu[port]) > margin_pu)
-
-
-def _row(linear, port):
-    if hasattr(linear, "rows"):
-        return linear.rows(np.array([port]))[0]
-    return -np.r_[linear.resistance[port], linear.reactance[port]]

@@ -18,7 +18,16 @@ class Observer(Protocol):
     """A state observer for one set of sensors."""
 
     def step(self, step_s: float, readings: FloatArray, inputs: Any, /) -> ArrayLike:
-        """Advance by ``step_s`` with the set's stacked readings, and return the state estimate."""
+        """Advance the observer.
+
+        Args:
+            step_s: The time since the last call.
+            readings: The finite readings of its sensors, stacked in ascending order of sensor.
+            inputs: Whatever was given to ``Bank.step``.
+
+        Returns:
+            The state estimate: a vector, of the same length for every observer.
+        """
 
 
 class Bank:
@@ -35,6 +44,26 @@ class Bank:
         make_observer: returns a new observer, given the ascending numbers of its sensors.
         sensor_sizes: the number of values that each sensor reports.
         max_attacked: ``M``.
+        max_observers: the most observers that the two banks may have together.
+        max_reading: the largest magnitude of a usable reading.
+
+    Attributes:
+        subsets: the sensors of each observer.
+        estimates: the latest estimate of every observer, of shape (observers, states), in the
+            order of ``subsets``.
+
+    Raises:
+        DesignError: if ``N <= 2M``.
+        LimitError: if the banks exceed ``max_observers``.
+
+    Example:
+        >>> class Mean:
+        ...     def step(self, step_s, readings, inputs):
+        ...         return [readings.mean()]
+        >>> bank = Bank(lambda sensors: Mean(), sensor_sizes=[1, 1, 1], max_attacked=1)
+        >>> selection = bank.step(1.0, [2.0, 900.0, 2.0])
+        >>> selection.state.tolist(), selection.excluded
+        ([2.0], (1,))
     """
 
     def __init__(
@@ -48,7 +77,6 @@ class Bank:
     ) -> None:
         self.subsets = Subsets(len(sensor_sizes), max_attacked, max_observers=max_observers)
         self.estimates: FloatArray = np.empty((len(self.subsets), 0))
-        """The latest estimate of every observer, in the order of ``subsets``."""
         self._sensor_of = sensor_of_channel(sensor_sizes)
         self._max_reading = positive("max_reading", max_reading)
         self._held = np.zeros(len(self._sensor_of))
@@ -56,7 +84,20 @@ class Bank:
         self._observers = [make_observer(self.subsets[row]) for row in range(len(self.subsets))]
 
     def step(self, step_s: float, readings: ArrayLike, inputs: Any = None) -> Selection:
-        """Advance every observer and select. ``inputs`` goes to the observers as it is."""
+        """Advance every observer and select.
+
+        Args:
+            step_s: the time since the last call, above 0.
+            readings: the values of all sensors, stacked: shape (sum of ``sensor_sizes``,).
+            inputs: goes to the observers as it is.
+
+        Returns:
+            The selected estimate, with the sensors that it rests on.
+
+        Raises:
+            InputError: if the readings or the observers' estimates have the wrong shape.
+            RunError: if no observer gives a finite estimate.
+        """
         step_s = positive("step_s", step_s)
         values, usable = screen(readings, self._sensor_of, self._max_reading)
         self._held = np.where(usable, values, self._held)

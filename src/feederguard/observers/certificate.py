@@ -32,6 +32,18 @@ class Certificate:
         [ P (A - L C_J) + (·)ᵀ + ν I    P G + (H - K C_J)ᵀ Λ     -P  ]
         [             *                    -2 Λ diag(d)⁻¹         0  ]  ≺ 0
         [             *                           *             -μ I ]
+
+    Attributes:
+        sensors: the ascending numbers of the sensors ``J``.
+        L: the gain into the states, of shape (states, readings of ``J``).
+        K: the gain into ``φ``, of shape (rows of ``H``, readings of ``J``).
+        P: the Lyapunov matrix, of shape (states, states).
+        multiplier: one for each entry of ``φ``; ignored where the two slope bounds are equal.
+        nu: ``ν`` of the inequality.
+        mu: ``μ`` of the inequality.
+        decay_rate_per_s: the error on honest readings decays at least this fast.
+        overshoot: it first grows by at most this factor.
+        iss_gain: the lasting error is at most this times the attack.
     """
 
     sensors: tuple[int, ...]
@@ -39,7 +51,6 @@ class Certificate:
     K: FloatArray
     P: FloatArray
     multiplier: FloatArray
-    """One for each entry of ``φ``; ignored where the two slope bounds are equal."""
     nu: float
     mu: float
     decay_rate_per_s: float
@@ -62,7 +73,19 @@ def certify(
     order. ``ν`` and ``μ`` are derived: suitable ones exist whenever the first two blocks are
     negative definite.
 
+    Args:
+        system: the observed system.
+        sensors: the numbers of the sensors that the observer reads, from 0.
+        L: of shape (states, readings).
+        K: of shape (rows of ``H``, readings).
+        P: of shape (states, states); its symmetric part is used.
+        multiplier: the diagonal of ``Λ``: a number, or one for each row of ``H``.
+
+    Returns:
+        The design with its decay rate, overshoot and gain.
+
     Raises:
+        InputError: if a sensor is unknown, or a matrix has the wrong shape or is not finite.
         DesignError: if the inequality does not hold.
     """
     chosen = tuple(sorted(set(sensors)))

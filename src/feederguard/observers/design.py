@@ -27,22 +27,28 @@ _INJECTION_SPEED_UP = 10.0
 
 @dataclass(frozen=True, eq=False)
 class BankDesign:
-    """The gains of every observer in the two banks. Made by ``design_bank``."""
+    """The gains of every observer in the two banks. Made by ``design_bank``.
+
+    Attributes:
+        system: the observed system.
+        subsets: the sensors of each observer.
+        shared: whether one certificate serves all observers.
+        L: of shape (states, rows of ``C``) if ``shared``, else one such matrix per observer. An
+            observer uses only the columns of its own sensors.
+        K: likewise, with a row for each row of ``H``.
+        decay_rate_per_s: the error of every observer on honest readings decays at least this fast.
+        overshoot: no such error first grows by more than this factor.
+        iss_gain: no observer's lasting error exceeds this times the attack on its sensors.
+    """
 
     system: LureSystem
     subsets: Subsets
     shared: bool
-    """Whether one certificate serves all observers."""
     L: FloatArray
-    """Gains with a column per row of ``C``: one matrix if ``shared``, else one per observer."""
     K: FloatArray
-    """Likewise. An observer uses only the columns of its own sensors."""
     decay_rate_per_s: float
-    """The error of every observer on honest readings decays at least this fast."""
     overshoot: float
-    """No such error first grows by more than this factor."""
     iss_gain: float
-    """No observer's lasting error exceeds this times the attack on its sensors."""
     _proofs: tuple[Certificate, ...]
 
     def certificate(self, row: int) -> Certificate:
@@ -57,11 +63,17 @@ class BankDesign:
 
 @dataclass(frozen=True)
 class Observability:
-    """Whether the sufficient condition for observability under attacks holds. True if it does."""
+    """Whether the sufficient condition for observability under attacks holds. True if it does.
+
+    Attributes:
+        holds: the answer.
+        failing_sensors: a set of ``N - 2M`` sensors with no observer; empty if ``N <= 2M``, and
+            ``None`` if the condition holds.
+        reason: why, in words.
+    """
 
     holds: bool
     failing_sensors: tuple[int, ...] | None
-    """A set of ``N - 2M`` sensors with no observer; empty if ``N <= 2M``."""
     reason: str
 
     def __bool__(self) -> bool:
@@ -71,7 +83,20 @@ class Observability:
 def design_observer(
     system: LureSystem, sensors: Iterable[int], *, min_decay_rate_per_s: float = 0.0
 ) -> Certificate:
-    """Design the circle-criterion observer for one set of sensors, or raise ``DesignError``."""
+    """Design the circle-criterion observer for one set of sensors.
+
+    Args:
+        system: the observed system.
+        sensors: the numbers of the sensors that the observer reads, from 0.
+        min_decay_rate_per_s: the slowest acceptable decay of its error.
+
+    Returns:
+        The gains, with their checked proof.
+
+    Raises:
+        DesignError: if no such observer is found.
+        LimitError: if the system has more than 60 states.
+    """
     min_rate = positive("min_decay_rate_per_s", min_decay_rate_per_s, or_zero=True)
     _require_solvable(system, solves=1)
     return Lmi(system, min_rate).solve(tuple(sensors))
@@ -92,9 +117,15 @@ def design_bank(
     each set gets an LMI of its own.
 
     Args:
+        system: the observed system, with ``N`` sensors.
+        max_attacked: ``M``, the most sensors that may lie.
         min_decay_rate_per_s: the slowest acceptable decay of an observer's error.
         injection_rate_per_s: sets ``γ`` in a shared design, as the largest eigenvalue of ``L C``
             with all sensors. The default is ten times the certified decay rate.
+        max_observers: the most observers that the two banks may have together.
+
+    Returns:
+        The gains, for ``LureBank`` to run.
 
     Raises:
         DesignError: if ``N <= 2M``, or no observer is found for some set, which it names.
@@ -138,6 +169,13 @@ def check_observability(system: LureSystem, max_attacked: int) -> Observability:
 
     Larger sets then have one too, by ignoring sensors. The condition is sufficient only: a set
     that fails here may have an observer of another kind.
+
+    Args:
+        system: the observed system, with ``N`` sensors.
+        max_attacked: ``M``, the most sensors that may lie.
+
+    Returns:
+        The answer, which is true or false as a condition, with its reason.
 
     Raises:
         LimitError: if the sets must be tried one by one, and are too many.

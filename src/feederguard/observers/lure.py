@@ -27,9 +27,21 @@ class LureSystem:
     spot-checked here, which catches most slips but proves nothing.
 
     Args:
+        A: of shape (states, states), per second.
+        G: of shape (states, entries of ``φ``).
+        H: of shape (entries of ``φ``, states).
+        C: of shape (readings, states).
         phi: takes an array whose last axis runs over the rows of ``H``; returns the same shape.
-        slope_max, slope_min: a number or one for each row of ``H``, of either sign.
+        slope_max: a number or one for each row of ``H``, of either sign.
+        slope_min: likewise.
         sensor_sizes: how many consecutive rows of ``C`` each sensor has; one each by default.
+
+    Attributes:
+        n_states: the length of ``x``.
+        n_sensors: ``N``.
+
+    Raises:
+        InputError: if shapes do not fit, an entry is not finite, or ``phi`` breaks its bounds.
     """
 
     def __init__(

@@ -33,11 +33,31 @@ class LureBank:
     observer that overflows restarts from the selected estimate.
 
     Args:
+        design: the result of ``design_bank``.
         initial_state: the first estimate of every observer.
         hold: how signals move within a step. ``"constant"`` holds the values given to ``step``.
             ``"linear"`` moves to them from those of the step before, which suits samples of a
             smooth signal taken at the end of each step.
-        rtol, atol: the integration error allowed in each state of each observer, per substep.
+        rtol: the relative integration error allowed in each state of each observer, per substep.
+        atol: the absolute one.
+        max_reading: the largest magnitude of a usable reading.
+
+    Attributes:
+        subsets: the sensors of each observer.
+        estimates: the latest estimate of every observer, of shape (observers, states), in the
+            order of ``subsets``.
+
+    Example:
+        Three sensors read the state of ``dx/dt = -x - tanh(x)``, which rests at 0. One lies.
+
+        >>> from feederguard.observers import design_bank
+        >>> system = LureSystem(
+        ...     A=[[-1.0]], G=[[-1.0]], H=[[1.0]], C=np.ones((3, 1)), phi=np.tanh, slope_max=1.0
+        ... )
+        >>> bank = LureBank(design_bank(system, max_attacked=1), initial_state=0.5)
+        >>> selection = bank.step(10.0, [0.0, 0.0, 50.0])
+        >>> selection.excluded, bool(abs(selection.state[0]) < 1e-6)
+        ((2,), True)
     """
 
     def __init__(
@@ -55,7 +75,6 @@ class LureBank:
         self.design, self.subsets = design, design.subsets
         state = finite("initial_state", initial_state, design.system.n_states)
         self.estimates: FloatArray = np.tile(state, (len(self.subsets), 1))
-        """The latest estimate of every observer, in the order of ``subsets``."""
         self._hold = hold
         self._rtol, self._atol = positive("rtol", rtol), positive("atol", atol)
         self._max_reading = positive("max_reading", max_reading)
@@ -74,7 +93,18 @@ class LureBank:
     ) -> Selection:
         """Advance every observer by ``step_s``, of any length, and select.
 
+        Args:
+            step_s: the time since the last call, above 0.
+            readings: ``y``, one value for each row of ``C``.
+            w: the known input of ``φ``: a number, or one for each row of ``H``.
+            u: the known input of the states: a number, or one for each.
+            w_y: the known part of the readings: a number, or one for each.
+
+        Returns:
+            The selected estimate, with the sensors that it rests on.
+
         Raises:
+            InputError: if an argument has the wrong shape, or a known input is not finite.
             RunError: if so many observers diverge that no estimate is left.
         """
         design, system = self.design, self.design.system

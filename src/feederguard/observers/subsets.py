@@ -21,15 +21,19 @@ _PAIRS_PER_OBSERVER = 200
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """The estimate of the first-bank observer that agrees best with its subsets."""
+    """The estimate of the first-bank observer that agrees best with its subsets.
+
+    Attributes:
+        state: its estimate, of shape (states,).
+        sensors: the ``N - M`` sensors of that observer.
+        excluded: the other ``M``. Some are always left out, so this is no accusation.
+        consistency: its consistency measure; infinite if no set has finite estimates throughout.
+    """
 
     state: FloatArray
     sensors: tuple[int, ...]
-    """The ``N - M`` sensors of that observer."""
     excluded: tuple[int, ...]
-    """The other ``M``. Some are always left out, so this is no accusation."""
     consistency: float
-    """Its consistency measure; infinite if no set has finite estimates throughout."""
 
 
 class Subsets:
@@ -37,9 +41,24 @@ class Subsets:
 
     Row ``i`` of an array of estimates belongs to the observer that reads ``subsets[i]``.
 
+    Args:
+        n_sensors: ``N``.
+        max_attacked: ``M``.
+        max_observers: the most observers that the two banks may have together.
+
+    Attributes:
+        n_first: the number of observers in the first bank.
+        left_out: for each bank, a row per observer with the sensors it does not read.
+        reads: true where an observer (row) reads a sensor (column).
+
     Raises:
         DesignError: if ``N <= 2M``.
         LimitError: if the banks exceed ``max_observers``. Both come before any work.
+
+    Example:
+        >>> subsets = Subsets(3, 1)
+        >>> [subsets[row] for row in range(len(subsets))]
+        [(1, 2), (0, 2), (0, 1), (2,), (1,), (0,)]
     """
 
     def __init__(
@@ -53,9 +72,7 @@ class Subsets:
         second = _choices(self.n_sensors, 2 * self.max_attacked)
         self.n_first = len(first)
         self.left_out: tuple[IntArray, IntArray] = (first, second)
-        """For each bank, a row per observer with the sensors it does not read."""
         self.reads: BoolArray = np.ones((len(first) + len(second), n_sensors), dtype=bool)
-        """A row per observer and a column per sensor."""
         np.put_along_axis(self.reads[: self.n_first], first, False, axis=1)
         np.put_along_axis(self.reads[self.n_first :], second, False, axis=1)
         self._children = self._find_children()
@@ -71,6 +88,12 @@ class Subsets:
 
         The norm is the largest absolute entry. An estimate that is not finite makes every measure
         it enters infinite.
+
+        Args:
+            estimates: of shape (observers, states).
+
+        Raises:
+            InputError: for any other shape.
         """
         states = np.ascontiguousarray(estimates, dtype=float)
         if states.ndim != 2 or len(states) != len(self):
@@ -93,6 +116,9 @@ class Subsets:
 
         If at most ``M`` sensors lie, its error is at most three times the largest error among the
         observers that read only honest sensors, whatever the other observers return.
+
+        Args:
+            estimates: of shape (observers, states).
         """
         measure = self.consistency(estimates)
         row = int(np.argmin(measure))

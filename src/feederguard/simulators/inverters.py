@@ -23,6 +23,7 @@ _MAX_ROUNDS = 95  # mosaik ends the run at 100
 class _Inverters(Unit):
     def __init__(self, parts: Parts) -> None:
         setup, self.buses = parts.setup, parts.feeder.buses
+        self.phases = parts.feeder.phases
         model = self._model = parts.inverters
         self._attacks, self._fleet = parts.inverter_attacks(), Fleet(model, setup.time.step_s)
         own = ConstantProfiles(parts.feeder, setup.loads.generation_scale)

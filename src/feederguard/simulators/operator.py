@@ -16,7 +16,7 @@ _KEYS = tuple(OperatorSettings.model_fields)
 
 class _Operator(Unit):
     def __init__(self, parts: Parts) -> None:
-        self.buses = parts.feeder.buses
+        self.buses, self.phases = parts.feeder.buses, parts.feeder.phases
         settings = parts.setup.operator or OperatorSettings.model_validate({})
         self._model = Operator(settings, parts.setup.limits, parts.inverters)
         on_estimate = settings.acts_on == "estimate"
