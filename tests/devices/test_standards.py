@@ -4,7 +4,7 @@ import numpy as np
 import opender
 import pytest
 from helpers import parts
-from pandapower.control.controller.DERController import PQArea4105
+from pandapower.control.controller.DERController import PQVAreas
 
 from feederguard.devices import Controls
 from feederguard.devices.fleet import Fleet
@@ -96,7 +96,11 @@ def test_short_excursions_are_ridden_through():
 
 
 @pytest.mark.parametrize(("rating_mva", "variant"), [(0.0046, 1), (0.01, 2)])
-def test_vde_reaches_the_corners_of_pandapowers_area(rating_mva, variant):
+def test_vde_reaches_the_corners_of_pandapowers_area(monkeypatch, rating_mva, variant):
+    corners = []  # taken on their way to the polygon, which would need shapely
+    monkeypatch.setattr(PQVAreas.PQAreaPOLYGON, "__init__", lambda _, *pq: corners.extend(pq))
+    PQVAreas.PQArea4105(variant)
+    p_area, q_area = np.array(corners)
     p, q = ours(inverter(rating_mva, curve="vde4105"), [1.08, 0.92], 1.0, 60.0).T
     np.testing.assert_allclose(np.hypot(p, q), 1)
-    np.testing.assert_allclose(q / p, PQArea4105(variant).q_flexibility([1.0])[0], atol=1e-5)
+    np.testing.assert_allclose(q / p, q_area[p_area == 1], atol=1e-5)

@@ -11,7 +11,7 @@ LONGEST_STEP_S = 15.0
 _LONGEST_SWING_S = 60.0
 _SWINGS = 6  # three periods
 _LEAST_OF_LARGEST = 0.5  # sampling makes equal swings look different, though not by more
-_NOT_DYING = 0.9  # the last period's swings, over those two periods before
+_NOT_DYING = 0.95  # the last period's swings, over those of each period before
 
 
 class Oscillation:
@@ -76,7 +76,7 @@ class Oscillation:
         periods = lengths[1:] + lengths[:-1]
         sustained = (
             (sizes.min(axis=0) >= _LEAST_OF_LARGEST * sizes.max(axis=0))
-            & (sizes[-2:].sum(axis=0) >= _NOT_DYING * sizes[:2].sum(axis=0))
+            & (sizes[-2:].sum(axis=0) >= _NOT_DYING * (sizes[:4:2] + sizes[1:4:2]).max(axis=0))
             & (periods.max(axis=0) <= 1.25 * periods.min(axis=0) + 1)
             & (lengths.max(axis=0) * self._step_s <= _LONGEST_SWING_S)
         )

@@ -87,6 +87,7 @@ class _Inverters(Unit):
             attr.P_CURTAILED: self._offered_mw - fleet.p_mw,
             attr.P_YIELDED: fleet.admitted_mw - fleet.p_mw,
             attr.INVERTER_ATTACKED: self._attacked,
+            attr.VM_TAP_RECEIVED: self._tap_pu,
         }
         return (
             outputs | {attr.P_GEN: fleet.p_mw, attr.Q_GEN: fleet.q_mvar} if injection else outputs
@@ -110,7 +111,14 @@ class InverterSim(BusSimulator):
         attr.DISCONNECT,
         attr.VM_TAP,
     )
-    outputs = (attr.P_GEN, attr.Q_GEN, attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
+    outputs = (
+        attr.P_GEN,
+        attr.Q_GEN,
+        attr.P_CURTAILED,
+        attr.P_YIELDED,
+        attr.INVERTER_ATTACKED,
+        attr.VM_TAP_RECEIVED,
+    )
     params = ("attacks",)
     loop_inputs = (attr.VM_SENSED,)
     loop_outputs = (attr.P_GEN, attr.Q_GEN)

@@ -18,7 +18,7 @@ class _Operator(Unit):
     def __init__(self, parts: Parts) -> None:
         self.buses, self.phases = parts.feeder.buses, parts.feeder.phases
         settings = parts.setup.operator or OperatorSettings.model_validate({})
-        self._model = Operator(settings, parts.setup.limits, parts.inverters)
+        self._model = Operator(settings, parts.setup.limits, parts.known_inverters)
         on_estimate = settings.acts_on == "estimate"
         self._needed = [attr.VM_EST] if on_estimate else [attr.VM_LOW, attr.VM_HIGH]
         if "disconnect" in settings.actions:
@@ -27,8 +27,8 @@ class _Operator(Unit):
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         for attribute in self._needed:
             inputs.require(attribute)
-        vm_pu, vm_low_pu, vm_high_pu = map(inputs.vector, OperatorSim.inputs)
-        commands = self._model.step(time_s, vm_pu, vm_low_pu, vm_high_pu)
+        vm_pu, vm_low_pu, vm_high_pu, named = map(inputs.vector, OperatorSim.inputs)
+        commands = self._model.step(time_s, vm_pu, vm_low_pu, vm_high_pu, named > 0)
         return {
             attr.VM_TAP: commands.tap_pu,
             attr.VM_REF: commands.vm_ref_pu,
@@ -46,15 +46,8 @@ class OperatorSim(BusSimulator):
     """
 
     parent, child = "Operator", "Order"
-    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH)
-    outputs = (
-        attr.VM_TAP,
-        attr.VM_REF,
-        attr.P_LIMIT,
-        attr.DISCONNECT,
-        attr.TAP_POSITION,
-        attr.GENERATION_SHARE,
-    )
+    inputs = (attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.INVERTER_SUSPECT)
+    outputs = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
     params = _KEYS
 
     def build(self, params: dict[str, Any]) -> Unit:
