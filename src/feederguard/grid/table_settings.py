@@ -5,7 +5,7 @@ from __future__ import annotations
 from datetime import date, datetime, time
 from typing import Any, Literal
 
-from pydantic import NaiveDatetime, PositiveFloat, field_validator
+from pydantic import Field, NaiveDatetime, PositiveFloat, field_validator
 
 from feederguard.settings import FilePath, Settings
 from feederguard.tables import TableOptions
@@ -14,7 +14,7 @@ from feederguard.tables import TableOptions
 class TableSettings(Settings):
     """How to read a table that could be read in more than one way."""
 
-    columns: dict[str, str] = {}
+    columns: dict[str, str] = Field(default_factory=dict)
     """What a heading means, as in `{ "Spannung" = "vm_v", "Note" = "ignore" }`."""
     meters: FilePath | None = None
     """A table with the columns `meter`, `bus` and perhaps `phase`: where each meter id is."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -11,75 +11,77 @@ import numpy as np
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ScenarioError, TableError, warn
 from feederguard.estimators.protocol import Readings
-from feederguard.estimators.running import Method
 from feederguard.grid.profiles import SyntheticProfiles
 from feederguard.simulators.estimator import estimate_outputs
 from feederguard.simulators.setup import Parts
 from feederguard.study.check import check_scenario
 from feederguard.study.records import MethodRecord, Sink, StepRecord
 from feederguard.study.scenario import Scenario
+from feederguard.study.telemetry_table import Recording
 from feederguard.study.world import single_threaded
-from feederguard.tables import TimeTable, read_telemetry
+from feederguard.tables import accounts
 
-_SKEW_OF_SPACING = 0.25  # readings this close, against a meter's own spacing, are one step
 _WRONG_UNIT = 50  # most meters this many times past their bounds are no attack, but kW
 
 
-def _align_clocks(table: TimeTable, path: Path) -> TimeTable:
-    """Real meters' clocks differ by seconds. Join rows that are plainly one round of readings."""
-    heard = np.any([~np.isnan(values) for values in table.values.values()], axis=0)
-    meters = heard.any(axis=0).sum()
-    spacings = np.concatenate([np.diff(table.time_s[own]) for own in heard.T])
-    if not len(spacings):
-        return table
-    skew_s = _SKEW_OF_SPACING * float(np.median(spacings))
-    firsts, taken = [0], heard[0].copy()
-    for row in range(1, len(heard)):
-        if table.time_s[row] - table.time_s[firsts[-1]] >= skew_s or (taken & heard[row]).any():
-            firsts.append(row)
-            taken[:] = False
-        taken |= heard[row]
-    if len(firsts) < len(heard):
+def _meter_changes(scenario: Scenario, recording: Recording) -> dict[str, Any]:
+    """The meters are those that the table has, unless the scenario states them."""
+    meters, path = scenario.meters, recording.path
+    filled = [channel for channel in CHANNELS if recording.counts[channel].any()]
+    changes: dict[str, Any] = {}
+    if "channels" not in meters.model_fields_set:
+        changes["meters.channels"] = ["vm_pu", *filled]
+    else:
+        for channel in CHANNELS:
+            if channel in filled and channel not in meters.channels:
+                warn(f"{path}: {channel}: not used, because it is not in meters.channels")
+            elif channel not in filled and channel in meters.channels:
+                warn(f"{path}: has no {channel}, although meters.channels lists it")
+    if recording.has_substation and not meters.substation:
+        warn(f"{path}: the substation's rows are not used; to trust them, set meters.substation")
+    elif meters.substation and not recording.has_substation:
         warn(
-            f"{path}: the meters' clocks differ, so {len(heard):,} times were joined into "
-            f"{len(firsts):,} steps; readings less than {skew_s:g} s apart count as simultaneous"
+            f"{path}: has no rows of the substation meter, although meters.substation is set; "
+            "write 'substation' and the outgoing line in their column 'bus'"
         )
-        values = {name: np.fmax.reduceat(rows, firsts) for name, rows in table.values.items()}
-        table = replace(table, time_s=table.time_s[firsts], values=values)
-    if heard.sum() < meters * len(firsts) / 2:
-        warn(
-            f"{path}: a step holds on average fewer than half of the {meters} meters, which widens "
-            "the intervals; if they are read in turn, round their times to a common step"
-        )
-    return table
+    return changes
 
 
-def _check_plausible(table: TimeTable, parts: Parts, path: Path) -> None:
-    setup, bounds = parts.setup, parts.bounds
-    reporting = int((~np.isnan(table.values["vm_pu"])).any(axis=0).sum())
-    if reporting <= 2 * setup.estimation.max_attacked:
+def _warn_of_weak_estimates(recording: Recording, parts: Parts) -> None:
+    path, loads, heard = recording.path, parts.setup.loads, recording.heard
+    reporting = int(parts.feeder.any_by_meter(recording.counts["vm_pu"] > 0).sum())
+    if heard.sum() < np.count_nonzero(heard) * len(recording.table.time_s) / 2:
         warn(
-            f"{path}: only {reporting} meters report, and {setup.estimation.max_attacked} liars "
+            f"{path}: a step holds on average fewer than half of the {reporting} meters, which "
+            "widens the intervals; if they are read in turn, round their times to a common step"
+        )
+    if reporting <= 2 * parts.max_attacked:
+        warn(
+            f"{path}: only {reporting} meters report, and {parts.max_attacked} liars "
             "could outvote the others; lower estimation.max_attacked"
         )
-    if setup.loads.forecast in ("exact", "history") and isinstance(
-        parts.profiles, SyntheticProfiles
-    ):
+    if loads.forecast in ("exact", "history") and isinstance(parts.profiles, SyntheticProfiles):
         warn(
-            f'loads.forecast: "{setup.loads.forecast}" comes from synthetic profiles here, which '
+            f'loads.forecast: "{loads.forecast}" comes from synthetic profiles here, which '
             "say nothing about real meters; give loads.profiles as a table"
         )
-    reach = np.maximum(-bounds.p_min_mw, bounds.p_load_max_mw) + setup.meters.power_error_mw
+
+
+def _check_power_units(recording: Recording, parts: Parts) -> None:
+    meters, bounds, by_meter = parts.setup.meters, parts.bounds, parts.feeder.any_by_meter
+    reach = np.maximum(-bounds.p_min_mw, bounds.p_load_max_mw) + meters.power_error_mw
+    beyond = np.zeros((len(CHANNELS), parts.feeder.size))
+    for block in recording.blocks():
+        beyond += (abs(block) > _WRONG_UNIT * reach).sum(axis=0)
     for channel, other in (("p_mw", "p_kw"), ("q_mvar", "q_kvar")):
-        if channel in table.values and channel in setup.meters.channels:
-            values = table.values[channel]
-            heard, beyond = ~np.isnan(values), abs(values) > _WRONG_UNIT * reach
-            wrong = (2 * beyond.sum(axis=0) > heard.sum(axis=0)).sum()
-            if wrong > max(heard.any(axis=0).sum() / 2, setup.estimation.max_attacked):
-                raise TableError(
-                    f"{path}: {channel}: {wrong} meters read over {_WRONG_UNIT} times what their "
-                    f"customers can draw; if the unit is wrong, name the column {other}"
-                )
+        counts = recording.counts[channel]
+        wrong = by_meter(2 * beyond[CHANNELS.index(channel)] > counts).sum()
+        most = max(by_meter(counts > 0).sum() / 2, parts.max_attacked)
+        if channel in meters.channels and wrong > most:
+            raise TableError(
+                f"{recording.path}: {channel}: {wrong} meters read over {_WRONG_UNIT} times what "
+                f"their customers can draw; if the unit is wrong, name the column {other}"
+            )
 
 
 class Telemetry:
@@ -87,6 +89,11 @@ class Telemetry:
 
     The times come from the table, and so do the channels unless the scenario states them. The
     scenario's attacks and operator play no part.
+
+    Attributes:
+        scenario: The scenario with those changes; `parts` are its models.
+        steps: How many steps the table has.
+        understood: How the table, and any that the scenario names, were read.
     """
 
     def __init__(self, scenario: Scenario, path: Path, origin: str) -> None:
@@ -95,48 +102,41 @@ class Telemetry:
                 f"{origin}: estimation.methods: oracle needs the list of attacks, which recorded "
                 "telemetry does not have; remove it"
             )
-        table = read_telemetry(path, Parts(scenario).feeder.table_buses, scenario.tables.options)
-        table = _align_clocks(table, path)
-        self._table, self.steps = table, len(table.time_s)
-        self.understood = list(table.understood)
-        step_s = (
-            round(float(np.median(np.diff(table.time_s))), 9)
-            if self.steps > 1
-            else scenario.time.step_s
-        )
-        changes: dict[str, Any] = {
-            "attacks": [],
-            "operator": None,
-            "time.start": table.start or scenario.time.start,
-            "time.step_s": step_s,
-            "time.duration_s": max(float(table.time_s[-1]), 0) + step_s,
-        }
-        filled = [c for c in CHANNELS if c in table.values and not np.isnan(table.values[c]).all()]
-        if "channels" not in scenario.meters.model_fields_set:
-            changes["meters.channels"] = ["vm_pu", *filled]
-        else:
-            for channel in CHANNELS:
-                if channel in filled and channel not in scenario.meters.channels:
-                    warn(f"{path}: {channel}: not used, because it is not in meters.channels")
-                elif channel not in filled and channel in scenario.meters.channels:
-                    warn(f"{path}: has no {channel}, although meters.channels lists it")
-        self.scenario = scenario.replace(changes)
-        self.parts = check_scenario(self.scenario, origin, run=False)
-        self.parts.knowledge().forecast.check_covers(table.time_s[0], table.time_s[-1])
-        _check_plausible(table, self.parts, path)
+        with accounts() as lines:
+            self._recording = Recording(path, Parts(scenario).feeder, scenario.tables.options)
+            changes = self._time_changes(scenario) | _meter_changes(scenario, self._recording)
+            self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
+            self.parts = check_scenario(self.scenario, origin, run=False)
+            forecast = self.parts.knowledge().forecast
+        self.understood, self.steps = lines, len(self._time_s)
+        forecast.check_covers(first_s=self._time_s[0], last_s=self._time_s[-1])
+        _warn_of_weak_estimates(self._recording, self.parts)
+        _check_power_units(self._recording, self.parts)
+
+    def _time_changes(self, scenario: Scenario) -> dict[str, Any]:
+        table = self._recording.table
+        time_s, start = table.time_s, table.start or scenario.time.start
+        if table.of_day:
+            start = datetime.combine(start, time()) + timedelta(seconds=time_s[0])
+            time_s = time_s - time_s[0]
+        self._time_s, step_s = time_s, scenario.time.step_s
+        if len(time_s) > 1:
+            step_s = round(float(np.median(np.diff(time_s))), 9)
+        duration_s = max(float(time_s[-1]), 0) + step_s
+        return {"time.start": start, "time.step_s": step_s, "time.duration_s": duration_s}
 
     def estimate(self, sink: Sink) -> None:
-        parts, table, limits = self.parts, self._table, self.scenario.limits
-        methods = [Method(name, parts.knowledge()) for name in self.scenario.methods]
-        commands, absent = parts.inverters.default_commands(), np.full(parts.feeder.size, np.nan)
+        """Hand every step to `sink`, with what each method makes of it."""
+        parts, limits = self.parts, self.scenario.limits
+        methods = [parts.method(name) for name in self.scenario.methods]
+        commands = parts.known_inverters.default_commands()
         with single_threaded():
-            for row, time_s in enumerate(table.time_s.tolist()):
-                reported = np.array(
-                    [table.values[c][row] if c in table.values else absent for c in CHANNELS]
-                )
-                readings = Readings(time_s, reported[0], reported[1], reported[2], commands)
+            for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
+                substation = rows if self.scenario.meters.substation else None
+                vm_pu, p_mw, q_mvar = reported
+                readings = Readings(float(time_s), vm_pu, p_mw, q_mvar, commands, substation)
                 records = {
                     m.name: MethodRecord.from_outputs(estimate_outputs(m, m.step(readings), limits))
                     for m in methods
                 }
-                sink(StepRecord(time_s, reported, records, None))
+                sink(StepRecord(float(time_s), reported, records, None, substation))

@@ -1,17 +1,16 @@
-"""From what the clock read to true elapsed time, across time zones and daylight saving."""
+"""From what the clock read to true elapsed time, across midnight, zones and daylight saving."""
 
 from __future__ import annotations
 
-from datetime import UTC, datetime, timedelta
-from zoneinfo import ZoneInfo
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.errors import warn
-from feederguard.tables.cells import Column, Sheet
-from feederguard.tables.dates import DAY_US, HOUR_US, SECOND_US, Stamps
+from feederguard.tables.dates import DAY_US, HOUR_US
+from feederguard.tables.sheets import Sheet
+from feederguard.tables.spool import Cells, Previous, Spool
 
 # One zone for each widespread rule of daylight saving, tried when a file names no zone.
 _RULES = (
@@ -24,45 +23,157 @@ _RULES = (
 )
 _NO_SUCH_TIME = np.iinfo(np.int64).min  # pandas' NaT
 _SET_ZONE = 'timezone (such as "Europe/Berlin") in the scenario\'s [tables]'
+_SLOT_US = HOUR_US // 2  # clocks change only between two such slots
+_NEAR_SLOTS = np.arange(-4, 5)
+_UNEVEN = 1.5  # jittered clocks keep their steps within this factor
 
 
-def elapsed(
-    sheet: Sheet, column: Column, stamps: Stamps, meters: IntArray, timezone: str | None
-) -> tuple[FloatArray, datetime]:
-    """Return each row's seconds since the first instant, and the local time of that instant."""
-    clock_us = stamps.clock_us
-    naive = np.isnan(stamps.offset_us)
-    utc_us = clock_us - np.nan_to_num(stamps.offset_us).astype(np.int64)
-    if timezone is not None:
-        found_us, unsure = _to_utc(clock_us[naive], meters[naive], timezone)
-        utc_us[naive] = found_us
-        unresolved = np.zeros_like(naive)
-        unresolved[naive] = unsure
-        sheet.report(
-            utc_us == _NO_SUCH_TIME,
-            column,
-            f"does not exist in {timezone}: the clocks skipped that hour. Correct the row, or "
-            "the timezone in the scenario's [tables].",
-        )
-        sheet.report(
-            unresolved,
-            column,
-            f"happened twice in {timezone}, when the clocks went back, and the order of the rows "
-            "does not show which is meant. Add UTC offsets, as in 02:30+02:00.",
-        )
-    elif naive.all():
-        utc_us = _without_zone(clock_us, meters, sheet.problems.source)
-    else:
-        sheet.report(
-            naive, column, f"has no UTC offset, but other rows do. Add one, or set {_SET_ZONE}."
-        )
-    sheet.problems.raise_any()
-    first = int(np.argmin(utc_us))
-    epoch = datetime(1970, 1, 1, tzinfo=UTC)
-    start = epoch + timedelta(microseconds=int((utc_us if timezone else clock_us)[first]))
-    if timezone:
-        start = start.astimezone(ZoneInfo(timezone))
-    return (utc_us - utc_us[first]) / SECOND_US, start.replace(tzinfo=None)
+def close_days(cells: Spool, series_count: int, of_day: bool, sheet: Sheet) -> Spool:
+    """Move times that come after midnight but still carry the old date.
+
+    With dates that is a day's closing 00:00; with times of day alone, every later time. The
+    rows must be in order of time apart from that, for nothing else tells.
+    """
+    if not of_day and not any((chunk["time"] % DAY_US == 0).any() for chunk in cells):
+        return cells
+    previous, moved, count = Previous(series_count), Spool(), 0
+    days = np.zeros(series_count)
+    for chunk in cells:
+        time = chunk["time"]
+        back_us = previous(chunk["series"], time) - time
+        wraps = (back_us > DAY_US / 2) & (back_us < DAY_US) & (of_day | (time % DAY_US == 0))
+        if (back_us[~wraps] > HOUR_US).any():
+            return cells
+        count += int(wraps.sum())
+        later = wraps.astype(float)
+        if of_day:
+            later = pd.Series(later).groupby(chunk["series"]).cumsum() + days[chunk["series"]]
+            days += np.bincount(chunk["series"], wraps, series_count)
+        chunk["time"] += np.asarray(later) * DAY_US
+        moved.append(chunk)
+    if count:
+        what = "times after midnight are read as the next day's"
+        sheet.findings.warn(what if of_day else "00:00 after a day's last row is read as 24:00")
+    return moved
+
+
+class Clocks:
+    """Turns clock times into instants. A file that names no zone may show one.
+
+    Attributes:
+        zone: The zone of the times without an offset, or None if they are taken as they are.
+    """
+
+    def __init__(
+        self, cells: Spool, offsets: Spool, zone: str | None, sheet: Sheet, guess: bool
+    ) -> None:
+        self._cells, self._offsets, self._sheet, self.zone = cells, offsets, sheet, zone
+        self._slots = np.zeros(0, np.int64)
+        self.has_offsets, naive_line = False, None
+        for chunk, naive in self._chunks():
+            self._slots = np.union1d(self._slots, _slot(chunk[naive]))
+            self.has_offsets |= not naive.all()
+            naive_line = naive_line or (int(chunk["line"][naive][0]) if naive.any() else None)
+        self._near_slots, self._near_us = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        if zone:
+            self._settle(zone)
+        elif self.has_offsets and naive_line:
+            raise self._error(
+                naive_line, f"has no UTC offset, but other rows do. Add one, or set {_SET_ZONE}."
+            )
+        elif guess and naive_line:
+            self._guess()
+
+    def _chunks(self) -> Iterator[tuple[Cells, BoolArray]]:
+        return zip(self._cells, map(np.isnan, self._offsets), strict=True)
+
+    def _error(self, line: int, cause: str) -> Exception:
+        when = self._sheet.show_keys(line, ("date", "time", "time_s"))
+        return self._sheet.findings.error(f"{when} {cause}", line)
+
+    def instants(self) -> Iterator[tuple[Cells, FloatArray]]:
+        """Yield the cells with instants for times, and what their clocks read."""
+        done = 0
+        for chunk, offset_us in zip(self._cells, self._offsets, strict=True):
+            clock_us, naive = chunk["time"].copy(), np.isnan(offset_us)
+            chunk["time"] -= np.nan_to_num(offset_us)
+            if self.zone and naive.any():
+                near = naive & np.isin(_slot(chunk), self._near_slots)
+                chunk["time"][naive] = _instants(clock_us[naive].astype(np.int64), self.zone)[0]
+                chunk["time"][near] = self._near_us[done : done + near.sum()]
+                done += near.sum()
+                if (skipped := chunk["time"] == _NO_SUCH_TIME).any():
+                    raise self._error(
+                        int(chunk["line"][skipped][0]),
+                        f"does not exist in {self.zone}: the clocks skipped that hour. Correct "
+                        "the row, or the timezone in the scenario's [tables].",
+                    )
+            yield chunk, clock_us
+
+    def _near(self, zone: str) -> tuple[IntArray, Cells] | None:
+        """Return the slots and the cells around each hour that `zone` repeats."""
+        early_us, late_us = _instants(self._slots * _SLOT_US, zone)
+        slots = np.unique(self._slots[early_us != late_us][:, None] + _NEAR_SLOTS)
+        if not len(slots):
+            return None
+        parts = [chunk[naive & np.isin(_slot(chunk), slots)] for chunk, naive in self._chunks()]
+        return slots, np.concatenate(parts)
+
+    def _settle(self, zone: str) -> None:
+        if near := self._near(zone):
+            self._near_slots, cells = near
+            self._near_us, unsure = _to_utc(cells, zone)
+            if unsure.any():
+                raise self._error(
+                    int(cells["line"][unsure][0]),
+                    f"happened twice in {zone}, when the clocks went back, and the order of the "
+                    "rows does not show which is meant. Add UTC offsets, as in 02:30+02:00.",
+                )
+
+    def _guess(self) -> None:
+        """Take the clock at its word, unless it repeats just the hour that some zone repeats."""
+        doubts = []
+        for zone in _RULES:
+            early_us = _instants(self._slots * _SLOT_US, zone)[0]
+            if (early_us == _NO_SUCH_TIME).any():
+                continue
+            if near := self._near(zone):
+                utc_us, unsure = _to_utc(near[1], zone)
+                if not unsure.any() and _runs_twice(near[1], utc_us, zone):
+                    self.zone, self._near_slots, self._near_us = zone, near[0], utc_us
+                    self._sheet.findings.notes.append(
+                        f"an hour comes twice, as when the clocks go back in {zone}"
+                    )
+                    return
+                doubts += self._crowded(near[1], zone)
+            doubts += _skipped(self._slots, early_us)
+        if doubts:
+            self._sheet.findings.warn(f"{doubts[0]} If the clocks changed, set {_SET_ZONE}.")
+
+    def _crowded(self, cells: Cells, zone: str) -> list[str]:
+        """Notice a repeated hour with the readings of two, in an order that settles nothing."""
+        clock_us = cells["time"].astype(np.int64)
+        repeated = np.not_equal(*_instants(clock_us, zone))
+        hours, counts = np.unique(clock_us // HOUR_US, return_counts=True)
+        twice = np.isin(hours, clock_us[repeated] // HOUR_US)
+        if twice.all() or counts[twice].max() <= _UNEVEN * counts[~twice].max():
+            return []
+        again = repeated & pd.MultiIndex.from_arrays([clock_us, cells["series"]]).duplicated()
+        if again.any():
+            raise self._error(
+                int(cells["line"][again][0]),
+                "is a duplicate, or the hour came twice as the clocks went back. Remove the row, "
+                "or add UTC offsets, as in 02:30+02:00.",
+            )
+        hour = pd.Timestamp(hours[twice][0] * HOUR_US, unit="us")
+        return [
+            f"the hour from {hour}, when daylight saving ends, has about twice the readings of "
+            "others. It is read as one hour; UTC offsets would tell the two apart."
+        ]
+
+
+def _slot(cells: Cells) -> IntArray:
+    return cells["time"].astype(np.int64) // _SLOT_US
 
 
 def _instants(clock_us: IntArray, zone: str) -> tuple[IntArray, IntArray]:
@@ -76,80 +187,76 @@ def _instants(clock_us: IntArray, zone: str) -> tuple[IntArray, IntArray]:
     return np.minimum(summer, winter), np.maximum(summer, winter)
 
 
-def _to_utc(clock_us: IntArray, meters: IntArray, zone: str) -> tuple[IntArray, BoolArray]:
-    """Return the instants, and the rows of a repeated hour that their order does not settle."""
+def _to_utc(cells: Cells, zone: str) -> tuple[IntArray, BoolArray]:
+    """Return the instants, and the cells of a repeated hour that their order does not settle."""
+    clock_us, series = cells["time"].astype(np.int64), cells["series"]
     early_us, late_us = _instants(clock_us, zone)
-    unsure = early_us != late_us
-    if not unsure.any():
-        return early_us, unsure
-    utc_us = early_us.copy()
+    unsure, utc_us = early_us != late_us, early_us.copy()
+    copies = ~unsure & pd.MultiIndex.from_arrays([clock_us, series]).duplicated()
     for day in np.unique(clock_us[unsure] // DAY_US):
-        repeated = unsure & (clock_us // DAY_US == day)
-        near = np.flatnonzero(np.abs(clock_us - clock_us[repeated][0]) < DAY_US)
-        by_meter = [near[rows] for rows in pd.Series(near).groupby(meters[near]).indices.values()]
+        near = np.flatnonzero((np.abs(clock_us // DAY_US - day) <= 1) & ~copies)
+        own = [near[rows] for rows in pd.Series(near).groupby(series[near]).indices.values()]
         # A file in order of time settles even a meter that reported in only one of the two hours.
-        for rows in [near, *by_meter]:
-            if not unsure[rows].any():
-                continue
-            orders = [
-                (ordered, instants)
-                for ordered in (rows, rows[::-1])
-                if (instants := _rising(early_us[ordered], late_us[ordered], meters[ordered]))
-                is not None
-            ]
-            if orders:
-                ordered, instants = orders[0]
-                utc_us[ordered], unsure[ordered] = instants, False
+        for rows in [near, *own]:
+            for ordered in (rows, rows[::-1]):
+                if not unsure[rows].any():
+                    break
+                instants = _rising(early_us[ordered], late_us[ordered], series[ordered])
+                if instants is not None:
+                    utc_us[ordered], unsure[ordered] = instants, False
     return utc_us, unsure
 
 
-def _rising(early_us: IntArray, late_us: IntArray, meters: IntArray) -> IntArray | None:
+def _rising(early_us: IntArray, late_us: IntArray, series: IntArray) -> IntArray | None:
     """Choose between the instants so that time never runs back, if the rows show how."""
     repeated = np.flatnonzero(early_us != late_us)
     clock_us = early_us[repeated]
-    again = pd.MultiIndex.from_arrays([clock_us, meters[repeated]]).duplicated()
-    turns = np.flatnonzero(np.diff(clock_us, prepend=clock_us[0]) < 0)
+    turns = repeated[np.diff(clock_us, prepend=clock_us[0]) < 0]
     if not len(turns):  # hourly readings repeat a time without going back
-        turns = np.flatnonzero(again)
+        turns = repeated[pd.MultiIndex.from_arrays([clock_us, series[repeated]]).duplicated()]
     before, after = repeated[0] > 0, repeated[-1] < len(early_us) - 1
+
+    def turned(turn: int) -> IntArray:
+        return np.concatenate([early_us[:turn], late_us[turn:]])
+
     if len(turns):
-        turn = repeated[turns[0]]
+        if not np.isin(series[: turns[0]], series[turns[0] :]).any():
+            return None  # one meter's rows end, and the next one's begin
+        instants = turned(turns[0])
+    elif len(repeated) == 2 and series.min() == series.max() and (before or after):
+        # Hourly readings by a clock that is a little off: only one choice gives even steps.
+        choices = [turned(turn) for turn in (*repeated, repeated[-1] + 1)]
+        even = [c for c in choices if np.diff(c).max() <= _UNEVEN * np.diff(c).min()]
+        if len(even) != 1:
+            return None
+        instants = even[0]
     elif before != after:  # the rows end in the first of the two hours, or begin in the second
-        turn = len(early_us) if before else 0
+        instants = turned(len(early_us) if before else 0)
     else:
         return None
-    instants = np.concatenate([early_us[:turn], late_us[turn:]])
-    distinct = not pd.MultiIndex.from_arrays([instants, meters]).has_duplicates
+    distinct = not pd.MultiIndex.from_arrays([instants, series]).has_duplicates
     return instants if distinct and (np.diff(instants) >= 0).all() else None
 
 
-def _longest_us(times_us: IntArray) -> int:
-    return int(np.diff(np.unique(times_us)).max(initial=0))
+def _runs_twice(cells: Cells, utc_us: IntArray, zone: str) -> bool:
+    """Whether some meter reports in both hours. A row merely entered twice would tear a gap."""
+    clock_us = cells["time"].astype(np.int64)
+    early_us, late_us = _instants(clock_us, zone)
+    first, second = (
+        cells["series"][(utc_us == own) & (early_us != late_us)] for own in (early_us, late_us)
+    )
+    night = np.abs(clock_us - clock_us[early_us != late_us][0]) < DAY_US
+    true_gap, gap = (np.diff(np.unique(t[night])).max(initial=0) for t in (utc_us, clock_us))
+    return bool(np.isin(first, second).any() and true_gap <= _UNEVEN * gap)
 
 
-def _without_zone(clock_us: IntArray, meters: IntArray, source: str) -> IntArray:
-    """Take the clock at its word, unless it repeats just the hour that some zone repeats."""
-    distinct_us = np.unique(clock_us)
-    steps_us = np.diff(distinct_us)
-    twice = pd.MultiIndex.from_arrays([clock_us, meters]).duplicated()
-    twice_us = np.unique(clock_us[twice])
-    gaps = np.flatnonzero(steps_us == HOUR_US + np.median(steps_us)) if len(steps_us) else steps_us
-    for zone in _RULES if len(twice_us) or len(gaps) else ():
-        early_us, late_us = _instants(distinct_us, zone)
-        if (early_us == _NO_SUCH_TIME).any():
-            continue
-        if len(twice_us):
-            if np.isin(twice_us, distinct_us[early_us != late_us]).all():
-                utc_us, unsure = _to_utc(clock_us, meters, zone)
-                # A row that was merely entered twice would tear a gap of an hour into the data.
-                near = np.abs(clock_us - twice_us[0]) <= 2 * HOUR_US
-                if not unsure.any() and _longest_us(utc_us[near]) <= _longest_us(clock_us[near]):
-                    return utc_us
-        elif len(skips := gaps[np.diff(early_us)[gaps] < steps_us[gaps]]):
-            warn(
-                f"{source}: an hour is missing after "
-                f"{pd.Timestamp(distinct_us[skips[0]], unit='us')}, when daylight saving begins. "
-                f"It is read as a gap. If the clocks changed, set {_SET_ZONE}."
-            )
-            break
-    return clock_us
+def _skipped(slots: IntArray, utc_us: IntArray) -> list[str]:
+    """Notice a gap that is just the hour that a zone skips."""
+    steps, true_steps = np.diff(slots), np.diff(utc_us) // _SLOT_US
+    usual = np.sort(steps)[(len(steps) - 1) // 2] if len(steps) else 0
+    gaps = np.flatnonzero((true_steps < steps) & (true_steps <= usual + 1) & (steps > usual))
+    return [
+        f"an hour is missing on {pd.Timestamp(slots[gap] * _SLOT_US, unit='us').date()}, when "
+        "daylight saving begins. It is read as a gap."
+        for gap in gaps
+    ]

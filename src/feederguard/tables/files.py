@@ -8,11 +8,11 @@ import stat
 import warnings
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import FeederguardError, InputError, LimitError, ScenarioError
+from feederguard.errors import FeederguardError, InputError, LimitError, ScenarioError, TableError
 
 # Each limit is far above what a study brings, and keeps a mistake from filling the memory.
 MAX_TEXT_BYTES = 10_000_000  # a scenario or campaign file
@@ -36,6 +36,7 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _SNIFF_LENGTH = 4096
+_BLOCK_CHARACTERS = 250_000
 _CONTROL_CHARACTERS = frozenset(map(chr, range(32))) - set("\t\n\r\f\v")
 _MAX_CONTROL_SHARE = 0.02  # text has a stray control character at most; random bytes have 10%
 
@@ -49,15 +50,16 @@ def check_limit(path: Path, count: int, limit: int, what: str) -> None:
         )
 
 
-def read_bytes(path: Path, max_bytes: int, error: type[InputError]) -> bytes:
-    """Return the content of a regular file that is neither too large nor a pickle."""
+def read_bytes(path: Path, max_bytes: int, error: type[InputError], count: int = -1) -> bytes:
+    """Return a regular file that is neither too large nor a pickle, or its first `count` bytes."""
     try:
         status = path.stat()
         if not stat.S_ISREG(status.st_mode):
             kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not a regular file"
             raise error(f"{path} is {kind}. Give the path of a file.")
         check_limit(path, status.st_size, max_bytes, "bytes")
-        data = path.read_bytes()
+        with path.open("rb") as file:
+            data = file.read(count)
     except FileNotFoundError:
         raise error(f"{path} does not exist. Check the path.") from None
     except OSError as cause:
@@ -84,23 +86,61 @@ def _is_pickle(data: bytes) -> bool:
 
 def decode(data: bytes, path: Path, error: type[InputError], encoding: str | None = None) -> str:
     """Return text with \\n line ends. A byte-order mark wins over `encoding`."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    chosen = marked or encoding
-    for name in [chosen] if chosen else _likely_encodings(data):
-        try:
-            text = data.decode(name).rstrip("\x1a")  # DOS programs end a file with Ctrl-Z
-        except UnicodeError:
-            continue
-        head = text[:_SNIFF_LENGTH]
-        if sum(map(head.count, _CONTROL_CHARACTERS)) > _MAX_CONTROL_SHARE * len(head):
-            raise error(f"{path} is a binary file, not text. Check the path, or save it as UTF-8.")
-        # \r\r\n is what a CSV writer leaves on Windows when its file translates line ends too.
-        for line_end in ("\r\r\n", "\r\n", "\r"):
-            text = text.replace(line_end, "\n")
-        return text.replace("\ufeff", "")  # joined files carry a mark at every seam
-    raise error(
-        f"{path} is not text in {chosen or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8."
-    )
+    names = _encodings(data, encoding)
+    for name in names:
+        with suppress(UnicodeError):
+            return _tidy(_check_text(data.decode(name), path, error))
+    raise _not_text(path, names, error)
+
+
+class TextFile:
+    """A table's text, decoded as `decode` would, that is never in memory as a whole."""
+
+    def __init__(self, path: Path, head: bytes, encoding: str | None) -> None:
+        self._path = path
+        names = _encodings(head, encoding)
+        for self._encoding in names:
+            with suppress(UnicodeError):
+                lines = sum(block.count("\n") for block in self.blocks())
+                check_limit(path, lines, MAX_ROWS, "lines")
+                return
+        raise _not_text(path, names, TableError)
+
+    def blocks(self) -> Iterator[str]:
+        """Yield the text in pieces that end with a line."""
+        with self._path.open(encoding=self._encoding, newline="") as file:
+            text = _check_text(file.read(_BLOCK_CHARACTERS), self._path, TableError)
+            while more := file.read(max(_BLOCK_CHARACTERS, len(text))):
+                # A line end at the very end may go on in the next piece.
+                cut = text.rfind("\n") + 1 or text.rstrip("\r").rfind("\r") + 1
+                yield _tidy(text[:cut])
+                text = text[cut:] + more
+            yield _tidy(text)
+
+
+def _encodings(head: bytes, encoding: str | None) -> list[str]:
+    chosen = next((name for mark, name in _MARKS if head.startswith(mark)), encoding)
+    return [chosen] if chosen else _likely_encodings(head)
+
+
+def _check_text(text: str, path: Path, error: type[InputError]) -> str:
+    head = text[:_SNIFF_LENGTH].rstrip("\x1a")
+    if sum(map(head.count, _CONTROL_CHARACTERS)) > _MAX_CONTROL_SHARE * len(head):
+        raise error(f"{path} is a binary file, not text. Check the path, or save it as UTF-8.")
+    return text
+
+
+def _tidy(text: str) -> str:
+    # \r\r\n is what a CSV writer leaves on Windows when its file translates line ends too.
+    for line_end in ("\r\r\n", "\r\n", "\r"):
+        text = text.replace(line_end, "\n")
+    # Joined files carry a mark at every seam, and DOS programs end a file with Ctrl-Z.
+    return text.replace("\ufeff", "").rstrip("\x1a")
+
+
+def _not_text(path: Path, tried: list[str], error: type[InputError]) -> InputError:
+    known = tried[0] if len(tried) == 1 else "UTF-8, UTF-16 or Windows-1252"
+    return error(f"{path} is not text in {known}. Save it as UTF-8.")
 
 
 def _likely_encodings(data: bytes) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, time
+from functools import cache
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
@@ -13,6 +14,7 @@ from numpy.typing import NDArray
 
 from feederguard.arrays import FloatArray
 from feederguard.errors import ScenarioError, suggest
+from feederguard.tables.spellings import unit_heading
 
 _CHOICES = {
     "date_order": ["auto", "day-first", "month-first", "year-first"],
@@ -22,6 +24,12 @@ _CHOICES = {
     "phase_voltage": ["auto", "mean", "min", "max"],
     "zero_voltage": ["auto", "missing", "reading"],
 }
+
+
+@cache
+def known_zone(name: str) -> str | None:
+    """Return a time zone's name in its own letter case, or None if there is no such zone."""
+    return next((zone for zone in available_timezones() if zone.lower() == name.lower()), None)
 
 
 class Outlet(NamedTuple):
@@ -106,9 +114,8 @@ class TableOptions:
             if getattr(self, key) not in known
         ]
         if self.timezone is not None:
-            zones = {zone.lower(): zone for zone in available_timezones()}
-            if self.timezone.lower() in zones:
-                object.__setattr__(self, "timezone", zones[self.timezone.lower()])
+            if zone := known_zone(self.timezone):
+                object.__setattr__(self, "timezone", zone)
             else:
                 problems.append(
                     f"tables.timezone: '{self.timezone}' is not a time zone. "
@@ -122,6 +129,10 @@ class TableOptions:
                     f"tables.encoding: '{self.encoding}' is not a text encoding. "
                     'Use a name such as "utf-8" or "cp1250".'
                 )
+        if self.unit is not None and unit_heading(self.unit).role is None:
+            problems.append(
+                f"tables.unit: '{self.unit}' is unknown. Use one such as kW, W, kWh or V."
+            )
         if self.step_s is not None and not 0 < self.step_s < float("inf"):
             problems.append(f"tables.step_s: should be greater than 0 (got {self.step_s})")
         if problems:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from feederguard.arrays import BoolArray, FloatArray
-from feederguard.tables.cells import Column, Sheet
+from feederguard.tables.cells import Column
+from feederguard.tables.sheets import Sheet
 
 _MISSING = r"|-?nan|na|n/a|#n/a|#nv|<na>|null|none|-+|–|—"
 _SIGN = r"[-+−]?"
@@ -33,29 +35,29 @@ def _grouped(decimal: str) -> str:
 
 
 class NumberReader:
-    """Reads the numeric columns of one sheet, which share a convention."""
+    """Reads the numbers of one table, which share a convention."""
 
     def __init__(self, sheet: Sheet, decimal: str) -> None:
         self._sheet, self._stated = sheet, decimal
 
     def read(self, column: Column, finite: bool = False) -> FloatArray:
         """Return the numbers, NaN where missing. With `finite`, none may be missing or infinite."""
-        values = np.full(len(column.typed), np.nan)
+        values, report = np.full(len(column.typed), np.nan), self._sheet.findings.report
         _fill(values, column, column.typed, "point")
         todo = ~column.typed & ~column.matches(_MISSING)
         ambiguous = todo & (self._stated == "auto" and column.matches(_AMBIGUOUS))
+        ambiguous &= ~column.per_unit  # 1.012 pu is never a thousand
         for decimal in _MARKS if self._stated == "auto" else [self._stated]:
             if not todo.any():
                 break
-            forms = [_PLAIN, _fraction(decimal)]
-            if not column.heading.per_unit:  # 1.012 pu is never a thousand
-                forms.append(_grouped(decimal))
-            fits = todo & column.matches("|".join(forms))
-            if not column.heading.per_unit and (fits & ambiguous).any():
+            fits = todo & column.matches(f"{_PLAIN}|{_fraction(decimal)}")
+            if (rest := todo & ~fits & ~column.per_unit).any():
+                fits |= rest & column.matches(_grouped(decimal))
+            if (fits & ambiguous).any():
                 fits &= ~ambiguous | self._settled(column, decimal)
             _fill(values, column, fits, decimal)
             todo &= ~fits
-        self._sheet.report(
+        report(
             todo & ambiguous,
             column,
             "is ambiguous: its mark may set off decimals or thousands. "
@@ -63,9 +65,9 @@ class NumberReader:
         )
         stated = "" if self._stated == "auto" else f" with a decimal {self._stated}"
         fix = "Correct it." if finite else "Correct it, or empty the cell."
-        self._sheet.report(todo & ~ambiguous, column, f"is not a number{stated}. {fix}")
+        report(todo & ~ambiguous, column, f"is not a number{stated}. {fix}")
         if finite:
-            self._sheet.report(
+            report(
                 ~todo & ~np.isfinite(values),
                 column,
                 "is missing or infinite. Give a finite number, or remove the row.",
@@ -85,21 +87,23 @@ class NumberReader:
     def _evidence(self) -> tuple[set[str], set[str]]:
         """The conventions that some fraction, and that some grouped number, of the file proves."""
         fractions, groups = set(), set()
-        for column in self._sheet.columns:
-            if column.heading.role in ("time", "date", "bus"):
-                continue
+        for column in self._columns():
             marks = {mark: column.contains(mark) & ~column.typed for mark in ".,"}
-            clear = np.True_ if column.heading.per_unit else ~column.matches(_AMBIGUOUS)
+            clear = column.per_unit | ~column.matches(_AMBIGUOUS)
             for decimal, (mark, thousands) in _MARKS.items():
                 if decimal not in fractions and _any(
                     column, marks[mark] & clear, _fraction(decimal)
                 ):
                     fractions.add(decimal)
-                if not column.heading.per_unit and _any(
-                    column, marks[thousands] & clear, _grouped(decimal)
-                ):
+                if _any(column, marks[thousands] & clear & ~column.per_unit, _grouped(decimal)):
                     groups.add(decimal)
         return fractions, groups
+
+    def _columns(self) -> Iterator[Column]:
+        for chunk in self._sheet.chunks():
+            yield chunk.values
+            if "time_s" in chunk.keys:
+                yield chunk.keys["time_s"]
 
 
 def _any(column: Column, rows: BoolArray, pattern: str) -> bool:
@@ -108,6 +112,8 @@ def _any(column: Column, rows: BoolArray, pattern: str) -> bool:
 
 def _fill(values: FloatArray, column: Column, rows: BoolArray, decimal: str) -> None:
     """Convert cells that are known to be numbers in the convention `decimal`."""
+    if not rows.any():
+        return
     mark, thousands = _MARKS[decimal]
     text = pc.replace_substring(column.text.filter(rows), thousands, "")
     text = pc.replace_substring(text, mark, ".")
@@ -117,3 +123,8 @@ def _fill(values: FloatArray, column: Column, rows: BoolArray, decimal: str) -> 
         for pattern, plain in ((_SPACES, ""), ("−", "-"), ("∞", "inf")):
             text = pc.replace_substring_regex(text, pattern, plain)
         values[rows] = text.cast(pa.float64())
+
+
+def scaled(values: FloatArray, factor: FloatArray | float) -> FloatArray:
+    """Convert to another unit. Dividing by 1000 rounds once; times 0.001 rounds twice."""
+    return values * np.maximum(factor, 1) / np.maximum(np.rint(np.divide(1, factor)), 1)

@@ -3,74 +3,150 @@
 from __future__ import annotations
 
 import math
-import warnings
 
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray
-from feederguard.tables.cells import Problems
+from feederguard.errors import name_some
+from feederguard.tables.buses import BusFinder
+from feederguard.tables.cells import Findings, quote
+from feederguard.tables.series import Series
+from feederguard.tables.spellings import Heading
+from feederguard.tables.wiring import Link
 
-# A meter votes for a unit in which its median is within this factor of nominal. The bands of
+# A meter votes for a unit in which its median is within this factor of nominal. The ranges of
 # line-to-line and line-to-neutral volts, a factor of √3 apart, do not meet.
 _PLAUSIBLE_FACTOR = 1.25
-_NEUTRAL = 1 / math.sqrt(3)
+_POSSIBLE_FACTOR = 1.5  # no grid runs with every meter further off than this
+_SAME_FACTOR = 1.08
+_ROOT_3 = math.sqrt(3)
 
 
-def _medians(values: FloatArray) -> FloatArray:
-    """Each meter's median. A zero is a meter without supply, which says nothing of the unit."""
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        return np.nanmedian(np.where(values == 0, np.nan, values), axis=0)
+def _near(
+    medians: FloatArray, nominal: FloatArray | float, factor: float = _PLAUSIBLE_FACTOR
+) -> BoolArray:
+    return (medians > nominal / factor) & (medians < nominal * factor)
 
 
-def _near(medians: FloatArray, nominal: FloatArray | float) -> BoolArray:
-    return (medians > nominal / _PLAUSIBLE_FACTOR) & (medians < nominal * _PLAUSIBLE_FACTOR)
+def divisors(
+    links: list[Link],
+    series: list[Series],
+    medians: FloatArray,
+    finder: BusFinder,
+    findings: Findings,
+    check: bool,
+) -> FloatArray:
+    """Return what each link is divided by: for volts, the kV of 1 pu. Each unit is judged alone.
+
+    `medians` has each series' median as written. With `check`, they must be plausible.
+    """
+    result = np.array([link.divisor for link in links], float)
+    by_unit: dict[tuple[str, bool], list[int]] = {}
+    for at, link in enumerate(links):
+        if link.role == "vm_pu":
+            heading = series[link.series].heading
+            by_unit.setdefault((heading.unit, len(heading.phase or "") == 2), []).append(at)
+    vn_kv, base_kv = _nominal_kv(finder)
+    for own in by_unit.values():
+        heading, slots = series[links[own[0]].series].heading, [links[at].slot for at in own]
+        values = medians[[links[at].series for at in own]] * heading.factor
+        if heading.in_volts:
+            bases = None if base_kv is None else base_kv[slots]
+            result[own] = _one_pu_kv(heading, values, vn_kv[slots], bases, findings)
+        if check:
+            labels = [finder.label(slot) for slot in slots]
+            _check(heading, values / result[own], vn_kv[slots], labels, findings)
+    return result
 
 
-def nominal_kv(values_kv: FloatArray, vn_kv: FloatArray, problems: Problems) -> FloatArray:
+def _nominal_kv(finder: BusFinder) -> tuple[FloatArray, FloatArray | None]:
+    """Return each slot's line-to-line voltage and, on an unbalanced grid, its own base."""
+    buses = finder.buses
+    vn_kv = np.asarray(buses.vn_kv, float)
+    outlets_kv = np.array([outlet.base_v for outlet in finder.outlets], float) / 1000
+    if buses.phases is None:
+        return np.concatenate([vn_kv, outlets_kv]), None
+    between = np.array([len(phase) == 2 for phase in buses.phases], bool)
+    base_kv = np.where(between, vn_kv, vn_kv / _ROOT_3)
+    if buses.base_v is not None:
+        base_kv = np.asarray(buses.base_v) / 1000
+    return np.concatenate([vn_kv, outlets_kv * _ROOT_3]), np.concatenate([base_kv, outlets_kv])
+
+
+def _one_pu_kv(
+    heading: Heading,
+    medians_kv: FloatArray,
+    vn_kv: FloatArray,
+    base_kv: FloatArray | None,
+    findings: Findings,
+) -> FloatArray:
+    unit = heading.unit
+    to_line, to_neutral = (mark in (unit[:2], unit[-2:]) for mark in ("ll", "ln"))
+    if base_kv is not None:
+        one_pu = np.maximum(vn_kv, base_kv) if to_line else base_kv
+    elif to_line or to_neutral or len(heading.phase or "") == 2:
+        one_pu = vn_kv / _ROOT_3 if to_neutral else vn_kv
+    else:
+        one_pu = _vote(medians_kv, vn_kv, findings)
+    volts = (f"{1000 * kv:.5g} V" for kv in np.unique(one_pu))
+    findings.notes.append(name_some("1 pu is", volts, 4))
+    return one_pu
+
+
+def _vote(medians_kv: FloatArray, vn_kv: FloatArray, findings: Findings) -> FloatArray:
     """Return what 1 pu is at each meter: `vn_kv`, or `vn_kv`/√3 for line-to-neutral readings.
 
     The meters of one voltage level decide together; where they cannot, the whole file does.
     """
-    medians = _medians(values_kv)
-    votes = _near(medians, vn_kv).astype(int) - _near(medians, vn_kv * _NEUTRAL)
+    votes = _near(medians_kv, vn_kv).astype(int) - _near(medians_kv, vn_kv / _ROOT_3)
     verdicts = np.zeros(len(vn_kv))
     for level in np.unique(vn_kv):
         verdicts[vn_kv == level] = votes[vn_kv == level].sum() or votes.sum()
-    undecided = np.flatnonzero((verdicts == 0) & ~np.isnan(medians))
+    undecided = np.flatnonzero((verdicts == 0) & ~np.isnan(medians_kv))
     if len(undecided):
         meter = undecided[0]
-        problems.add(
-            f"voltages such as {medians[meter] * 1000:g} V at a {vn_kv[meter] * 1000:g} V bus do "
-            "not show whether they are line-to-line or line-to-neutral. Check the unit in the "
+        raise findings.error(
+            f"voltages such as {medians_kv[meter] * 1000:g} V at a {vn_kv[meter] * 1000:g} V bus "
+            "do not show whether they are line-to-line or line-to-neutral. Check the unit in the "
             "header; if it is right, write 'vm_ll_v' or 'vm_ln_v' (or 'vm_ll_kv', 'vm_ln_kv')."
         )
-    return np.where(verdicts < 0, vn_kv * _NEUTRAL, vn_kv)
+    return np.where(verdicts < 0, vn_kv / _ROOT_3, vn_kv)
 
 
-def stated_nominal_kv(unit: str, vn_kv: FloatArray) -> FloatArray | None:
-    """Return what 1 pu is, if the unit says line-to-line or line-to-neutral."""
-    if unit.startswith("ln") or unit.endswith("ln"):
-        return vn_kv * _NEUTRAL
-    return vn_kv if unit.startswith("ll") or unit.endswith("ll") else None
-
-
-def check_per_unit(vm_pu: FloatArray, vn_kv: FloatArray, heading: str, problems: Problems) -> None:
-    """Report readings that are headed per unit and are in another unit throughout."""
-    medians = _medians(vm_pu)
-    meters = np.count_nonzero(~np.isnan(medians))
-    odd = ~_near(medians, 1.0)
-    volts = _near(medians, 1000 * vn_kv) | _near(medians, 1000 * vn_kv * _NEUTRAL)
-    kilovolts = _near(medians, vn_kv) | _near(medians, vn_kv * _NEUTRAL)
+def _check(
+    heading: Heading, vm_pu: FloatArray, vn_kv: FloatArray, labels: list[str], findings: Findings
+) -> None:
+    """Report medians that are in another unit throughout, and single meters that are √3 off."""
+    known = ~np.isnan(vm_pu)
+    meters, odd, under = int(known.sum()), ~_near(vm_pu, 1.0), f"under {quote(heading.text)}"
+    volts = _near(vm_pu, 1000 * vn_kv) | _near(vm_pu, 1000 * vn_kv / _ROOT_3)
+    kilovolts = _near(vm_pu, vn_kv) | _near(vm_pu, vn_kv / _ROOT_3)
     # Most meters may lie at once, but only a wrong unit leaves next to none plausible.
     for unit, fits, fix in (
-        ("volts", volts, "Name the column 'vm_v' (in a wide table, add [V] to each heading)."),
-        ("kV", kilovolts, "Name the column 'vm_kv' (in a wide table, add [kV] to each heading)."),
-        ("per cent", _near(medians, 100.0), "Divide them by 100."),
+        ("volts", volts, "Name the column 'vm_v', or add [V] to each heading."),
+        ("kV", kilovolts, "Name the column 'vm_kv', or add [kV] to each heading."),
+        ("per cent", _near(vm_pu, 100.0), "Divide them by 100."),
     ):
-        voters = np.flatnonzero(fits & odd)
+        voters = np.flatnonzero(fits & odd & heading.per_unit)
         if len(voters) > meters / 2 and np.count_nonzero(~odd) <= meters // 4:
-            problems.add(
-                f"the voltages under {heading!r} are in {unit} throughout (such as "
-                f"{medians[voters[0]]:g}), not in per unit. {fix}"
+            raise findings.error(
+                f"the voltages {under} are in {unit} throughout (such as "
+                f"{vm_pu[voters[0]]:g}), not in per unit. {fix}"
             )
-            return
+    if meters > 1 and not _near(vm_pu, 1.0, _POSSIBLE_FACTOR).any():
+        raise findings.error(
+            f"no meter is near 1 pu: the voltages {under} give {vm_pu[known][0]:.4g} pu and the "
+            "like. Check their unit, and name it in the heading: vm_pu, vm_v, vm_kv, or for "
+            "line-to-line volts vm_ll_v."
+        )
+    if not odd.all() and heading.in_volts:
+        usual = float(np.median(vm_pu[~odd]))
+        other = _near(vm_pu, usual * _ROOT_3, _SAME_FACTOR)
+        other |= _near(vm_pu, usual / _ROOT_3, _SAME_FACTOR)
+        if other.any():
+            findings.warn(
+                f"{name_some('the voltages of', np.array(labels)[other])} differ from the others "
+                "by a factor of sqrt(3), as line-to-line and line-to-neutral volts do. They are "
+                "read as written, and will look like lies; give such meters a column 'vm_ll_v' "
+                "or 'vm_ln_v'"
+            )

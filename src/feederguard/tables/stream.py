@@ -1,0 +1,208 @@
+"""A table with times, checked from end to end and then handed out a few rows at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from feederguard import progress
+from feederguard.arrays import FloatArray
+from feederguard.tables import files, voltages
+from feederguard.tables.account import Coverage, announce, describe
+from feederguard.tables.cells import Chunk, quote
+from feederguard.tables.clocks import Clocks, close_days
+from feederguard.tables.dates import SECOND_US
+from feederguard.tables.energy import Conversion
+from feederguard.tables.flags import Flags
+from feederguard.tables.headers import Layout
+from feederguard.tables.meters import make_finder
+from feederguard.tables.model import Buses, TableOptions, TimeTable
+from feederguard.tables.numbers import NumberReader
+from feederguard.tables.series import SeriesList
+from feederguard.tables.sheets import Sheet
+from feederguard.tables.spool import CELL, Cells, Spool, in_time_order
+from feederguard.tables.steps import Rounds, dense_rows
+from feederguard.tables.survey import Survey
+from feederguard.tables.times import TimeReader
+from feederguard.tables.wiring import Wiring
+
+_EPOCH = datetime(1970, 1, 1)
+
+
+class TableStream:
+    """Every layout becomes cells of (time, series, value), which go through the same stages.
+
+    A stage hands its cells on through a temporary file, so memory does not grow with the rows,
+    whatever their order. Any error is raised before the first row is handed out.
+
+    Attributes:
+        roles: The channels that the file has.
+        time_s: The time of every row, as in ``TimeTable``; likewise `start`, `of_day` and
+            `understood`.
+        coverage: Which slots have values, and how many.
+    """
+
+    def __init__(
+        self, path: Path, buses: Buses, options: TableOptions, layout: Layout, rounds: bool = False
+    ) -> None:
+        """With `rounds`, readings whose clocks differ a little are joined into one row."""
+        progress.stage(f"Reading {path.name}")
+        self._options, self._layout = options, layout
+        self._finder = finder = make_finder(buses, options)
+        self._sheet = sheet = Sheet(path, layout, finder, options)
+        self._findings = findings = sheet.findings
+        self._numbers = NumberReader(sheet, options.decimal)
+        self._times = times = TimeReader(sheet, self._numbers, options)
+        self._series = SeriesList(sheet, finder, options)
+        series = self._series.all
+        cells, offsets = self._read_cells()
+        survey = Survey(self._elapsed(cells, offsets), len(series), cells.size, sheet)
+
+        wiring = Wiring(series, layout, finder, options, findings)
+        wiring.connect(survey.counts > 0, survey.negatives + survey.positives > 0)
+        self._check_filled(wiring)
+        links = wiring.links
+        wiring.prepare(
+            voltages.divisors(links, series, survey.median, finder, findings, layout.measured)
+        )
+        used = np.isin(np.arange(len(series)), [link.series for link in links])
+        conversion = Conversion(series, survey, options, findings)
+        windows = conversion.apply(used, times.span_s, times.ends, layout.measured)
+        joiner = Rounds(len(series), survey.step_s)
+        self._keep_rows(joiner.join(windows) if rounds or wiring.joins else windows, wiring)
+        if joiner.times > len(self.time_s):
+            findings.warn(
+                f"the meters' clocks differ, so {joiner.times:,} times were joined into "
+                f"{len(self.time_s):,} steps; readings less than {joiner.skew_s:g} s apart count "
+                "as simultaneous"
+            )
+        wiring.report()
+        self._settle_start()
+        headings = [series[link.series].heading for link in links]
+        self.understood = describe(self.head(), self.coverage, headings, finder, findings)
+        findings.conclude()
+        announce(self.understood)
+
+    def _read_cells(self) -> tuple[Spool, Spool]:
+        """Return the cells in the file's order, and their offsets from UTC."""
+        flags, cells, offsets = Flags(self._sheet, self._options), Spool(), Spool()
+        for chunk in self._sheet.chunks():
+            ids = self._series.numbers(chunk)
+            values = self._values(chunk, (ids >= 0) & ~flags.unsound_rows(chunk)[:, None])
+            time, offset_us = self._times.read(chunk)
+            self._findings.raise_any()
+            flags.blank_zeros(values, ids, self._series)
+            found, kept = np.empty(ids.size, CELL), ids.ravel() >= 0
+            found["time"], found["value"] = time, values.ravel()
+            found["series"], found["line"] = ids.ravel(), chunk.values.lines
+            cells.append(found[kept])
+            offsets.append(offset_us[kept])
+        self._series.report()
+        flags.report()
+        return cells, offsets
+
+    def _values(self, chunk: Chunk, wanted: np.ndarray) -> FloatArray:
+        column = chunk.values.only(wanted.ravel())
+        values = self._numbers.read(column)
+        if self._layout.needs_bus and not self._layout.measured:
+            cause = "is infinite. Correct it, or empty the cell."
+            self._findings.report(np.isinf(values), column, cause)
+        return values.reshape(wanted.shape)
+
+    def _elapsed(self, cells: Spool, offsets: Spool) -> Iterator[Cells]:
+        """Yield the cells in order of time, in seconds. For dates, `_zero` is the time of 0 s."""
+        times, options = self._times, self._options
+        self._zero, self._zone, self.of_day = None, None, times.of_day and not options.start
+        if not times.dated:
+            if self._sheet.header.counts_rows:
+                self._zero = options.start
+            yield from in_time_order(cells)
+            return
+        if not times.by_day:
+            cells = close_days(cells, len(self._series.all), times.of_day, self._sheet)
+        plain = times.of_day or times.by_day
+        clocks = Clocks(cells, offsets, None if plain else times.zone, self._sheet, not plain)
+        first = (np.inf, 0.0)
+
+        def instants() -> Iterator[Cells]:
+            nonlocal first
+            for chunk, clock_us in clocks.instants():
+                at = int(np.argmin(chunk["time"]))
+                first = min(first, (chunk["time"][at], clock_us[at]))
+                yield chunk
+
+        for window in in_time_order(instants()):
+            window["time"] = (window["time"] - (0 if times.of_day else first[0])) / SECOND_US
+            yield window
+        if times.of_day:
+            self._zero = options.start and datetime.combine(options.start, datetime.min.time())
+        elif clocks.zone or (clocks.has_offsets and options.timezone):
+            self._zone = options.timezone or clocks.zone
+            self._zero = _EPOCH.replace(tzinfo=UTC) + timedelta(microseconds=first[0])
+        else:
+            self._zero = _EPOCH + timedelta(microseconds=first[1])
+
+    def _check_filled(self, wiring: Wiring) -> None:
+        series, linked = self._series.all, {link.role for link in wiring.links}
+        self.roles = list(dict.fromkeys(str(own.heading.role) for own in series))
+        for role in self._layout.required or self.roles[: not linked]:
+            if role not in self.roles:
+                self._findings.add(f"no row gives {role}. Check the quantities and their units.")
+            elif role not in linked:
+                text = next(own.heading.text for own in series if own.heading.role == role)
+                self._findings.add(
+                    f"every cell under {quote(text)} is empty, flagged or 0 V. Fill them in; "
+                    "if they are formulas, open and save the file in Excel."
+                )
+        self._findings.raise_any()
+
+    def _keep_rows(self, windows: Iterator[Cells], wiring: Wiring) -> None:
+        size, times = self._finder.size, []
+        self._rows, self.coverage = Spool(), Coverage(self._layout.kind, self.roles, size)
+        for time_s, values in dense_rows(windows, len(self._series.all), size):
+            times.append(time_s)
+            if not self._layout.measured:
+                self._check_size(sum(map(len, times)))
+            rows = np.stack([wiring.combine(values, role) for role in self.roles], axis=1)
+            self.coverage.add(rows)
+            self._rows.append(rows.ravel())
+        if not times:
+            raise self._findings.error("a register needs two readings to give a power. Add more.")
+        self.time_s = np.concatenate(times)
+
+    def _check_size(self, steps: int) -> None:
+        cells = steps * self._finder.size
+        files.check_limit(self._findings.path, cells, files.MAX_CELLS, "times × buses")
+
+    def _settle_start(self) -> None:
+        self.start: datetime | None = None
+        if self._zero is not None:
+            start = self._zero + timedelta(seconds=self.time_s[0])
+            self.time_s = self.time_s - self.time_s[0]
+            self.start = (start.astimezone(ZoneInfo(self._zone)) if self._zone else start).replace(
+                tzinfo=None
+            )
+
+    def blocks(self) -> Iterator[FloatArray]:
+        """Yield the values in order of time, as arrays (times, roles, slots)."""
+        return (rows.reshape(-1, len(self.roles), self._finder.size) for rows in self._rows)
+
+    def head(self) -> TimeTable:
+        """Return the table without its values."""
+        zone = self._zone or self._options.timezone
+        return TimeTable(self.time_s, self.start, {}, (), self.of_day, zone)
+
+    def whole(self) -> TimeTable:
+        """Return all rows at once. The substation's columns follow those of the ports."""
+        self._check_size(len(self.time_s))
+        values, done = np.empty((len(self.roles), len(self.time_s), self._finder.size)), 0
+        for rows in self.blocks():
+            values[:, done : done + len(rows)] = rows.swapaxes(0, 1)
+            done += len(rows)
+        channels = dict(zip(self.roles, values, strict=True))
+        return replace(self.head(), values=channels, understood=self.understood)
