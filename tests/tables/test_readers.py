@@ -93,7 +93,7 @@ def test_decimal_or_thousands(read):
         ("time_s,bus,vm_up,p_mw", "did you mean 'vm_pu'"),
         ("time_s,bus,vm_pu,p", "does not state one known unit"),
         ("time_s,bus,vm_pu,p_mw [kW]", "does not state one known unit"),
-        ("time_s,bus,vm_pu,P [kWh]", "does not state one known unit"),
+        ("time_s,bus,vm_pu,P [kVA]", "does not state one known unit"),
         ("time_s,bus,vm_pu,VM_PU", "both give vm_pu"),
         ("time_s,bus,p_mw,q_mvar", "no column vm_pu"),
         ("time_s,3,5,4", "'4' is not a customer"),

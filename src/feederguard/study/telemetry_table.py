@@ -62,7 +62,9 @@ class Recording:
             named = replace(options, columns={"name": "meter", "bus": "ignore"})
             self._beside = TableStream(path.with_name(_STORED_SUBSTATION), only, named, TELEMETRY)
             if not np.array_equal(self._beside.time_s, table.time_s):
-                raise TableError(f"{path} and {_STORED_SUBSTATION} beside it differ in their times.")
+                raise TableError(
+                    f"{path} and {_STORED_SUBSTATION} beside it differ in their times."
+                )
             self.has_substation = True
 
     def blocks(self) -> Iterator[FloatArray]:
@@ -72,7 +74,9 @@ class Recording:
     def steps(self) -> Iterator[tuple[FloatArray, FloatArray]]:
         """Yield each step's (channels, ports), and the substation's (channels, rows)."""
         size, rows = self._feeder.size, self._feeder.substations
-        beside = (step for block in _blocks(self._beside) for step in block) if self._beside else None
+        beside = (
+            (step for block in _blocks(self._beside) for step in block) if self._beside else None
+        )
         for block in _blocks(self.table):
             for step in block:
                 substation = next(beside) if beside else step[:, size:]
