@@ -10,13 +10,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.simulators.opendss.writer import write_dss
     from feederguard.simulators.attacker import AttackerSim
     from feederguard.simulators.estimator import EstimatorSim
     from feederguard.simulators.feeder import FeederSim
     from feederguard.simulators.inverters import InverterSim
     from feederguard.simulators.meters import MeterSim
     from feederguard.simulators.opendss.simulator import OpenDSSSim
+    from feederguard.simulators.opendss.writer import write_dss
     from feederguard.simulators.operator import OperatorSim
     from feederguard.simulators.profiles import ProfileSim
     from feederguard.simulators.recorder import RecorderSim

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Attribute:
     """A float on a child, and a list over the ports on a parent, unless ``parent_only``."""
 
@@ -20,9 +20,6 @@ class Attribute:
     """As an input of a parent, one number stands for every customer."""
     true_voltage: bool = False
     """As an input, it is a physical voltage: a value far from 1 is a mistake, not an attack."""
-
-    def __hash__(self) -> int:
-        return hash(self.name)  # attributes key every step's outputs
 
 
 def _power(name: str, description: str) -> Attribute:

@@ -94,8 +94,8 @@ class Unit(ABC):
 class _Parent:
     """One parent entity: its model, and the values that came in and that go out."""
 
-    def __init__(self, unit: Unit, inputs: Inputs, gives_arrays: bool) -> None:
-        self.unit, self.inputs, self._gives_arrays = unit, inputs, gives_arrays
+    def __init__(self, unit: Unit, inputs: Inputs, in_run: bool) -> None:
+        self.unit, self.inputs, self.in_run = unit, inputs, in_run
         self._customers = unit.customers
         self.outputs: dict[Attribute, Any] = {}
 
@@ -106,8 +106,9 @@ class _Parent:
             return copy.copy(value)
         if position >= 0:
             return value.item(position)
-        value = value if attribute.parent_only else value[: self._customers]
-        return value.copy() if self._gives_arrays else value.tolist()
+        if self.in_run:
+            return value.copy()
+        return (value if attribute.parent_only else value[: self._customers]).tolist()
 
 
 class BusSimulator(mosaik_api_v3.Simulator):
@@ -218,7 +219,10 @@ class BusSimulator(mosaik_api_v3.Simulator):
             parent.inputs.begin_step(time)
         for eid, data in inputs.items():
             parent, position = self._entities[eid]
-            parent.inputs.receive(position, data)
+            if parent.in_run:
+                parent.inputs.take(data)
+            else:
+                parent.inputs.receive(position, data)
         time_s = seconds(time, self.time_resolution)
         for parent in self._parents:
             if time % self.step_size:  # triggered between steps: the inputs wait for the next

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,14 @@ from feederguard.simulators.inputs import Inputs
 from feederguard.simulators.setup import Parts
 
 
+@lru_cache(maxsize=12, typed=True)
+def _filled(size: int, filler: Any) -> np.ndarray:
+    """Stands for what a method does not give. It is shared between steps, and so read-only."""
+    values = np.full(size, filler)
+    values.flags.writeable = False
+    return values
+
+
 def estimate_outputs(
     method: Method, estimate: Estimate, limits: LimitSettings
 ) -> dict[attr.Attribute, Any]:
@@ -28,7 +37,7 @@ def estimate_outputs(
     size = method.knowledge.feeder.size
 
     def or_else(values: np.ndarray | None, filler: Any) -> np.ndarray:
-        return np.full(size, filler) if values is None else values
+        return _filled(size, filler) if values is None else values
 
     return {
         attr.VM_EST: or_else(estimate.vm_pu, np.nan),

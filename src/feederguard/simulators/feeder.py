@@ -67,8 +67,7 @@ class GridUnit(Unit):
         )
         vm_source_pu = self.source_voltage(time_s, inputs)
         try:
-            given = (load - generation, vm_source_pu, generation)  # TEMPORARY
-            vm_pu, power = self.solve(*given[: self.solve.__code__.co_argcount - 1])
+            vm_pu, power = self.solve(load - generation, vm_source_pu, generation)
         except PowerFlowError as error:
             raise PowerFlowError(f"{self.name}: at {time_s:.10g} s {error}") from None
         outputs = {a: partial(self.at_substations, row) for row, a in enumerate(attr.SUBSTATION)}

@@ -62,6 +62,14 @@ class Inputs:
                 except ValueError as sent:
                     raise self.error(attribute, f"{source} sent {sent}", position) from None
 
+    def take(self, data: Mapping[str, Mapping[str, Any]]) -> None:
+        """Like ``receive`` for the parent, from simulators of ours whose values need no check."""
+        for name, sources in data.items():
+            values = self._values[name]
+            for source, value in sources.items():
+                if value is not None or (-1, source) not in values:
+                    values[-1, source] = value
+
     def sources(self, attribute: Attribute) -> set[str]:
         """The full names of the entities that are connected."""
         return {source for _, source in self._values[attribute.name]}
@@ -90,9 +98,13 @@ class Inputs:
 
     def vector(self, attribute: Attribute, default: float | FloatArray = np.nan) -> FloatArray:
         """One value per child: its source's, the sum of its sources, or ``default``."""
-        size = self._size
-        given = [(p, v) for (p, _), v in self._values[attribute.name].items() if v is not None]
-        if not given or (len(given) == 1 and given[0][0] < 0):  # the usual cases, quickly
+        size, values = self._size, self._values[attribute.name]
+        if len(values) == 1 and size == self._customers:  # the usual case, quickly
+            (((position, _), value),) = values.items()
+            if position < 0 and isinstance(value, np.ndarray):
+                return value.astype(float)
+        given = [(p, v) for (p, _), v in values.items() if v is not None] if values else []
+        if not given or (len(given) == 1 and given[0][0] < 0):
             total = np.empty(size)
             total[:] = default
             if given:
@@ -135,7 +147,10 @@ class Inputs:
         if not given:
             return default
         source, value = given[0]
-        if np.ndim(value) and value.shape != default.shape:
+        if isinstance(value, float):
+            return default if math.isnan(value) else np.full(len(default), value)
+        value = np.asarray(value, float)
+        if value.ndim and value.shape != default.shape:
             raise self.error(attribute, f"{source} sent {_misfit(value, len(default))}")
         return np.where(np.isnan(value), default, value)
 

@@ -30,12 +30,14 @@ from feederguard.estimators.insider import Insider
 from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.estimators.registry import EstimationSettings
 from feederguard.estimators.running import Method
+from feederguard.grid.bounds import make_bounds
 from feederguard.grid.feeder import Feeder, load_feeder
 from feederguard.grid.forecast import Forecast, make_forecast
 from feederguard.grid.powerflow import model_flow
 from feederguard.grid.profiles import PowerBounds, Profiles
-from feederguard.grid.recorded import make_bounds, make_profiles
-from feederguard.grid.settings import GridSettings, LoadSettings, TableSettings, TimeSettings
+from feederguard.grid.recorded import make_profiles
+from feederguard.grid.settings import GridSettings, LoadSettings, TimeSettings
+from feederguard.grid.table_settings import TableSettings
 from feederguard.settings import Settings
 from feederguard.simulators.reality import (
     ForecastWithout,
@@ -128,7 +130,10 @@ class Parts:
 
     @cached_property
     def bounds(self) -> PowerBounds:
-        return make_bounds(self.feeder, self.profiles, self.setup.loads, self.setup.tables.options)
+        setup = self.setup
+        return make_bounds(
+            self.feeder, self.profiles, setup.loads, setup.tables.options, setup.time.start
+        )
 
     @cached_property
     def inverters(self) -> Inverters:

@@ -12,13 +12,12 @@ from feederguard.grid.feeder import Feeder
 from feederguard.logs import noting_warnings
 from feederguard.simulators.starting import sim_config
 from feederguard.study.check import check_knowledge
-from feederguard.study.listener import Cast
+from feederguard.study.listener import Cast, Listener
 from feederguard.study.results import StoredRun
 from feederguard.study.running import Store
 from feederguard.study.scenario import Scenario
 from feederguard.study.scores import compare
 from feederguard.study.storage import refuse_occupied
-from feederguard.study.world import listen
 from feederguard.study.writer import copy_as_twin
 
 
@@ -56,7 +55,7 @@ def store_world(
         feeder = None if net is None else Feeder.from_net(net, phases=scenario.grid.phases)
         parts = check_knowledge(scenario, origin, feeder)
     store = Store(scenario, parts, notes, parts.understood, methods=list(cast.estimators))
-    listen(world, parts, cast, store, round(ticks))
+    Listener(parts, cast, store).join(world, round(ticks))
     with store.writing(folder, overwrite) as staging:
         yield
         _check_length(store)

@@ -94,12 +94,9 @@ def _check_on_grid(scenario: Scenario, parts: Parts, attempt: _Attempts, run: bo
             attempt(lambda: parts.knowledge().forecast.check_covers(first_s=0, last_s=last_s))
         attempt(parts.inverter_attacks)
         attempt(lambda: warn_of_odd_settings(parts, parts.meter_attacks(), last_s))
-    bounds = scenario.loads.bounds
-    if isinstance(bounds, str) and Path(bounds).is_absolute() and not attempt(lambda: parts.bounds):
+    if (bounds := scenario.loads.bounds_table) and not attempt(lambda: parts.bounds):
         # Read by itself, so that bad profiles do not hide what is wrong with it.
-        attempt(
-            lambda: read_bounds(Path(bounds), parts.feeder.table_buses, scenario.tables.options)
-        )
+        attempt(lambda: read_bounds(bounds, parts.feeder.table_buses, scenario.tables.options))
     attempt(lambda: parts.inverters)
     for method in scenario.methods:
         if method in METHODS.names():  # the operator's check speaks of an unknown one

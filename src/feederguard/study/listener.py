@@ -87,10 +87,11 @@ class _Feed:
             world.connect(child, recorder, *sorted(self._of_children))
 
     def value(self, data: _Data, attribute: Attribute, default: Any = None) -> Any:
-        sources = data.get(attribute.name, {})
-        if attribute.name in self._of_children:
-            return [sources.get(child.full_id) for child in self._children]
-        value = sources.get(self._name)
+        name, value = attribute.name, None
+        if name in self._of_parent:
+            value = data.get(name, {}).get(self._name)
+        elif name in self._of_children:
+            value = [data.get(name, {}).get(child.full_id) for child in self._children]
         return default if value is None else value
 
     def vector(self, data: _Data, attribute: Attribute, default: Any) -> np.ndarray:
@@ -139,11 +140,13 @@ class Listener:
         for name, feed in self._methods.items():
             feed.require(f"estimators: {name}", attr.VM_EST, attr.SUSPECT, attr.SUSPICION)
 
-    def connect(self, world: Any, recorder: Any) -> None:
-        """Connect all that is recorded to the entity that has this listener."""
+    def join(self, world: Any, step_size: int) -> Any:
+        """Add a recorder with this listener to a World, connect the cast to it, and return it."""
+        recorder = world.start("RecorderSim", step_size=step_size).Recorder(listener=self)
         feeds = self._grid, self._readings, self._meters, self._inverters, self._operator
         for feed in (*feeds, self._profiles, *self._methods.values()):
             feed.connect(world, recorder)
+        return recorder
 
     def __call__(self, time_s: float, data: _Data) -> None:
         methods = {name: _method_record(feed, data) for name, feed in self._methods.items()}

@@ -6,20 +6,53 @@ import asyncio
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 from feederguard import simulators
+from feederguard.attacks.kinds import attack_class
 from feederguard.errors import RunError
 from feederguard.simulators import attributes as attr
+from feederguard.simulators.profiles import ProfileSim
+from feederguard.simulators.recorder import RecorderSim
 from feederguard.simulators.setup import Parts
 from feederguard.study.listener import Cast, Listener
 from feederguard.study.records import Sink, StepRecord
 from feederguard.study.scenario import Scenario
+
+_UNCHANGED = [(a.name, b.name) for a, b in zip(attr.MEASURED, attr.REPORTED, strict=True)]
+# mosaik's lazy stepping makes each simulator wait for all that it feeds, which doubles the cost of
+# scheduling. In its place, one link holds the profiles at most this many steps ahead of the record.
+_LEAD_STEPS = 32
+_PACE = attr.Attribute("pace", "Carries nothing.", parent_only=True)
+
+
+class PacedProfiles(ProfileSim):
+    """Has an input by which it can be held back."""
+
+    inputs = (_PACE,)
+
+
+class PacingRecorder(RecorderSim):
+    """Has the output for that."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.meta["models"]["Recorder"]["attrs"] = [_PACE.name]
+
+    def get_data(self, outputs: Mapping[str, Any]) -> Any:
+        return {eid: {_PACE.name: None} for eid in outputs}
+
+
+_PACED = {
+    "ProfileSim": {"python": f"{__name__}:PacedProfiles"},
+    "RecorderSim": {"python": f"{__name__}:PacingRecorder"},
+}
 
 
 @cache
@@ -56,7 +89,11 @@ def _wire(world: Any, scenario: Scenario, parts: Parts) -> Cast:
     inverters = inverter_sim.Inverters(parts=parts)
     grid = feeder_sim.Grid(own_elements=False, parts=parts)
     meters = start("MeterSim").Meters(parts=parts)
-    attacker = start("AttackerSim").Attacker(parts=parts)
+    on_meters = any(attack_class(a.kind).acts_on == "meters" for a in scenario.attacks)
+    attacker = None
+    if on_meters or "oracle" in scenario.methods:
+        attacker = start("AttackerSim").Attacker(parts=parts)
+        link(meters, attacker, attr.MEASURED)
     estimator_sim = start("EstimatorSim")
     estimators = {m: estimator_sim.Estimator(method=m, parts=parts) for m in scenario.methods}
 
@@ -68,12 +105,14 @@ def _wire(world: Any, scenario: Scenario, parts: Parts) -> Cast:
     else:
         feed_back(grid, inverters, [attr.VM])
     link(grid, meters, attr.TRUE + scenario.meters.substation * attr.SUBSTATION)
-    link(meters, attacker, attr.MEASURED)
-    informed = attacker, *estimators.values()
+    informed = [*estimators.values(), *filter(None, [attacker])]
     for entity in informed:
         link(meters, entity, scenario.meters.substation * attr.SUBSTATION_MEASURED)
     for method, estimator in estimators.items():
-        link(attacker, estimator, attr.REPORTED + (method == "oracle") * (attr.LYING,))
+        if attacker:
+            link(attacker, estimator, attr.REPORTED + (method == "oracle") * (attr.LYING,))
+        else:
+            world.connect(meters, estimator, *_UNCHANGED)
     operator = None
     if scenario.operator:
         operator = start("OperatorSim").Operator(parts=parts)
@@ -89,20 +128,21 @@ def _wire(world: Any, scenario: Scenario, parts: Parts) -> Cast:
     return Cast(grid, estimators, meters, attacker, inverters, operator, profiles)
 
 
-def listen(world: Any, parts: Parts, cast: Cast, sink: Sink, step_size: int) -> Listener:
-    """Add a recorder to a World, which gives each step of the cast to ``sink``."""
-    listener = Listener(parts, cast, sink)
-    recorder = world.start("RecorderSim", step_size=step_size).Recorder(listener=listener)
-    listener.connect(world, recorder)
-    return listener
+async def _catch_up(listener: Listener) -> None:
+    """Let the steps that came before a failure reach the record."""
+    recorded = -1
+    while recorded < listener.steps:
+        recorded = listener.steps
+        for _ in range(1000):  # far more turns of the event loop than a step takes
+            await asyncio.sleep(0)
 
 
 def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
     import mosaik
 
-    loop = asyncio.new_event_loop()
+    loop, steps = asyncio.new_event_loop(), scenario.time.steps
     world = mosaik.World(
-        simulators.sim_config(),
+        simulators.sim_config() | _PACED,
         time_resolution=scenario.time.step_s,
         cache=False,
         skip_greetings=True,
@@ -111,8 +151,17 @@ def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
     )
     try:
         with single_threaded(), warnings.catch_warnings():
-            listener = listen(world, parts, _wire(world, scenario, parts), sink, step_size=1)
-            world.run(until=scenario.time.steps, print_progress=False, shutdown=False)
+            cast = _wire(world, scenario, parts)
+            # The sources keep their band unless a tap has moved, so there is nothing to record.
+            heard = cast if scenario.reality.tap_pu else replace(cast, profiles=None)
+            listener = Listener(parts, heard, sink)
+            pace = {"time_shifted": _LEAD_STEPS, "initial_data": {_PACE.name: None}}
+            world.connect(listener.join(world, step_size=1), cast.profiles, _PACE.name, **pace)
+            try:
+                world.run(steps, print_progress=False, lazy_stepping=False, shutdown=False)
+            except RunError:
+                loop.run_until_complete(_catch_up(listener))
+                raise
     finally:
         # After a failure the other simulators still wait for their inputs.
         pending = asyncio.all_tasks(loop)
@@ -122,8 +171,8 @@ def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
             loop.run_until_complete(asyncio.wait(pending))
         world.shutdown()
         loop.close()
-    if listener.steps != scenario.time.steps:
-        raise RunError(f"the run ended after {listener.steps} of {scenario.time.steps} steps")
+    if listener.steps != steps:
+        raise RunError(f"the run ended after {listener.steps} of {steps} steps")
 
 
 def _in_own_thread(work: Callable[[], None], cancelled: threading.Event) -> None:
