@@ -54,7 +54,7 @@ class Pairs:
         return lows
 
     def pair(self, number: int, metering: Metering) -> tuple[FloatArray, IntArray]:
-        """A pair's ``u``, shrunk as needed, and the meters that see it, the most strained first."""
+        """A pair's ``u``, shrunk as needed, and the meters that see a difference."""
         shrinking = self._shrinking(self._strain[number, None], metering)
         strain = self._strain[number] / shrinking * metering.capturable
         order = np.argsort(-strain, kind="stable")[: self._void]

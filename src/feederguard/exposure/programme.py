@@ -19,7 +19,7 @@ class Programme:
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.solved = model, 0
+        self._model = model
         self._unit = np.maximum(model.row_error, 1e-3 * model.row_reach)
         matrix = sparse.csc_array(model.rows / self._unit[:, None])
         self._rows, self._entries = (np.arange(n, dtype=np.int32) for n in matrix.shape)
@@ -72,6 +72,5 @@ class Programme:
         if not (solution.value_valid and solution.dual_valid):
             status = highs.modelStatusToString(highs.getModelStatus())
             raise RunError(f"a linear programme of the audit was not solved: {status}")
-        self.solved += 1
         weights = -np.array(solution.row_dual) * self._unit[port] / self._unit
         return np.clip(solution.col_value, low, high), weights

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.exposure.certificates import Certificates, vote
 from feederguard.exposure.model import Metering, Model
 from feederguard.exposure.pairs import Pairs
@@ -30,9 +30,14 @@ class Effort:
     programmes: int = 60
     nodes: int = 1000
 
+    @classmethod
+    def for_ports(cls, ports: int) -> Effort:
+        """Less for each port on a large grid, where every programme costs more."""
+        return cls().part(min(max(150 / ports, 0.2), 4))
+
     def part(self, share: float) -> Effort:
         """This share of the effort."""
-        return Effort(int(share * self.programmes), int(share * self.nodes))
+        return Effort(int(share * self._programmes), int(share * self.nodes))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +71,7 @@ class Search:
 
     def __init__(self, model: Model, metering: Metering, liars: int, effort: Effort) -> None:
         self.model, self.void, self._effort = model, 2 * liars, effort
-        self.pairs, self.programme = Pairs(model, self.void), Programme(model)
+        self.pairs, self._programme = Pairs(model, self.void), Programme(model)
         ports = range(model.ports)
         votes = [vote(model, metering, self.void, port) for port in ports]
         self._near = [rows for _, rows in votes]
@@ -81,6 +86,7 @@ class Search:
             self._improve(self.base, port, effort)
             self._prove_loosely(self.base, port)
             self.reach[port] = self.base.high[port]
+        self.base.low[:], self._shown_by = self.pairs.lower(metering)
 
     def trusting(self, before: Bounds, meter: int) -> Bounds:
         """The bounds with one more meter trusted, by a brief search of the ports that it helps."""
@@ -98,12 +104,39 @@ class Search:
         for port in np.flatnonzero(after.low * (1 + GAP) < before.low).tolist():
             self._prove_loosely(after, port)
 
+    def worst_pair(self, port: int) -> tuple[FloatArray, IntArray]:
+        """The ``u`` that shows a port's lower bound, raising its voltage, and its 2 M void meters.
+
+        The meters that see a difference come first, by that of their voltages. Where fewer than
+        2 M do, the nearest others follow.
+        """
+        model, metering = self.model, self.base.metering
+        u, seeing = self.pairs.pair(self._shown_by[port], metering)
+        read = model.rows @ u
+        largest = np.zeros(model.meters)
+        np.maximum.at(largest, model.row_meter, np.abs(read))
+        seeing = seeing[np.argsort(-largest[seeing].round(9), kind="stable")]
+        near = self._capturable_near(port, metering)
+        return u * np.sign(read[port]), np.r_[seeing, near[~np.isin(near, seeing)]][: self.void]
+
+    def shift_within(self, port: int, room: tuple[FloatArray, FloatArray]) -> float:
+        """What the void meters of a port's worst pair achieve with ``u`` held to ``room``."""
+        metering = self.base.metering
+        heard = metering.present.copy()
+        heard[self.worst_pair(port)[1]] = False
+        u = self._programme.solve(port, heard, self.reach, room)[0]
+        return float(self.model.rows[port] @ u / self.model.strain(u)[heard].max(initial=1))
+
+    def _capturable_near(self, port: int, metering: Metering) -> IntArray:
+        near = self.model.row_meter[self._near[port]]
+        return near[metering.capturable[near]]
+
     def _improve(self, bounds: Bounds, port: int, effort: Effort) -> None:
         """Try the nearest meters as the void ones, and then to prove that no others do better."""
         if bounds.within(GAP, port):
             return
-        near, void = self.model.row_meter[self._near[port]], ~bounds.metering.present
-        void[near[bounds.metering.capturable[near]][: self.void]] = True
+        void = ~bounds.metering.present
+        void[self._capturable_near(port, bounds.metering)[: self.void]] = True
         self.learn(bounds, port, void)
         _Proof(self, bounds, port, effort, GAP).attempt()
 
@@ -121,7 +154,7 @@ class Search:
 
     def learn(self, bounds: Bounds, port: int, void: BoolArray) -> None:
         """Solve for exactly these meters void, and keep the pair and the certificate."""
-        u, weights = self.programme.solve(port, ~void, self.reach)
+        u, weights = self._programme.solve(port, ~void, self.reach)
         self.pairs.offer(u, bounds.metering, bounds.low)
         new = Certificates.of(self.model, port, weights[None], self.reach)
         self._certificates[port] = self.certificates(port).joined(new)

@@ -1,0 +1,30 @@
+"""The command that says which meters are dangerous, and which to harden."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+import typer
+
+import feederguard
+from feederguard.cli.options import Changes, Out, Overwrite, ScenarioFile, read_scenario
+from feederguard.cli.terminal import progress_bar, reporting
+
+
+def audit(
+    scenario: ScenarioFile,
+    out: Out,
+    overwrite: Overwrite = False,
+    picks: Annotated[
+        int, typer.Option(metavar="N", min=0, help="How many meters to choose for hardening.")
+    ] = 8,
+    changes: Changes = None,
+) -> None:
+    """Find the meters that are dangerous, and those to harden."""
+    with reporting():
+        with progress_bar("Auditing"):
+            changed = read_scenario(scenario, None, changes) if changes else scenario
+            result = feederguard.audit(changed, out, overwrite=overwrite, picks=picks)
+        from feederguard.report.audit_words import plain_summary
+
+        print(plain_summary(result))

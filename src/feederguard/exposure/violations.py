@@ -1,0 +1,75 @@
+"""Whether a violation at a port could be hidden, or faked.
+
+Only a shift of more than twice the meters' error counts, since honest meters blur that much.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, FloatArray
+from feederguard.devices.settings import LimitSettings
+from feederguard.exposure.building import Linearised
+from feederguard.exposure.search import GAP, Search
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """Per port. Where ``depth_pu`` is 0 and ``ruled_out`` is false, the bounds do not decide.
+
+    Attributes:
+        depth_pu: How far beyond a limit an explicit pair of states takes it; 0 if none does.
+        ruled_out: The upper bound on the exposure shows that no pair does.
+    """
+
+    depth_pu: FloatArray
+    ruled_out: BoolArray
+
+
+def _sides(grid: Linearised, limits: LimitSettings) -> list[tuple[int, FloatArray]]:
+    """For each limit, its direction, and how far it lies that way from the middle voltages."""
+    return [(1, limits.vm_max_pu - grid.middle_pu), (-1, grid.middle_pu - limits.vm_min_pu)]
+
+
+def _blur_pu(grid: Linearised) -> FloatArray:
+    return 2 * grid.model.row_error[: grid.model.ports] * (1 + 2 * GAP)
+
+
+def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
+    """Can a violation within the power bounds look like a voltage inside the limits?"""
+    model, base = grid.model, search.base
+    rows, reach = model.rows[: model.ports], model.row_reach[: model.ports]
+    parts = rows * [search.worst_pair(port)[0] for port in range(model.ports)]
+    shift = 2 * np.abs(parts.sum(axis=1))
+    # Both states must stay in their ranges, so entries that pull against the shift cost reach.
+    cost = np.abs(parts).sum(axis=1) - shift / 2
+    depth, most = np.zeros((2, model.ports))
+    for _, margin in _sides(grid, limits):
+        beyond, inside = np.maximum(reach - margin, 0), np.maximum(reach + margin, 0)
+        share = np.minimum(beyond / (shift + cost + 1e-300), inside / (cost + 1e-300)).clip(0, 1)
+        depth = np.maximum(depth, share * shift)
+        most = np.maximum(most, np.minimum(2 * base.high, beyond) * (inside > 0))
+    return Verdicts(np.where(depth > _blur_pu(grid), depth, 0), most <= _blur_pu(grid))
+
+
+def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
+    """Can a state of the scenario, inside the limits, look like a violation?"""
+    model, base, blur = grid.model, search.base, _blur_pu(grid)
+    ports = np.arange(model.ports)
+    above_middle = grid.states @ model.rows[ports].T
+    depth, ruled_out = np.zeros(model.ports), np.ones(model.ports, bool)
+    for sign, margin in _sides(grid, limits):
+        margins = margin - sign * above_middle
+        margins[margins < 0] = np.inf
+        closest = margins.argmin(axis=0)
+        least = margins[closest, ports]
+        possible = (2 * base.high > np.maximum(least, blur)) & (model.row_reach[ports] > margin)
+        ruled_out &= ~possible
+        for port in np.flatnonzero(possible).tolist():
+            state = sign * grid.states[closest[port]]
+            shift = 2 * search.shift_within(port, ((-1 - state) / 2, (1 - state) / 2))
+            if shift > blur[port]:
+                depth[port] = max(depth[port], shift - least[port])
+    return Verdicts(depth, ruled_out)

@@ -1,0 +1,210 @@
+"""Auditing a scenario's feeder: exposure, the worst meters, and what to harden."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feederguard.arrays import FloatArray, IntArray
+from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
+from feederguard.exposure.building import Linearised, linearise
+from feederguard.exposure.hardening import Planner
+from feederguard.exposure.search import Bounds, Effort, Search
+from feederguard.exposure.violations import Verdicts, faked, hidden
+from feederguard.grid.feeder import Feeder
+from feederguard.progress import stage
+from feederguard.simulators.setup import Parts
+from feederguard.study.audit_results import AUDIT_FORMAT, Audit, refuse_occupied
+from feederguard.study.layout import describe_layout
+from feederguard.study.scenario import Scenario
+
+MAX_PORTS = 1_000
+"""The linear programmes are dense, and an audit's time grows with the cube of the ports."""
+PICKS = 8
+_MOST_STATES = 1_500  # of a longer scenario, steps are sampled evenly
+_MOST_PLAYED_STEPS = 96  # a step of worst-case costs a hundred of the estimator's
+
+
+def audit(
+    scenario: Scenario,
+    out: Path | None = None,
+    *,
+    overwrite: bool = False,
+    picks: int = PICKS,
+    origin: str = "scenario",
+) -> Audit:
+    """Audit a scenario, and store all but the report in ``out``; see ``feederguard.audit``."""
+    if isinstance(picks, bool) or not isinstance(picks, int | np.integer) or picks < 0:
+        raise InputError(Problem(f"should be a whole number from 0 (got {picks!r})", key="picks"))
+    if out is not None:
+        refuse_occupied(out, overwrite)
+    parts = Parts(scenario)
+    try:
+        grid = _linearised(parts)
+    except InputError as error:
+        raise type(error)(*(problem.within(origin) for problem in error.problems)) from None
+    feeder, liars = parts.feeder, scenario.estimation.max_attacked
+    search = Search(grid.model, grid.metering, liars, Effort.for_ports(feeder.size))
+    exposure = _exposure_table(feeder, grid, search, scenario)
+
+    planner, candidates = Planner(search), np.flatnonzero(~grid.metering.trusted)
+    plan = planner.plan(candidates, picks, "Choosing what to harden")
+    of_customers = plan
+    if any(meter == feeder.meter_count for meter, _ in plan):
+        customers = candidates[candidates < feeder.meter_count]
+        of_customers = planner.plan(customers, picks, "Choosing among the customers' meters")
+    hardened = plan[-1][1] if plan else search.base
+    exposure["hardened_low_pu"], exposure["hardened_high_pu"] = hardened.low, hardened.high
+
+    worst = int(search.base.low.round(9).argmax())
+    u, void = search.worst_pair(worst)
+    lying = _buses(feeder, np.sort(void[:liars]))
+    summary = {
+        "format": AUDIT_FORMAT,
+        "max_attacked": liars,
+        "exposure": _figures(search.base),
+        "worst_meters": lying,
+        "framed_meters": _buses(feeder, np.sort(void[liars:])),
+        "harden": _buses(feeder, np.array([meter for meter, _ in of_customers], np.int64)),
+        "hardening": list(_steps(feeder, grid, plan)),
+        "hardening_without_substation": list(_steps(feeder, grid, of_customers)),
+        "worst_pair": _pair(feeder, grid, worst, u),
+        "cautions": list(_cautions(parts, search.base)),
+        "scenario": scenario.model_dump(mode="json", exclude_none=True, exclude={"attacks"}),
+    }
+    result = Audit(summary, exposure, describe_layout(parts), _worst_toml(scenario, lying))
+    return result if out is None else result.save(out, overwrite)
+
+
+def _linearised(parts: Parts) -> Linearised:
+    feeder, setup = parts.feeder, parts.setup
+    if feeder.size > MAX_PORTS:
+        cause = f"has {feeder.size:,} ports, and an audit takes up to {MAX_PORTS:,}"
+        raise LimitError(Problem(f"{cause}; audit each substation's grid by itself", feeder.name))
+    stage("Linearising the feeder")
+    steps = np.linspace(0, setup.time.steps - 1, min(setup.time.steps, _MOST_STATES)).round()
+    parts.profiles.check_covers(steps[-1] * setup.time.step_s)
+    load, reactive, offered = parts.profiles.sample(steps * setup.time.step_s).swapaxes(0, 1)
+    knowledge = parts.knowledge()
+    commands = knowledge.inverters.default_commands()
+    if setup.operator and "curtail" in setup.operator.actions:
+        commands = replace(commands, p_limit_mw=np.zeros(feeder.size))
+    try:
+        return linearise(knowledge, commands, load - offered, reactive)
+    except PowerFlowError as error:
+        raise GridError(Problem(f"at its mean load {error}", feeder.name)) from None
+
+
+def _buses(feeder: Feeder, meters: IntArray) -> list[Any]:
+    return feeder.meter_buses[meters].tolist()
+
+
+def _decided(verdicts: Verdicts) -> Any:
+    shown = verdicts.depth_pu > 0
+    return pd.arrays.BooleanArray(shown, ~shown & ~verdicts.ruled_out)
+
+
+def _exposure_table(
+    feeder: Feeder, grid: Linearised, search: Search, scenario: Scenario
+) -> pd.DataFrame:
+    stage("Looking for violations to hide or fake")
+    hiding, faking = hidden(grid, search, scenario.limits), faked(grid, search, scenario.limits)
+    metering = grid.metering
+    meter = np.select([metering.trusted, metering.present], ["trusted", "capturable"], "none")
+    return pd.DataFrame(
+        {
+            "bus": feeder.buses,
+            **({} if feeder.phases is None else {"phase": feeder.phases}),
+            "meter": meter[feeder.meter_of],
+            "base_v": feeder.base_v,
+            "exposure_low_pu": search.base.low,
+            "exposure_high_pu": search.base.high,
+            "can_hide": _decided(hiding),
+            "can_fake": _decided(faking),
+            "hidden_pu": hiding.depth_pu,
+            "faked_pu": faking.depth_pu,
+            "meters": [_buses(feeder, search.worst_pair(port)[1]) for port in range(feeder.size)],
+        }
+    )
+
+
+def _figures(bounds: Bounds) -> dict[str, float]:
+    return {
+        "max_low_pu": float(bounds.low.max()),
+        "max_high_pu": float(bounds.high.max()),
+        "mean_low_pu": float(bounds.low.mean()),
+        "mean_high_pu": float(bounds.high.mean()),
+    }
+
+
+def _steps(
+    feeder: Feeder, grid: Linearised, plan: list[tuple[int, Bounds]]
+) -> Iterator[dict[str, Any]]:
+    for meter, bounds in plan:
+        if meter == feeder.meter_count:
+            action, buses = "substation", list(dict.fromkeys(feeder.substations.buses.tolist()))
+        else:
+            action = "trust" if grid.metering.present[meter] else "add"
+            buses = _buses(feeder, np.array([meter]))
+        yield {"action": action, "buses": buses, **_figures(bounds)}
+
+
+def _pair(feeder: Feeder, grid: Linearised, port: int, u: FloatArray) -> dict[str, Any]:
+    """The difference of the two states that show the largest exposure."""
+    p_mw, q_mvar, source_pu = np.split(2 * u * grid.half_range, [feeder.size, 2 * feeder.size])
+    return {
+        "bus": feeder.buses.tolist()[port],
+        "phase": None if feeder.phases is None else feeder.phases[port],
+        "vm_pu": (2 * grid.model.rows[: feeder.size] @ u).tolist(),
+        "p_mw": p_mw.tolist(),
+        "q_mvar": q_mvar.tolist(),
+        "vm_source_pu": source_pu.tolist(),
+    }
+
+
+def _cautions(parts: Parts, bounds: Bounds) -> Iterator[str]:
+    setup, metering = parts.setup, bounds.metering
+    liars, capturable = setup.estimation.max_attacked, int(metering.capturable.sum())
+    if capturable <= 2 * liars and not metering.trusted.any():
+        yield (
+            f"With {capturable} meters, {liars} liars leave no honest majority, so only the power "
+            "bounds limit the exposure."
+        )
+    doubts = {
+        "estimation.impedance_tolerance": setup.estimation.impedance_tolerance,
+        "estimation.doubtful_switches": setup.estimation.doubtful_switches,
+        "estimation.late_meters": setup.estimation.late_meters,
+        "loads.unmetered_share": setup.loads.unmetered_share,
+    }
+    if declared := [key for key, value in doubts.items() if value]:
+        yield (
+            f"The audit takes the model and the honest meters to be right. With {', '.join(declared)}"
+            ", the true exposure is larger."
+        )
+    if setup.meters.substation and not parts.feeder.substations.size:
+        yield "meters.substation has no effect, because no line leaves a busbar."
+    if loose := int((bounds.high > 1.1 * bounds.low * (1 + 1e-6)).sum()):
+        yield (
+            f"At {loose} ports the search ended with the bounds more than 10% apart. Both hold; "
+            "the order of hardening goes by the lower ones."
+        )
+
+
+def _worst_toml(scenario: Scenario, lying: list[Any]) -> str:
+    """The scenario with its own attacks replaced by ``worst-case`` on these meters."""
+    methods = [name for name in scenario.methods if name != "oracle"] or ["wls"]
+    target = "subset-search" if "subset-search" in methods else methods[0]
+    attack = {"kind": "worst-case", "meters": lying, "target": target}
+    changes: dict[str, Any] = {"attacks": [attack] if lying else []}
+    lines = ["The audited scenario, under the strongest attack found for its worst meters."]
+    if not lying:
+        lines = ["The audited scenario. No meter can lie in it, so there is no attack to play."]
+    if scenario.time.steps > _MOST_PLAYED_STEPS:
+        changes["time.duration_s"] = _MOST_PLAYED_STEPS * scenario.time.step_s
+        lines.append(f"It is cut to {_MOST_PLAYED_STEPS} steps, since each is a search.")
+    return "".join(f"# {line}\n" for line in lines) + scenario.replace(changes).to_toml()
