@@ -107,7 +107,7 @@ class Scene:
     @property
     def phases(self) -> NDArray[Any] | None:
         """The phase of each port, or ``None`` unless the grid is unbalanced."""
-        return getattr(self.feeder, "phases", None)
+        return None if self.feeder is None else self.feeder.phases
 
     def protected(self, acts_on: str) -> BoolArray:
         """The ports that no attack on ``acts_on`` can reach. Trust covers meters only."""
@@ -136,6 +136,7 @@ class Attack:
         needs_grid: Whether the attack is refused where there is no ``scene.feeder``.
         chooses_meters: If true and the scenario neither names nor places the meters, the attack
             gets all that it may choose from.
+        everywhere: If true, ``count`` is by default all that can be attacked, and not M.
 
     Example:
         >>> import feederguard
@@ -149,6 +150,7 @@ class Attack:
     keys: ClassVar[dict[str, Any] | None] = None
     needs_grid: ClassVar[bool] = False
     chooses_meters: ClassVar[bool] = False
+    everywhere: ClassVar[bool] = False
 
     def __init__(
         self,

@@ -52,18 +52,19 @@ class Consistent(Attack):
         assert self.scene.feeder and self.scene.insight
         self.channels = np.arange(3)
         self._feeder, self._insight = self.scene.feeder, self.scene.insight()
-        self._flow = model_flow(self._feeder)
+        self._flow = model_flow(self._feeder, constant_power=True)  # readings are what is drawn
+        self._by_power = np.hstack(self._feeder.sensitivities.columns(self.meters))
         self._honest = self.scene.available.copy()
         self._honest[self.meters] = False
 
     def pattern(self, time_s: float) -> FloatArray:
-        """The false change of the meters' own P and Q: shape (2, customers).
+        """The false change of the meters' own P and Q: shape (2, ports).
 
         It minimises ``|δ / spread|² + |G_honest δ / unnoticed|²`` for the asked mean rise.
         """
-        linear, meters = self._feeder.sensitivities, self.meters
+        meters = self.meters
         spread = np.maximum(self._insight.power_spread(time_s)[:, meters].ravel(), 1e-9)
-        effect = -np.hstack([linear.resistance[:, meters], linear.reactance[:, meters]]) * spread
+        effect = self._by_power * spread
         noticed, rise = effect[self._honest] / self._UNNOTICED_PU, effect[meters].mean(axis=0)
         direction = np.linalg.solve(np.eye(len(spread)) + noticed.T @ noticed, rise)
         change = np.zeros((2, self._feeder.size))
@@ -74,10 +75,10 @@ class Consistent(Attack):
         return change
 
     def falsify(self, signals: Signals) -> FloatArray:
-        change, linear = self.pattern(signals.time_s), self._feeder.sensitivities
+        change = self.pattern(signals.time_s)
         powers = np.nan_to_num(signals.values[1:], posinf=0, neginf=0)
         try:
             rise = self._flow.solve(*(powers + change)).vm_pu - self._flow.solve(*powers).vm_pu
         except PowerFlowError:
-            rise = -linear.resistance @ change[0] - linear.reactance @ change[1]
+            rise = self._by_power @ change[:, self.meters].ravel()
         return self.own(signals) + np.vstack([rise, change])[:, self.meters]

@@ -26,11 +26,7 @@ BUILT_IN = {
     "false-alarm": informed.FalseAlarm,
     "consistent": informed.Consistent,
     "worst-case": WorstCase,
-    "false-voltage": inverter.FalseVoltage,
-    "curve-shift": inverter.CurveShift,
-    "curve-steepen": inverter.CurveSteepen,
-    "curve-invert": inverter.CurveInvert,
-    "false-setpoint": inverter.FalseSetpoint,
+    **inverter.KINDS,
 }
 KINDS = Registry("attack kind", "feederguard.attacks", BUILT_IN)
 

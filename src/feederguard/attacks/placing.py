@@ -80,9 +80,11 @@ def _refuse(meters: IntArray, allowed: BoolArray, scene: Scene, message: str) ->
 def _choose(
     pool: IntArray, kind: type[Attack], settings: AttackKeys, scene: Scene, rng: np.random.Generator
 ) -> IntArray:
-    count = scene.max_attacked if settings.count is None else settings.count
-    if settings.count is None and settings.among is not None and len(pool):
-        count = min(count, len(pool))
+    count = settings.count
+    if count is None:
+        count = len(pool) if kind.everywhere and not settings.place else scene.max_attacked
+        if settings.among is not None and len(pool):
+            count = min(count, len(pool))
     if count > len(pool):
         limits = {
             "in among": settings.among is not None,
@@ -101,8 +103,9 @@ def _choose(
         raise ScenarioError(f"place: '{settings.place}' needs a grid; give net= or source=")
     linear = scene.feeder.sensitivities
     if settings.place == "cluster":
-        order = linear.nearest[rng.choice(pool)]
+        order = linear.by_distance(int(rng.choice(pool)))
     else:
-        distance = np.hypot(linear.resistance.diagonal(), linear.reactance.diagonal())
+        distance = np.zeros(scene.meter_of[-1] + 1)
+        np.maximum.at(distance, scene.meter_of, linear.remoteness)
         order = np.argsort(-distance.round(10), kind="stable")
     return order[np.isin(order, pool)][:count]

@@ -56,7 +56,7 @@ class AttackSettings(AttackKeys):
             yield "give either inverters or meters"
         key = "meters" if self.meters is not None else kind.acts_on
         placed = (self.place, self.count, self.among) != (None, None, None)
-        if named is None and not placed and not kind.chooses_meters:
+        if named is None and not (placed or kind.chooses_meters or kind.everywhere):
             yield f"give {key}, or place and count"
         elif named is not None and self.among is not None:
             yield f"give either {key}, or among to choose them from"

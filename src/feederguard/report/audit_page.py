@@ -7,7 +7,6 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard import __version__
 from feederguard.report import style, words
 from feederguard.report.audit_words import action, between, finding, port_name, worst_row
 from feederguard.report.diagram import MOST_LABELS, Diagram
@@ -183,7 +182,7 @@ def audit_context(audit: Audit) -> dict[str, Any]:
         "finding": finding(audit),
         "charts": charts,
         "voltages": None,
-        "version": __version__,
+        "version": summary["version"],
         "liars": summary["max_attacked"],
         "ports": _ports_table(audit.exposure),
         "steps": _steps_table(summary, summary["hardening"]),

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feederguard import __version__
 from feederguard.arrays import FloatArray, IntArray
 from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
 from feederguard.exposure.building import Linearised, linearise
@@ -66,6 +67,7 @@ def audit(
     lying = _buses(feeder, np.sort(void[:liars]))
     summary = {
         "format": AUDIT_FORMAT,
+        "version": __version__,
         "max_attacked": liars,
         "exposure": _figures(search.base),
         "worst_meters": lying,
