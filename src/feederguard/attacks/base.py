@@ -12,13 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.attacks.keys import REQUIRED, AttackKeys
+from feederguard.attacks.keys import AttackKeys
 from feederguard.devices.inverters import Commands
 from feederguard.devices.settings import LimitSettings
 from feederguard.grid.feeder import Feeder
 from feederguard.tables import TableOptions
 
-__all__ = ["REQUIRED", "Attack", "Insight", "Replica", "Scene", "Signals"]
+REQUIRED: Any = object()
+"""Stands for the default of a key that has none."""
 
 
 @dataclass(frozen=True)
@@ -45,27 +46,38 @@ class Signals:
 class Replica(Protocol):
     """The attacker's own copy of the estimator that it means to fool."""
 
-    def advance(self, time_s: float, values: FloatArray, commands: Commands | None) -> FloatArray:
-        """Estimate the voltages, and remember the step."""
+    def step(self, signals: Signals) -> tuple[FloatArray, BoolArray]:
+        """Each port's estimated voltage, and whether it is a suspect. The step is remembered."""
         ...
 
-    def probe(self, time_s: float, values: FloatArray, commands: Commands | None) -> FloatArray:
-        """Estimate the voltages, and forget the step."""
+    def copy(self) -> Replica:
+        """An independent replica in the same state, on which a lie can be tried."""
         ...
 
 
 class Insight(Protocol):
     """What an insider knows of the estimation."""
 
-    def replica(self, method: str) -> Replica: ...
+    def replica(self, method: str) -> Replica:
+        """A new instance of the method with this name."""
+        ...
 
-    def response(self, time_s: float) -> tuple[FloatArray, FloatArray]:
-        """For least squares on the readings, meter by meter: their precision matrix, and the
-        gain from them to the estimated voltages."""
+    def response(self, time_s: float, ports: IntArray, wary: bool) -> tuple[FloatArray, FloatArray]:
+        """How least squares answers to the readings of these ports, given the substation's.
+
+        Args:
+            time_s: The time, on which the forecast's errors depend.
+            ports: The ports whose meters are taken into account. Each has V, or V, P and Q.
+            wary: Whether loads are expected anywhere in their bounds, and not near the forecast.
+
+        Returns:
+            The precision matrix of the readings, port by port, and the gain from them to the
+            estimated voltages at these ports.
+        """
         ...
 
     def power_spread(self, time_s: float) -> FloatArray:
-        """The standard deviation of the forecast of P and Q: shape (2, customers)."""
+        """The standard deviation of the forecast of P and Q: shape (2, ports)."""
         ...
 
 

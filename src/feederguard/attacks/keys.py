@@ -9,9 +9,6 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from feederguard.devices.settings import CHANNELS
 from feederguard.settings import Bus, FilePath, Settings, Word, fold
 
-REQUIRED: Any = object()
-"""Stands for the default of a key that has none."""
-
 
 class AttackKeys(Settings):
     """Each key by itself. ``AttackSettings`` adds what depends on the attack's kind."""
@@ -53,6 +50,9 @@ class AttackKeys(Settings):
     """The method that `worst-case` attacks."""
     trials: PositiveInt | None = None
     """How many lies `worst-case` tries in a step."""
+    goal: Literal["error", "blame"] | None = None
+    """What `worst-case` is after: the largest RMS `error`, or first of all `blame` on honest
+    meters."""
     options: dict[str, Any] | None = None
     """Passed on to an attack of your own."""
 

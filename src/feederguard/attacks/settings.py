@@ -7,13 +7,14 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from feederguard.attacks.keys import REQUIRED, AttackKeys
+from feederguard.attacks.base import REQUIRED
+from feederguard.attacks.keys import AttackKeys
 from feederguard.attacks.kinds import attack_class
 from feederguard.settings import fold
 
 _OF_SOME_KINDS = (
     *("channel", "value", "period_s", "delay_s", "limit"),
-    *("table", "target", "trials", "options"),
+    *("table", "target", "trials", "goal", "options"),
 )
 
 

@@ -2,54 +2,121 @@
 
 from __future__ import annotations
 
-import copy
-
 import numpy as np
+from scipy.linalg import cho_factor, cho_solve
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.inverters import Commands
-from feederguard.estimators.fitting import Fitter
-from feederguard.estimators.linear import LinearModel, response_variance
+from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.attacks.base import Signals
+from feederguard.devices.settings import CHANNELS
+from feederguard.estimators.linear import reading_variance, response_variance, source_variance
+from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimator, Knowledge, Readings
 from feederguard.estimators.registry import METHODS
+from feederguard.estimators.running import copy_estimator
+
+_FEEDS_MW = 0.1  # a line feeds some ports if 1 MW at each of them moves its power by this much
 
 
 class Replica:
-    """A second instance of a method. Probing needs ``copy.deepcopy`` to work on it."""
+    """A second instance of a method. It is only stepped and copied, so any method will do."""
 
-    def __init__(self, knowledge: Knowledge, method: str) -> None:
-        self._estimator: Estimator = METHODS.get(method)(knowledge)
-        self._idle = knowledge.inverters.default_commands()
+    def __init__(self, knowledge: Knowledge, estimator: Estimator) -> None:
+        self._knowledge, self._estimator = knowledge, estimator
 
-    def advance(self, time_s: float, values: FloatArray, commands: Commands | None) -> FloatArray:
-        vm_pu, p_mw, q_mvar = values
-        readings = Readings(time_s, vm_pu, p_mw, q_mvar, commands or self._idle)
-        return self._estimator.step(readings).vm_pu
+    def step(self, signals: Signals) -> tuple[FloatArray, BoolArray]:
+        """Each port's estimate, and whether it is a suspect.
 
-    def probe(self, time_s: float, values: FloatArray, commands: Commands | None) -> FloatArray:
-        twin = copy.copy(self)
-        twin._estimator = copy.deepcopy(self._estimator)
-        return twin.advance(time_s, values, commands)
+        A pure detector is taken to pass on the voltage readings that it does not suspect.
+        """
+        vm_pu, p_mw, q_mvar = signals.values
+        commands = signals.commands or self._knowledge.inverters.default_commands()
+        readings = Readings(signals.time_s, vm_pu, p_mw, q_mvar, commands, signals.substation)
+        estimate = self._estimator.step(readings)
+        suspect = np.zeros(len(vm_pu), bool)
+        if estimate.suspect is not None:
+            suspect = np.asarray(estimate.suspect, bool)
+        if estimate.vm_pu is None:
+            return np.where(suspect, np.nan, vm_pu), suspect
+        return np.asarray(estimate.vm_pu, float), suspect
+
+    def copy(self) -> Replica:
+        """An independent replica in the same state."""
+        return Replica(self._knowledge, copy_estimator(self._estimator, self._knowledge))
 
 
 class Insider:
+    """The ``Insight`` of an attacker who has all that the estimators are told."""
+
     def __init__(self, knowledge: Knowledge) -> None:
-        self._knowledge, self._fitter = knowledge, Fitter(knowledge)
-        self._gain: tuple[LinearModel, FloatArray] | None = None
+        self._knowledge = knowledge
 
     def replica(self, method: str) -> Replica:
-        return Replica(self._knowledge, method)
-
-    def response(self, time_s: float) -> tuple[FloatArray, FloatArray]:
-        model = self._fitter.linear_model(time_s)
-        if self._gain is None or self._gain[0] is not model:
-            corrections = map(model.correction, model.precision)
-            gain = np.column_stack(
-                [model.jacobian.times(state) + rest for state, rest in corrections]
-            )
-            self._gain = model, gain
-        return model.precision, self._gain[1]
+        """A new instance of the method with this name."""
+        return Replica(self._knowledge, METHODS.get(method)(self._knowledge))
 
     def power_spread(self, time_s: float) -> FloatArray:
+        """The standard deviation of the forecast of P and Q: shape (2, ports)."""
         variance = self._knowledge.forecast.errors(time_s).total_variance
         return np.sqrt(variance + response_variance(self._knowledge)).reshape(2, -1)
+
+    def response(self, time_s: float, ports: IntArray, wary: bool) -> tuple[FloatArray, FloatArray]:
+        """The precision and gain of least squares on these ports' readings; see ``Insight``.
+
+        With the readings ``G δ + noise``, the precision is ``Ω = (G W Gᵀ + R)⁻¹`` and the gain
+        ``G_v W Gᵀ Ω``. The substation's readings are among them, and are left out at the end.
+        So a lie of little evidence keeps the substation's power balance.
+        """
+        knowledge, size = self._knowledge, self._knowledge.feeder.size
+        voltages, noise = knowledge.feeder.sensitivities.rows(ports), reading_variance(knowledge)
+        width = 1 if knowledge.meters.channels == ["vm_pu"] else 3
+        own = np.zeros((len(ports), width, voltages.shape[1]))
+        own[:, 0] = voltages
+        for channel in range(1, width):
+            own[np.arange(len(ports)), channel, (channel - 1) * size + ports] = 1
+        read = [channel in knowledge.meters.channels for channel in CHANNELS]
+        # A reading that does not exist is one with an error so large that it says nothing.
+        exists = np.outer(knowledge.metered[ports], read[:width])
+        own_noise = np.where(exists, np.array([noise[0], noise[1], noise[1]])[:width], 1e6)
+        at_substation, substation_noise = self._substation(ports, time_s)
+        rows = np.vstack([own.reshape(own_noise.size, -1), at_substation])
+
+        variance = self._prior(time_s, wary)
+        elsewhere = knowledge.metered.copy()
+        elsewhere[ports] = False
+        known = np.flatnonzero(np.outer(read[1:], elsewhere))
+        variance[known] = np.minimum(variance[known], noise[1])
+        covariance = (rows * variance) @ rows.T
+        shared = covariance[: own_noise.size : width].copy()
+        covariance[np.diag_indices(len(rows))] += np.r_[own_noise.ravel(), substation_noise]
+        precision = cho_solve(cho_factor(covariance), np.eye(len(rows), own_noise.size))
+        return precision[: own_noise.size], shared @ precision
+
+    def _prior(self, time_s: float, wary: bool) -> FloatArray:
+        """The variance of all P, all Q, then the sources' voltages."""
+        knowledge = self._knowledge
+        variance = self.power_spread(time_s).ravel() ** 2
+        if wary:
+            low, high = net_power_range(knowledge, knowledge.inverters.default_commands())
+            variance = np.maximum(variance, (high - low).T.ravel() ** 2 / 3)
+        sources = len(knowledge.feeder.network.slack_vm_pu)
+        return np.r_[variance, np.full(sources, source_variance(knowledge))]
+
+    def _substation(self, ports: IntArray, time_s: float) -> tuple[FloatArray, FloatArray]:
+        """The sensitivities and error variances of what is read on the lines to these ports."""
+        knowledge, feeder = self._knowledge, self._knowledge.feeder
+        linear, lines = feeder.sensitivities, feeder.substations
+        states = linear.by_state.shape[1]
+        if not (knowledge.meters.substation and lines.size):
+            return np.zeros((0, states)), np.zeros(0)
+
+        def sent(p_mw: FloatArray) -> FloatArray:
+            change = linear.by_state @ np.r_[p_mw, np.zeros(states - feeder.size)]
+            return np.split(linear.to_substation @ linear.factor.solve(change), 3)[1]
+
+        feeds = np.abs(sent(np.isin(np.arange(feeder.size), ports) * 1.0)) > _FEEDS_MW
+        voltage = lines.reads_voltage & np.isin(lines.nodes, lines.nodes[feeds])
+        powers, (vm_noise, power_noise) = knowledge.forecast.at(time_s), reading_variance(knowledge)
+        load_mw = sent(powers.p_load_mw - powers.p_available_mw)[feeds]
+        power_noise += (knowledge.meters.substation_power_error * load_mw) ** 2 / 6
+        noise = np.r_[np.full(voltage.sum(), vm_noise), power_noise, power_noise]
+        return linear.substation_rows(np.flatnonzero(np.r_[voltage, feeds, feeds])), noise

@@ -185,8 +185,8 @@ def _cautions(parts: Parts, bounds: Bounds) -> Iterator[str]:
     }
     if declared := [key for key, value in doubts.items() if value]:
         yield (
-            f"The audit takes the model and the honest meters to be right. With {', '.join(declared)}"
-            ", the true exposure is larger."
+            "The audit takes the model and the honest meters to be right. With "
+            f"{', '.join(declared)}, the true exposure is larger."
         )
     if setup.meters.substation and not parts.feeder.substations.size:
         yield "meters.substation has no effect, because no line leaves a busbar."
