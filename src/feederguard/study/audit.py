@@ -49,7 +49,7 @@ def audit(
         grid = _linearised(parts)
     except InputError as error:
         raise type(error)(*(problem.within(origin) for problem in error.problems)) from None
-    feeder, liars = parts.feeder, scenario.estimation.max_attacked
+    feeder, liars = parts.feeder, parts.max_attacked
     search = Search(grid.model, grid.metering, liars, Effort.for_ports(feeder.size))
     exposure = _exposure_table(feeder, grid, search, scenario)
 
@@ -171,7 +171,7 @@ def _pair(feeder: Feeder, grid: Linearised, port: int, u: FloatArray) -> dict[st
 
 def _cautions(parts: Parts, bounds: Bounds) -> Iterator[str]:
     setup, metering = parts.setup, bounds.metering
-    liars, capturable = setup.estimation.max_attacked, int(metering.capturable.sum())
+    liars, capturable = parts.max_attacked, int(metering.capturable.sum())
     if capturable <= 2 * liars and not metering.trusted.any():
         yield (
             f"With {capturable} meters, {liars} liars leave no honest majority, so only the power "
