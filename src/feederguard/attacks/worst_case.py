@@ -13,10 +13,11 @@ from feederguard.attacks.base import Attack, Replica, Signals
 from feederguard.attacks.lies import Arsenal, Lie
 
 # Sizes of a lie in standard deviations of its evidence, from well hidden to brazen.
-_SIZES = (2.0, 4.0, 7.0, 12.0, 20.0, 40.0, 120.0)
+_SIZES = (2.5, 5.0, 10.0, 25.0, 70.0)
 _BISECTIONS = 3
 _EXPLORING = 0.7  # of the trials; the rest refine the best lie
-_REMEMBERED = 2
+_FIRST_SURVEY = 4  # times the trials, in the first step, which has no earlier lies to build on
+_STRETCHED, _REMEMBERED = 2, 8
 
 
 class WorstCase(Attack):
@@ -55,25 +56,34 @@ class WorstCase(Attack):
             self._turn = 0
         truth = self._reference.copy().step(signals)[0]
         trial = _Trials(self, self._victim, signals, truth)
-        budget = self.settings.trials or 1
+        budget = (self.settings.trials or 1) * (1 if self._recent else _FIRST_SURVEY)
         # What worked lately, also mirrored: that cancels the evidence of the step before.
-        for lie in self._recent:
-            for sign in (1, -1):
-                trial.stretch(lie.times(sign), (0.7, 1.0, 1.4))
+        for rank, lie in enumerate(self._recent[: 1 + budget // 15]):
+            if rank < _STRETCHED:
+                trial.explore(lie, (0.7, 1.0, 1.4))
+            else:
+                trial.harm(lie)
         while True:
-            trial.explore(self._pool[self._turn % len(self._pool)])
+            trial.explore(self._pool[self._turn % len(self._pool)], _SIZES)
             self._turn += 1
             if len(trial.made) >= _EXPLORING * budget:
                 break
-        # Push single channels to their own edge of detection.
         while len(trial.made) < budget:
-            shape = trial.best.added.shape
-            nudged = self.rng.random(shape) < 2 / trial.best.added.size + 0.1
-            trial.harm(trial.best.times(1 + nudged * self.rng.normal(0.15, 0.3, shape)))
-        best = trial.best
-        others = [lie for lie in self._recent if not np.array_equal(lie.ports, best.ports)]
-        self._recent, self.meters = [best, *others][:_REMEMBERED], best.ports
-        return self.own(signals) + best.added
+            trial.harm(self._nudged(trial.best))
+        self._recent, self.meters = trial.leaders()[:_REMEMBERED], trial.best.ports
+        return self.own(signals) + trial.best.added
+
+    def _nudged(self, lie: Lie) -> Lie:
+        """Push a few channels towards their own edge of detection, or all of them a little."""
+        shape, rng = lie.added.shape, self.rng
+        if rng.random() < 0.2:
+            return lie.times(1 + abs(rng.normal(0, 0.1)))
+        nudged = rng.random(shape) < 1.5 / lie.added.size
+        nudged.flat[rng.integers(nudged.size)] = True
+        # A channel that lies little so far is moved on the scale of the others of its kind.
+        scale = np.maximum(abs(lie.added), 0.3 * abs(lie.added).max(axis=1, keepdims=True))
+        push = nudged * np.copysign(scale, lie.added) * rng.normal(0.1, 0.3, shape)
+        return Lie(lie.ports, lie.added + push)
 
 
 class _Trials:
@@ -99,24 +109,27 @@ class _Trials:
         self.made.append((harm, lie))
         return harm
 
-    def explore(self, direction: Lie) -> None:
-        """Try a new direction both ways."""
-        for sign in (1, -1):
-            self.stretch(direction.times(sign), _SIZES)
+    def leaders(self) -> list[Lie]:
+        """The best lie of each set of ports in each sense, the most harmful first."""
+        leading: dict[bytes, Lie] = {}
+        for _, lie in sorted(self.made, key=lambda made: -made[0]):
+            sense = np.sign(lie.added.sum(axis=1))
+            leading.setdefault(lie.ports.tobytes() + (sense[:2] * sense[0]).tobytes(), lie)
+        return list(leading.values())
 
-    def stretch(self, direction: Lie, sizes: Sequence[float]) -> None:
-        """Find the best size on a ladder, then the edge of detection just above it."""
-        record = max((harm for harm, _ in self.made), default=0.0)
-        harms = [self.harm(direction.times(size)) for size in sizes]
-        rung = int(np.argmax(harms))
-        if rung + 1 == len(sizes):
-            return
-        best, low, high = harms[rung], sizes[rung], sizes[rung + 1]
-        for _ in range(_BISECTIONS):
-            if best * (high / low) ** 2 < record:  # the error grows no faster than the lie
-                return
-            middle = (low + high) / 2
-            if (found := self.harm(direction.times(middle))) > best:
-                best, low = found, middle
-            else:
-                high = middle
+    def explore(self, direction: Lie, sizes: Sequence[float]) -> None:
+        """Both ways, find the best size on a ladder, then the edge of detection just above it."""
+        for lie in (direction, direction.times(-1)):
+            harms = [self.harm(lie.times(size)) for size in sizes]
+            rung = int(np.argmax(harms))
+            best, low = harms[rung], sizes[rung]
+            high = sizes[rung + 1] if rung + 1 < len(sizes) else low * sizes[-1] / sizes[-2]
+            for _ in range(_BISECTIONS):
+                record = max(harm for harm, _ in self.made)
+                if best * (high / low) ** 2 < record:  # the error grows no faster than the lie
+                    break
+                middle = (low * high) ** 0.5
+                if (found := self.harm(lie.times(middle))) > best:
+                    best, low = found, middle
+                else:
+                    high = middle
