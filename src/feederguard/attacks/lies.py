@@ -108,7 +108,9 @@ class Arsenal:
         precision, gain = response
         alone = ((gain**2).sum(axis=0) / precision.diagonal()).reshape(len(self._ports), -1)
         order = np.argsort(-alone.max(axis=1), kind="stable")
-        return np.array(list(dict.fromkeys(self._owner[order][self._reached[order]]))[: self._count])
+        return np.array(
+            list(dict.fromkeys(self._owner[order][self._reached[order]]))[: self._count]
+        )
 
     def _story(
         self, response: tuple[FloatArray, FloatArray], meters: IntArray, framing: bool

@@ -89,7 +89,9 @@ class WorstCase(Attack):
 class _Trials:
     """The lies of one step, each tried on a copy of the victim."""
 
-    def __init__(self, attack: Attack, victim: Replica, signals: Signals, truth: FloatArray) -> None:
+    def __init__(
+        self, attack: Attack, victim: Replica, signals: Signals, truth: FloatArray
+    ) -> None:
         self._attack, self._victim, self._signals, self._truth = attack, victim, signals, truth
         self.made: list[tuple[float, Lie]] = []
 
