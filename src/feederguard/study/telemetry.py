@@ -73,7 +73,7 @@ def _check_power_units(recording: Recording, parts: Parts) -> None:
     beyond = np.zeros((len(CHANNELS), parts.feeder.size))
     for block in recording.blocks():
         beyond += (abs(block) > _WRONG_UNIT * reach).sum(axis=0)
-    for channel, other in (("p_mw", "p_kw"), ("q_mvar", "q_kvar")):
+    for channel, other in zip(CHANNELS[1:], ("p_kw", "q_kvar"), strict=True):
         counts = recording.counts[channel]
         wrong = by_meter(2 * beyond[CHANNELS.index(channel)] > counts).sum()
         most = max(by_meter(counts > 0).sum() / 2, parts.max_attacked)
@@ -88,7 +88,7 @@ class Telemetry:
     """A table of readings, and the scenario as it applies to them.
 
     The times come from the table, and so do the channels unless the scenario states them. The
-    scenario's attacks and operator play no part.
+    scenario's attacks and operator play no part; stored results bring their operator's orders.
 
     Attributes:
         scenario: The scenario with those changes; `parts` are its models.
@@ -129,12 +129,12 @@ class Telemetry:
         """Hand every step to `sink`, with what each method makes of it."""
         parts, limits = self.parts, self.scenario.limits
         methods = [parts.method(name) for name in self.scenario.methods]
-        commands = parts.known_inverters.default_commands()
+        orders = self._recording.commands(parts.known_inverters)
         with single_threaded():
             for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
                 substation = rows if self.scenario.meters.substation else None
                 vm_pu, p_mw, q_mvar = reported
-                readings = Readings(float(time_s), vm_pu, p_mw, q_mvar, commands, substation)
+                readings = Readings(float(time_s), vm_pu, p_mw, q_mvar, next(orders), substation)
                 records = {
                     m.name: MethodRecord.from_outputs(estimate_outputs(m, m.step(readings), limits))
                     for m in methods

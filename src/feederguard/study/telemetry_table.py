@@ -4,13 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import repeat
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from feederguard.arrays import BoolArray, FloatArray
+from feederguard.devices.inverters import Commands, Inverters
 from feederguard.devices.settings import CHANNELS
-from feederguard.errors import TableError
+from feederguard.errors import TableError, warn
 from feederguard.grid.feeder import Feeder
 from feederguard.tables import Buses, TableOptions
 from feederguard.tables.model import Outlet
@@ -19,6 +22,7 @@ from feederguard.tables.stream import TableStream
 
 _STORED_READINGS = ("readings.parquet", "signals.parquet")
 _STORED_SUBSTATION = "substation.parquet"
+_STORED_ORDERS = "operator.parquet"
 
 
 def _outlets(feeder: Feeder) -> list[Outlet]:
@@ -55,7 +59,9 @@ class Recording:
         self.counts = {c: table.coverage.counts.get(c, none)[: feeder.size] for c in CHANNELS}
         self.heard = table.coverage.heard[: feeder.size]
         self.has_substation = bool(table.coverage.heard[feeder.size :].any())
-        self._beside = None
+        self._beside, self._orders = None, None
+        if stored and path.with_name(_STORED_ORDERS).is_file():
+            self._orders = self._read_orders(path.with_name(_STORED_ORDERS))
         if stored and path.with_name(_STORED_SUBSTATION).is_file():
             only = Buses(feeder.buses[:0], [], np.zeros(0), substations=outlets)
             only = only if feeder.balanced else replace(only, phases=[])
@@ -66,6 +72,27 @@ class Recording:
                     f"{path} and {_STORED_SUBSTATION} beside it differ in their times."
                 )
             self.has_substation = True
+
+    def _read_orders(self, path: Path) -> FloatArray:
+        """Return each step's tap, reference voltage and share of generation."""
+        try:
+            table = pd.read_parquet(path).set_index("time_s").loc[self.table.time_s]
+            orders = table[["tap_pu", "vm_ref_pu", "generation_share"]].to_numpy(float)
+        except (KeyError, ValueError, OSError) as cause:
+            raise TableError(f"{path} is damaged, or lacks steps of {self.path.name}.") from cause
+        if "disconnected" in table and table["disconnected"].any():
+            warn(f"{path}: inverters were ordered off, which the estimators are not told here")
+        return orders
+
+    def commands(self, inverters: Inverters) -> Iterator[Commands]:
+        """Yield what the operator had ordered in each step, which only stored results tell."""
+        if self._orders is None:
+            yield from repeat(inverters.default_commands())
+            return
+        rating_mva = inverters.generator_mva
+        for tap_pu, vm_ref_pu, share in self._orders:
+            limit_mw = np.where((share < 1) & (rating_mva > 0), share * rating_mva, np.inf)
+            yield Commands(float(tap_pu), np.full(len(limit_mw), vm_ref_pu), limit_mw)
 
     def blocks(self) -> Iterator[FloatArray]:
         """Yield the customers' readings as (steps, channels, ports)."""

@@ -26,7 +26,8 @@ def bounds_by_port(path: Path, buses: Buses, options: TableOptions) -> dict[str,
     finder = make_finder(buses, options)
     sheet = Sheet(path, _BOUNDS, finder, options)
     findings, series = sheet.findings, SeriesList(sheet, finder, options)
-    numbers, found = NumberReader(sheet, options.decimal), {}
+    numbers = NumberReader(sheet, options.decimal)
+    found: dict[int, float] = {}
     factors = np.array([heading.factor for heading in sheet.values])
     for chunk in sheet.chunks():
         ids = series.numbers(chunk)
@@ -46,7 +47,7 @@ def bounds_by_port(path: Path, buses: Buses, options: TableOptions) -> dict[str,
     series.report()
     row_values = np.array([[found[number] for number in range(len(found))]])
     wiring = Wiring(series.all, _BOUNDS, finder, options, findings)
-    wiring.connect(np.ones(len(found), bool), row_values[0] != 0)
+    wiring.connect(np.full(len(found), True), row_values[0] != 0)
     # A customer may draw all of its power on any one phase, so bounds are not shared out.
     shared = np.array([link.divisor > 1 for link in wiring.links])
     wiring.prepare(np.ones(len(shared)))

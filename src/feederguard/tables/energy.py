@@ -85,7 +85,7 @@ class Conversion:
         elif (uneven := energies & self._survey.uneven).any():
             self._findings.warn(
                 f"some energies {self._names(uneven)} follow each other in less than their "
-                f"interval of {duration(self.span_s[uneven][0])}; if the interval changes, split the file"
+                f"interval of {duration(self.span_s[uneven][0])}; if that changes, split the file"
             )
 
     def _check_registers(self) -> None:

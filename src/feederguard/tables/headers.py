@@ -255,6 +255,11 @@ class Header:
     def _unknown(self, heading: Heading) -> list[str]:
         """An unknown column is ignored, unless ignoring it would probably lose data."""
         text = heading.text
+        if fold(text) in self._map and not heading.word:
+            return [
+                f"tables.columns says that {text!r} means {self.meaning(text)!r}, which is unknown. "
+                'Give a heading such as "time", "meter", "vm_v", "import_kwh" or "3 [kW]".'
+            ]
         if not self.wide:
             absent = {*self._missing(), *self.layout.channels, "bus"} - self._roles
             return [] if heading.word else _misspelt(text, absent)

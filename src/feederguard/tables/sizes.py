@@ -40,10 +40,13 @@ def check_profile_size(
         listed = counts > 0
         if not listed.any():
             continue
-        usual = np.nansum(size, axis=0)[listed] / counts[listed]
+        # A wrong unit scales every value, so a few huge ones are taken as meant.
+        size[~(size > 0)] = np.inf
+        size.sort(axis=0)
+        usual = size[(counts[listed] - 1) // 2, listed]
         drops_pu, stated = usual * np.abs(drop_pu_per_mw[listed]), nominal_mw[listed].sum()
         against = f", where the grid states {stated / len(usual):.3g} MW" if stated else ""
-        found = f"{path}: {channel}: its customers average {usual.mean():.3g} {large}{against}"
+        found = f"{path}: {channel}: its customers usually have {usual.mean():.3g} {large}{against}"
         far_above = stated > 0 and usual.sum() > _ABSURD_FACTOR * stated
         if (drops_pu.sum() if far_above else np.median(drops_pu)) > _ABSURD_DROP_PU:
             raise TableError(

@@ -73,7 +73,7 @@ def in_time_order(chunks: Iterable[Cells]) -> Iterator[Cells]:
     done, next_time = np.zeros(len(marks), int), np.array([own[0] for own in marks])
     for cut in [*cuts, np.inf]:
         parts = []
-        for run in np.flatnonzero(next_time < cut):
+        for run in np.flatnonzero(next_time < cut).tolist():
             cells = runs.read(run, done[run], int(np.searchsorted(marks[run], cut)) * stride + 1)
             count = int(np.searchsorted(cells["time"], cut))
             parts.append(cells[:count])

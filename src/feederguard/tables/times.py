@@ -58,7 +58,7 @@ class TimeReader:
         self._ranges = self.span_s is not None
         self.ends = any(heading.unit == "end" for heading in sheet.keys.values())
         self._columns_s = self._times_in_headings()
-        if options.stamp != "auto":
+        if options.stamp != "auto" and sheet.header.layout.needs_bus:  # attacks have no intervals
             self.ends = options.stamp == "end"
         self.ends &= self.span_s is None
         self.zone, self._offset_us = self._zone()
@@ -98,7 +98,7 @@ class TimeReader:
                 "it counts as a step. Remove it, or fill it with NaN.",
                 int(chunk.lines[late][0]),
             )
-        return rows * float(self._options.step_s or 0)
+        return rows.astype(float) * (self._options.step_s or 0)
 
     def _has_hours(self) -> bool:
         """Whether the elapsed time counts from the midnight of a date beside it."""

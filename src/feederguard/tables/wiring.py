@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -62,14 +63,24 @@ class Wiring:
                 self._balanced(meter, role, chosen)
             else:
                 self._by_phase(meter, role, chosen, nonzero)
-        self._findings.raise_any()
         self.links.sort()
+        self._check_names()
+        self._findings.raise_any()
         for remark, names in self._remarks.items():
             message = name_some(remark, names, 4)
             if remark.startswith("not read"):
                 self._findings.warn(message)
             else:
                 self._findings.notes.append(message)
+
+    def _check_names(self) -> None:
+        """Two names for one port, such as a bus and its load, must not add up as two meters."""
+        for first, link in pairwise(self.links):
+            meters = [self._series[own.series].meter for own in (first, link)]
+            apart = meters[0] != meters[1] and not any(meter.id for meter in meters)
+            if apart and first[:2] == link[:2] and link.slot < len(self._finder.buses):
+                place = self._finder.label(link.slot)
+                self._fail(link.series, f"a phase of {place} is named twice. Use one name for it.")
 
     def _remark(self, remark: str, name: str) -> None:
         self._remarks.setdefault(remark, []).append(name)
