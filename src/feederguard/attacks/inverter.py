@@ -82,7 +82,7 @@ class Trip(_OnInverters):
 class _OnCommands(Attack):
     acts_on = "inverters"
     needs_grid = True
-    chooses_meters = True
+    everywhere = True
 
 
 class CommandDelay(_OnCommands, Delay):
