@@ -81,7 +81,9 @@ def deviation_mvar(parts: Parts, step: StepRecord) -> np.ndarray:
     _, q_load_mvar, available_mw = parts.profiles.at(step.time_s)
     controls = Controls.obeying(step.truth.commands)
     honest = inverters.q_target(vm_pu, inverters.active_power(available_mw, controls), controls)
-    return abs(q_load_mvar * parts.feeder.laws.factors(vm_pu)[1] - q_mvar - honest)
+    if parts.feeder.laws:
+        q_load_mvar = q_load_mvar * parts.feeder.laws.factors(vm_pu)[1]
+    return abs(q_load_mvar - q_mvar - honest)
 
 
 def watch(scenario: Scenario, steps: list[StepRecord]) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +118,9 @@ def detection(scenario: Scenario, counts: dict[tuple[str, str], Counter]) -> Non
             for port in np.flatnonzero(visible[rows].any(axis=0)):
                 first = rows.start + visible[rows, port].argmax()
                 if first + WITHIN_STEPS <= rows.stop:
-                    count.update(visible=1, named=int(named[first : first + WITHIN_STEPS, port].any()))
+                    count.update(
+                        visible=1, named=int(named[first : first + WITHIN_STEPS, port].any())
+                    )
             calm = ~attacked[rows].any(axis=1)
             count.update(
                 honest_steps=honest[rows].sum(),

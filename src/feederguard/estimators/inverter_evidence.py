@@ -14,10 +14,18 @@ from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.grid.forecast import ForecastErrors
 
 _FORECAST_SIGMAS = 6.0  # loads have heavy tails
-# A roof may have this much more sun than the upper quartile of all roofs: a factor, and a share.
-_SUNNIER, _SUNNIER_SHARE = 1.2, 0.05
+_SIGMAS_WITHOUT_POWER = 0.5  # of a load's Q that its P does not announce
+_POOR_POWER_FACTOR = 1.6  # at part load, a motor draws this much more Q per P than at its peak
+_SUNNIER = 1.1  # a roof may have this much more sun than the upper quartile of all roofs
+_FEWEST_PEERS = 4
 _LEAST_ERROR_OF_LIMIT = 0.02  # no real inverter is on its curve more exactly
 _WORKING_SHARE = 0.25  # of its limit: below it, an inverter has little say in its voltage
+
+
+def _quantile(shares: FloatArray, level: float) -> float:
+    """Of the shares that are known; or 1, the cautious answer, if they are too few to tell."""
+    known = np.sort(shares[~np.isnan(shares)])
+    return float(known[int(level * len(known))]) if len(known) >= _FEWEST_PEERS else 1.0
 
 
 class PowerEvidence:
@@ -53,6 +61,7 @@ class PowerEvidence:
             self._q_bounds[1] / self._load_max_mw.clip(1e-9),
         ).clip(0)
         self._generator_mva = inverters.generator_mva[ports]
+        self._only_loads = np.flatnonzero(inverters.generator_mva == 0)
         self._spread: tuple[ForecastErrors, FloatArray] | None = None
 
     def generation_range(self, readings: Readings, controls: Controls) -> FloatArray:
@@ -69,7 +78,7 @@ class PowerEvidence:
         impossible = (read < self._possible[0]) | (read > self._possible[1])
         read[:, impossible[0] | impossible[1]] = np.nan
         p_mw, q_mvar = read
-        least_mvar, most_mvar = self._load_range(readings.time_s, p_mw, most_mw)
+        least_mvar, most_mvar = self._load_range(readings.time_s, readings.p_mw, p_mw, most_mw)
         return (
             (q_mvar + honest_mvar[1] < least_mvar)
             | (q_mvar + honest_mvar[0] > most_mvar)
@@ -77,7 +86,7 @@ class PowerEvidence:
         )
 
     def _load_range(
-        self, time_s: float, p_mw: FloatArray, most_mw: FloatArray
+        self, time_s: float, all_p_mw: FloatArray, p_mw: FloatArray, most_mw: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
         """The Q that the meter may read of the load alone.
 
@@ -85,19 +94,26 @@ class PowerEvidence:
         with active power, which the meter shows once the sun is known from the other roofs.
         """
         forecast = self._knowledge.forecast
-        p_load_mw, q_load_mvar, _ = np.array(forecast.at(time_s)).take(self._ports, axis=1)
+        expected = np.array(forecast.at(time_s))
+        p_load_mw, q_load_mvar, _ = expected.take(self._ports, axis=1)
         sigma_mvar = self._sigma_mvar(forecast.errors(time_s))
-        shown = (self._generator_mva > 0) & (most_mw > 0) & ~np.isnan(p_mw)
-        suns = np.sort((p_load_mw - p_mw)[shown] / self._generator_mva[shown])
-        sun = _SUNNIER * max(suns[3 * len(suns) // 4], 0) + _SUNNIER_SHARE if len(suns) > 3 else 1
-        p_high_mw = np.maximum(p_mw + np.minimum(sun * self._generator_mva, most_mw), 0)
+        sun = self._sun(self._level(all_p_mw, expected) * p_load_mw - p_mw, most_mw)
+        load_mw = np.maximum(p_mw + np.minimum(sun * self._generator_mva, most_mw), 0)
         unloaded_mvar = np.maximum(q_load_mvar - self._mvar_per_mw * p_load_mw, 0)
-        with_power = np.maximum(unloaded_mvar + self._mvar_per_mw * p_high_mw, 0)
+        with_power = unloaded_mvar + _POOR_POWER_FACTOR * self._mvar_per_mw * load_mw
+        with_power += np.hypot(_SIGMAS_WITHOUT_POWER * sigma_mvar, self._error_mw)
         low = np.maximum(self._q_bounds[0], q_load_mvar - _FORECAST_SIGMAS * sigma_mvar)
-        high = np.fmin(
-            self._q_bounds[1] + self._error_mw, with_power + np.hypot(sigma_mvar, self._error_mw)
-        )
-        return low - self._error_mw, high
+        return low - self._error_mw, np.fmin(self._q_bounds[1] + self._error_mw, with_power)
+
+    def _level(self, p_mw: FloatArray, expected: FloatArray) -> float:
+        """The typical load over its forecast, at most 1, among the customers with no generator."""
+        ports = self._only_loads[expected[0, self._only_loads] > 0]
+        return min(max(_quantile(p_mw[ports] / expected[0, ports], 0.5), 0.0), 1.0)
+
+    def _sun(self, generated_mw: FloatArray, most_mw: FloatArray) -> float:
+        """The share of its rating that a roof may be giving, from what the roofs seem to give."""
+        shown = (self._generator_mva > 0) & (most_mw > 0)
+        return _SUNNIER * max(_quantile(generated_mw[shown] / self._generator_mva[shown], 0.75), 0)
 
     def _sigma_mvar(self, errors: ForecastErrors) -> FloatArray:
         spread = self._spread

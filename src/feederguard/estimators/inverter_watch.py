@@ -27,7 +27,7 @@ class InverterWatch:
     """Compares what each inverter's meter reads with what its curve gives at the secure voltage.
 
     Use it as the last stage of an estimator, and call ``apply`` once a step. It names an inverter
-    that was off in two of the last three steps. That takes Q readings: from voltages alone it can
+    that is off now, and was in one of the two steps before. That takes Q readings: from voltages alone it can
     only find that some inverters are off.
 
     Args:
@@ -97,7 +97,7 @@ class InverterWatch:
 
     def _lasting(self, off: BoolArray) -> BoolArray:
         self._off = (*self._off, off)[-_OF_LAST_STEPS:]
-        return np.add.reduce(self._off) >= _OFF_STEPS
+        return off & (np.add.reduce(self._off) >= _OFF_STEPS)
 
     def _voltage_range(self, readings: Readings, estimate: Estimate) -> FloatArray:
         """Rows of the lowest and highest voltage that the inverters may be answering.
