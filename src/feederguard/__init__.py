@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import (
+    from feederguard.api import audit, (
         estimate,
         load_campaign_results,
         load_results,
@@ -20,13 +20,17 @@ if TYPE_CHECKING:
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
+    from feederguard.study.audit_results import Audit, load_audit
     from feederguard.study.campaign.results import StoredCampaign
     from feederguard.study.scenario import Scenario, load_scenario
 
 _HOME = {
+    "Audit": "study.audit_results",
     "Results": "report",
     "Scenario": "study.scenario",
     "StoredCampaign": "study.campaign.results",
+    "audit": "api",
+    "load_audit": "study.audit_results",
     "estimate": "api",
     "load_campaign_results": "api",
     "load_results": "api",
@@ -38,6 +42,9 @@ _HOME = {
     "run_campaign": "api",
 }
 __all__ = [
+    "Audit",
+    "audit",
+    "load_audit",
     "Results",
     "Scenario",
     "StoredCampaign",

@@ -16,6 +16,9 @@ import pandas as pd
 
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
+from feederguard.study.audit import PICKS
+from feederguard.study.audit import audit as store_audit
+from feederguard.study.audit_results import Audit
 from feederguard.study.by_hand import store_world
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.results import StoredCampaign
@@ -181,6 +184,45 @@ def record(
     ):
         yield
     write_report(folder)
+
+
+def audit(
+    scenario: AnyScenario,
+    out: AnyPath | None = None,
+    *,
+    overwrite: bool = False,
+    picks: int = PICKS,
+) -> Audit:
+    """Find what M lying meters could do to a feeder, and which meters to harden.
+
+    A customer's exposure is half the largest difference of its voltage between two states that
+    ``estimation.max_attacked`` liars can make look alike. Nothing is simulated, and the scenario's
+    own attacks play no part.
+
+    Args:
+        scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.
+        out: A folder for ``audit.json``, ``exposure.parquet``, ``worst.toml`` and ``report.html``.
+            Without it, nothing is written.
+        overwrite: Whether an earlier audit in ``out`` may be replaced.
+        picks: The length of the hardening order.
+
+    Returns:
+        Bounds on each port's exposure in pu, the worst meters, and the hardening order.
+
+    Raises:
+        InputError: If the scenario is wrong, its grid has over 1,000 ports, or ``out`` is taken.
+
+    Example:
+        >>> found = audit({"grid": {"source": "line:8"}, "estimation": {"max_attacked": 2}})
+        >>> found.worst_meters, len(found.exposure)
+        ([7, 8], 8)
+    """
+    checked, origin = _as_scenario(scenario)
+    folder = None if out is None else Path(out)
+    result = store_audit(checked, folder, overwrite=overwrite, picks=picks, origin=origin)
+    if folder is not None:
+        write_report(folder)
+    return result
 
 
 def run_campaign(

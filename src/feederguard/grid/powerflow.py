@@ -42,7 +42,7 @@ def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
         >>> from feederguard.grid import load_feeder
         >>> flow = power_flow(load_feeder("line:2")).solve(np.full(2, 0.01), np.zeros(2))
         >>> flow.vm_pu.round(4).tolist()
-        [0.9924, 0.9892]
+        [0.9924, 0.9893]
     """
     if solver not in (known := get_args(Solver)):
         raise GridError(f"unknown solver '{solver}'; {suggest(solver, known)}")

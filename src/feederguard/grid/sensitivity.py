@@ -180,6 +180,11 @@ class Sensitivities:
             rows[part] = self._backward(_units(ports[part], self._size)).T
         return rows
 
+    def substation_rows(self, rows: IntArray) -> FloatArray:
+        """``d reading / d state`` of some of all V, all P, then all Q of the substations."""
+        adjoint = self.factor.solve(self.to_substation[rows].T.toarray(), trans=True)
+        return (self.by_state.T @ adjoint).T + self.substation_direct[rows].toarray()
+
     def columns(self, ports: IntArray) -> tuple[FloatArray, FloatArray]:
         """``d vm / d p`` and ``d vm / d q`` of these ports: each of shape (all ports, ports)."""
         by_p, by_q = (

@@ -12,6 +12,10 @@ from feederguard.arrays import FloatArray, IntArray
 from feederguard.network.model import Network
 from feederguard.network.ports import Ports
 
+# Behind service transformers the nearest meters can be anywhere. The search stops widening here,
+# and takes the best of those that it has passed.
+_NODES_PER_NEIGHBOUR = 25
+
 
 class Distances:
     """A path is as long as the magnitudes of its impedances add up to."""
@@ -46,17 +50,21 @@ class Distances:
         for node, meter in zip(ports.plus.tolist(), ports.meter.tolist(), strict=True):
             meters_at.setdefault(node, []).append(meter)
             nodes_of[meter].append(node)
-        first, target, length = (
-            part.tolist() for part in (self._graph.indptr, self._graph.indices, self._graph.data)
-        )
+        # Lengths count beyond the way to the nearest meter. That keeps the order of the meters,
+        # and keeps the search from running down a main line before it enters any service line.
+        graph = self._graph
+        ahead, _, nearest = dijkstra(graph, True, ports.plus, True, min_only=True)
+        ahead[np.isinf(ahead)], nearest = 0, nearest.tolist()
+        detour = graph.data + ahead[graph.indices] - ahead.repeat(np.diff(graph.indptr))
+        first, target, length = (part.tolist() for part in (graph.indptr, graph.indices, detour))
         rows = []
         for meter, nodes in enumerate(nodes_of):
             found, seen, queue = {meter: None}, set(), [(0.0, node) for node in sorted(nodes)]
             while queue and len(found) < count:
                 distance, node = heapq.heappop(queue)
-                if node not in seen:
+                found.update(dict.fromkeys(meters_at.get(nearest[node], ())))
+                if node not in seen and len(seen) < _NODES_PER_NEIGHBOUR * count:
                     seen.add(node)
-                    found.update(dict.fromkeys(meters_at.get(node, ())))
                     for k in range(first[node], first[node + 1]):
                         if target[k] not in seen:
                             heapq.heappush(queue, (distance + length[k], target[k]))

@@ -19,6 +19,7 @@ import pandas as pd
 
 from feederguard.errors import FeederguardError, GridError, warn
 from feederguard.tables.files import decode, open_workbook, read_bytes, worksheet_rows
+from feederguard.tables.workbook_cells import check_cells
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -117,6 +118,7 @@ def _from_excel(data: bytes, path: Path) -> pandapowerNet:
             deque(worksheet_rows(workbook[name], path, MAX_SHEET_CELLS), maxlen=0)
         sheets = pd.read_excel(io.BytesIO(data), names, index_col=0, engine="openpyxl")
     _check_version(sheets["parameters"].iloc[0].to_dict(), path)
+    check_cells(sheets, _JSON_COLUMNS, path)
     for sheet in sheets.values():
         for column in sheet.columns.intersection(_JSON_COLUMNS):
             _screen([json.loads(cell) for cell in sheet[column] if isinstance(cell, str)], path)
