@@ -9,7 +9,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import audit, (
+    from feederguard.api import (
+        audit,
         estimate,
         load_campaign_results,
         load_results,
@@ -43,12 +44,12 @@ _HOME = {
 }
 __all__ = [
     "Audit",
-    "audit",
-    "load_audit",
     "Results",
     "Scenario",
     "StoredCampaign",
+    "audit",
     "estimate",
+    "load_audit",
     "load_campaign_results",
     "load_results",
     "load_scenario",
