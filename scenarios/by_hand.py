@@ -1,11 +1,16 @@
 """Every simulator wired by hand, as a plain mosaik scenario.
 
-It gives the same numbers as ``feederguard.run`` does for the same tables.
+It gives the same numbers as ``feederguard.run`` does for the same tables. With a folder as its
+argument, it stores the same results and report there.
 """
+
+import contextlib
+import sys
 
 import mosaik
 import pandas as pd
 
+import feederguard
 from feederguard.simulators import run_world, sim_config
 
 STEP_S, DURATION_S = 60, 1800
@@ -27,7 +32,7 @@ REPORTED = ["Vm_rep[pu]", "P_rep[MW]", "Q_rep[MVar]"]
 NO_ORDERS = {"Vm_tap[pu]": 0.0, "Vm_ref[pu]": 1.0, "P_limit[MW]": float("inf")}
 
 
-def main(config=None):
+def main(config=None, out=None, attacks=ATTACKS, twin=None):
     with mosaik.World(config or sim_config(), skip_greetings=True, cache=False) as world:
 
         def start(name, **params):
@@ -40,7 +45,7 @@ def main(config=None):
             inverters = start("InverterSim", same_time_loop=True).Inverters(**FEEDER)
             grid = start("FeederSim", same_time_loop=True).Grid(own_elements=False, **FEEDER)
         meters = start("MeterSim").Meters(**FEEDER)
-        attacker = start("AttackerSim").Attacker(attacks=ATTACKS, **FEEDER)
+        attacker = start("AttackerSim").Attacker(attacks=attacks, **FEEDER)
         estimator_sim = start("EstimatorSim")
         estimators = {name: estimator_sim.Estimator(method=name, **FEEDER) for name in METHODS}
         operator = start("OperatorSim").Operator(**FEEDER)
@@ -66,12 +71,20 @@ def main(config=None):
         for estimator in estimators.values():
             world.connect(operator, estimator, *NO_ORDERS, **later)
 
-        run_world(world, until=DURATION_S, print_progress=False)
+        recording = contextlib.nullcontext()
+        if out:
+            tables = FEEDER | {"attacks": attacks, "operator": {"trusts": TRUSTED}}
+            roles = {"attacker": attacker, "inverters": inverters, "operator": operator}
+            recording = feederguard.record(
+                world, tables, out, grid=grid, estimators=estimators, twin=twin, **roles
+            )
+        with recording:
+            run_world(world, until=DURATION_S, print_progress=False)
         return pd.DataFrame(recorder_sim.records())
 
 
 if __name__ == "__main__":
-    records = main()
+    records = main(out=sys.argv[1] if len(sys.argv) > 1 else None)
     highest = records.assign(value=records["value"].map(max))
     table = highest.pivot(index="time_s", columns="source", values="value")
     print("Highest voltage, pu", table.set_axis([*METHODS, "true"], axis=1).round(3), sep="\n")

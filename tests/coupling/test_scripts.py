@@ -1,5 +1,6 @@
 """The scripts in scenarios/, run against the real packages."""
 
+import importlib
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,7 +12,7 @@ import pytest
 from simulators.rig import series
 
 import feederguard
-from feederguard.grid.line import line_net
+from feederguard.readers.line import line_net
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 CIGRE = "pandapower:create_cigre_network_lv"
@@ -39,13 +40,14 @@ def assert_attack_defeated(records, lie_pu):
 
 
 @pytest.fixture(scope="module")
-def by_hand():
-    example = script("by_hand")
-    return example, example.main()
+def by_hand(tmp_path_factory):
+    example, folder = script("by_hand"), tmp_path_factory.mktemp("by_hand")
+    example.main(out=folder / "calm", attacks=[])
+    return example, example.main(out=folder / "out", twin=folder / "calm"), folder / "out"
 
 
-def test_wiring_by_hand_gives_the_numbers_of_run(by_hand):
-    example, records = by_hand
+def test_wiring_by_hand_gives_the_numbers_and_the_folder_of_run(by_hand):
+    example, records, folder = by_hand
     tables = {
         "time": example.FEEDER["time"]
         | {"step_s": example.STEP_S, "duration_s": example.DURATION_S},
@@ -60,6 +62,27 @@ def test_wiring_by_hand_gives_the_numbers_of_run(by_hand):
         own = records[records["source"] == f"EstimatorSim.Estimator-{i}"]
         expected = wide(results.estimates[results.estimates["method"] == method])
         np.testing.assert_allclose(series(own, "Vm_est[pu]"), expected, rtol=0, atol=1e-12)
+    stored = feederguard.load_results(folder)
+    for table in ("signals", "estimates", "operator", "twin"):
+        pd.testing.assert_frame_equal(getattr(stored, table), getattr(results, table))
+    pd.testing.assert_frame_equal(
+        *(r.scores.drop(columns="ms_per_step") for r in (stored, results))
+    )
+    assert stored.summary["harm"] == results.summary["harm"]
+    assert (stored.settings, stored.layout) == (results.settings, results.layout)
+    assert (folder / "report.html").stat().st_size > 10_000
+
+
+def test_an_estimator_and_a_grid_of_somebody_else_are_scored(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(SCENARIOS / "coupling")  # mosaik imports the class by name
+    results = importlib.import_module("own_estimator").main(tmp_path / "out")
+    rows = results.signals
+    rows["median"] = rows.groupby("time_s").reported_vm_pu.transform("median")
+    scores = results.summary["methods"]["median"]
+    assert scores["rmse_pu"] == pytest.approx(((rows["median"] - rows.vm_pu) ** 2).mean() ** 0.5)
+    assert (scores["recall"], scores["auc"], scores["ms_per_step"]) == (None, 1, None)
+    assert results.scores.recall["subset-search"] == 1
+    assert results.settings["time"]["duration_s"] == 240
 
 
 def test_processes_give_the_numbers_of_one_process(by_hand):

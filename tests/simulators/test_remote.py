@@ -1,15 +1,19 @@
 """Simulators in their own processes, and runs that must fail loudly."""
 
+import asyncio
 import contextlib
 import socket
 import subprocess
 import sys
 
+import mosaik
 import numpy as np
 import pytest
+from mosaik.exceptions import ConnectionClosedError
 from simulators.rig import LINE
 
 from feederguard.errors import RunError
+from feederguard.simulators import mosaik_internals as internals
 from feederguard.simulators import run_world, sim_config, write_dss
 from feederguard.simulators.__main__ import main
 
@@ -121,3 +125,37 @@ def test_a_foreign_process_that_dies_within_a_step(make_rig, tmp_path):
     rig.world.start("Other")
     with pytest.raises(RunError, match="Other-0: its process died"):
         rig.run(5)
+
+
+def test_a_process_that_dies_during_set_up_is_named():
+    with listening("RecorderSim") as (process, config):
+        world = mosaik.World(sim_config() | config, skip_greetings=True, configure_logging=False)
+        with pytest.raises(ConnectionClosedError, match="Remote-0"), world:
+            recorder_sim = world.start("Remote")
+            process.kill()
+            process.wait()
+            world.loop.run_until_complete(asyncio.sleep(0.05))  # mosaik sees the connection end
+            recorder_sim.Recorder()
+    assert world.loop.is_closed()
+
+
+def test_the_private_attributes_of_mosaik_that_we_use_are_still_there():
+    changed = "mosaik has changed {}; mend simulators/mosaik_internals.py".format
+    with listening("RecorderSim") as (_, config):
+        world = mosaik.World(sim_config() | config, skip_greetings=True, configure_logging=False)
+        assert not internals.shuts_down_by_itself(world)
+        with world:
+            assert internals.shuts_down_by_itself(world), changed("World._no_shutdown_in_run")
+            assert world._async_world._shutdown_performed is False, changed("_shutdown_performed")
+            world.start("Remote", sim_id="far").Recorder()
+            profiles = world.start("ProfileSim", sim_id="near").Profiles(**LINE)
+            assert internals.offers(profiles, "P_load[MW]"), changed("ModelMock.output_attrs")
+            assert not internals.offers(profiles, "Vm[pu]"), changed("ModelMock.output_attrs")
+            runners = internals.runners(world)
+            assert internals.receiver(runners["near"]) is None
+            reading = internals.receiver(runners["far"])
+            assert isinstance(reading, asyncio.Task), changed("_proxy._channel._receiver_task")
+            requests = runners["far"]._proxy._channel._incoming_requests
+            assert isinstance(requests, asyncio.Queue), changed("Channel._incoming_requests")
+            world.run(1, print_progress=False)
+            assert all(runner.task.done() for runner in runners.values()), changed("SimRunner.task")

@@ -7,10 +7,11 @@ uses against the installed version, and names the one that has changed.
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import functools
 from typing import Any
 
-from mosaik_api_v3.connection import Channel
+from mosaik_api_v3.connection import Channel, EndOfRequests
 
 
 def runners(world: Any) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def refuse_dead_connections() -> None:
     stack. So this amends mosaik's ``Channel`` for the whole process. The error is the one that
     mosaik itself gets when a simulator dies during a request, and it reports it by name.
     """
-    send = Channel.send
+    send, close = Channel.send, Channel.close
 
     @functools.wraps(send)
     async def send_unless_dead(channel: Channel, value: Any) -> Any:
@@ -67,4 +68,12 @@ def refuse_dead_connections() -> None:
             reply.cancel()
         raise asyncio.IncompleteReadError(b"", None)
 
+    @functools.wraps(close)
+    async def close_even_if_dead(channel: Channel) -> None:
+        with contextlib.suppress(ConnectionError):
+            await close(channel)
+        if (requests := getattr(channel, "_incoming_requests", None)) is not None:
+            requests.put_nowait(EndOfRequests())  # a connection that was reset has not said so
+
+    Channel.close = close_even_if_dead  # type: ignore[method-assign, assignment]
     Channel.send = send_unless_dead  # type: ignore[method-assign, assignment]

@@ -25,9 +25,9 @@ from feederguard.devices.settings import (
     MeterSettings,
     OperatorSettings,
 )
-from feederguard.errors import PowerFlowError, ScenarioError, name_some, warn
+from feederguard.errors import PowerFlowError, ScenarioError, warn
 from feederguard.estimators.insider import Insider
-from feederguard.estimators.protocol import Knowledge, Readings
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.registry import EstimationSettings
 from feederguard.estimators.running import Method
 from feederguard.grid.bounds import make_bounds
@@ -146,9 +146,6 @@ class Parts:
         """The meters as stated, with none at an unknown customer."""
         stated, feeder = self.setup.meters, self.feeder
         missing = feeder.mask(stated.missing, "meters.missing")
-        if (both := missing & feeder.mask(stated.trusted, "meters.trusted")).any():
-            buses = name_some("bus", self.buses_of(both))
-            raise ScenarioError(f"meters.trusted: {buses}: is in meters.missing too")
         if not self.reality.unknown.any():
             return stated
         return stated.model_copy(update={"missing": self.buses_of(missing | self.reality.unknown)})
@@ -249,14 +246,9 @@ class Parts:
         self.prepare(name)
         return self._prepared.pop(name)
 
-    def intervals_of(self, name: str) -> BoolArray:
-        """The ports at which a method gives intervals.
-
-        One that does not declare it is tried on readings that follow the forecast.
-        """
-        if (declared := self.prepare(name).gives_intervals) is not None:
-            return declared
-        knowledge, trial = self.knowledge(), self.method(name)
+    def trial(self, name: str) -> Estimate:
+        """What a fresh method makes of honest readings that follow the forecast."""
+        knowledge = self.knowledge()
         p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
         values = np.array([np.ones(len(p_mw)), p_mw - generation_mw, q_mvar])
         with suppress(PowerFlowError):
@@ -264,10 +256,8 @@ class Parts:
         values[[channel not in self.meters.channels for channel in CHANNELS]] = np.nan
         values[:, ~self.metered] = np.nan
         commands = knowledge.inverters.default_commands()
-        estimate = trial.step(
-            Readings(0.0, values[0], values[1], values[2], commands), np.zeros(len(p_mw), bool)
-        )
-        return np.full(len(p_mw), estimate.vm_low_pu is not None or estimate.failed)
+        readings = Readings(0.0, values[0], values[1], values[2], commands)
+        return self.method(name).step(readings, np.zeros(len(p_mw), bool))
 
     def _scene(self) -> Scene:
         setup = self.setup

@@ -162,9 +162,17 @@ def _lack_of_intervals(method: str, scenario: Scenario, parts: Parts | None) -> 
     if parts is None:
         return None
     try:
-        covered = parts.intervals_of(method)
+        covered = parts.prepare(method).gives_intervals
     except InputError:  # reported with the method
         return None
+    if covered is None:  # a plug-in that does not say is tried for one step
+        estimate = parts.trial(method)
+        if estimate.vm_low_pu is not None or estimate.failed:
+            return None
+        return (
+            f", and {method} gives none on {parts.feeder.name} in a first step; trust "
+            "subset-search, or if it gives them later, set gives_intervals = True in its class"
+        )
     if not covered.any():
         fix = 'act on "estimate"' if method == "subset-search" else "trust subset-search"
         return f", and {method} gives none on {parts.feeder.name}; {fix}"
@@ -184,7 +192,7 @@ def describe(parts: Parts) -> str:
         f"Solver: {power_flow(parts.reality.feeder, setup.grid.solver).name}. "
         f"M: {parts.max_attacked}.",
         describe_bounds(parts, has_truth=True)["knows"],
-        *dict.fromkeys(parts.understood),
+        *parts.understood,
     ]
     return "\n".join(lines)
 
@@ -202,14 +210,22 @@ def check_file(path: Path, changes: Mapping[str, Any] | None = None) -> Parts:
         scenario = Scenario.parse(data, origin=origin, folder=path.parent)
     except ScenarioError as error:
         try:
-            if remainder := _valid_remainder(data, path.parent):
-                check_scenario(remainder, origin)
+            _check_remainder(data, path)
         except InputError as further:
             raise ScenarioError(*error.problems, *further.problems) from None
         raise
     parts = check_scenario(scenario, origin)
     _check_first_flow(parts, origin)
     return parts
+
+
+def _check_remainder(data: dict[str, Any], path: Path) -> None:
+    if remainder := _valid_remainder(data, path.parent):
+        check_scenario(remainder, str(path))
+    elif gridless := _valid_remainder({**data, "grid": {"source": "line:1"}}, path.parent):
+        attempt = _Attempts()
+        attempt(lambda: _check_operator(gridless, None))
+        attempt.raise_any(str(path))
 
 
 def _valid_remainder(data: dict[str, Any], folder: Path) -> Scenario | None:

@@ -182,7 +182,7 @@ class Store:
             "complete": failure is None,
             "error": failure and {"code": failure.code, "message": str(failure)},
             "warnings": self._warnings,
-            "understood": list(dict.fromkeys(self._understood)),
+            "understood": list(self._understood),
             "bounds": describe_bounds(parts, self._has_truth),
         }
         write_json(folder / SUMMARY, head | scores)
