@@ -77,7 +77,7 @@ def test_harm_is_the_run_minus_the_same_run_without_attacks():
 def test_a_twin_runs_only_where_it_is_wanted_and_can_differ():
     assert "harm" not in score_run(scenario({"twin": False}))
     assert twin_of(scenario({"operator": None})) is None
-    tripped = {"operator": None, "attacks": [{"kind": "false-setpoint", "meters": [6], "value": 0}]}
+    tripped = {"operator": None, "attacks": [{"kind": "trip", "meters": [6]}]}
     summary = score_run(scenario(tripped))
     assert summary["harm"]["curtailed_kwh"] > 0.1
     assert summary["attack"] == {
