@@ -26,8 +26,10 @@ def aspects(data: dict[str, Any]) -> set[int]:
     grid, meters = repr(_coarse(data["grid"])), repr(_coarse(data["meters"]))
     loads, inverters = _coarse(data["loads"]), data["inverters"]
     operator = _coarse(data.get("operator", {}))
+    liars = estimation.get("max_attacked")
     groups = [
         ("period", grid, data["time"], loads, tables, len(estimation["methods"])),
+        ("reality", grid, meters, _coarse(data.get("reality", {}))),
         (
             "methods",
             grid,
@@ -39,7 +41,7 @@ def aspects(data: dict[str, Any]) -> set[int]:
             operator,
         ),
         *(
-            ("attack", grid, meters, inverters["at"], tables, estimation["max_attacked"], attack)
+            ("attack", grid, meters, inverters["at"], tables, liars, bool(operator), attack)
             for attack in map(_coarse, data["attacks"])
         ),
     ]

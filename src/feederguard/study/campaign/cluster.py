@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import ipaddress
 import os
 import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from feederguard.errors import InputError, RunError, warn
+from feederguard.errors import InputError, Problem, RunError, warn
 from feederguard.logs import silenced
 from feederguard.study.campaign import worker
 
@@ -101,6 +103,63 @@ def local_cluster(workers: int) -> Iterator[Cluster]:
         yield Cluster(client, without_workers)
 
 
+@dataclass(frozen=True)
+class TlsScheduler:
+    """The address of a scheduler that speaks TLS, and the files with which to join it."""
+
+    address: str
+    ca_file: Path
+    cert: Path
+    key: Path
+
+    def security(self) -> Any:
+        from distributed.security import Security
+
+        if not self.address.startswith("tls://"):
+            raise InputError(f"{self.address}: with TLS files, the address is tls://HOST:PORT")
+        if missing := [path for path in (self.ca_file, self.cert, self.key) if not path.is_file()]:
+            raise InputError(*(Problem("there is no such file", path) for path in missing))
+        return Security(
+            require_encryption=True,
+            tls_ca_file=str(self.ca_file),
+            tls_client_cert=str(self.cert),
+            tls_client_key=str(self.key),
+        )
+
+
+def is_unprotected(address: str) -> bool:
+    """Whether an address may be on another machine, and has no TLS."""
+    scheme, _, location = address.rpartition("://")
+    host = location.rsplit(":", 1)[0].strip("[]")
+    try:
+        local = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        local = host == "localhost"
+    return scheme in ("", "tcp", "ws") and not local
+
+
+def _connect(scheduler: str | TlsScheduler) -> Any:
+    from distributed import Client
+
+    address, security = scheduler, None
+    if isinstance(scheduler, TlsScheduler):
+        address, security = scheduler.address, scheduler.security()
+    try:
+        client = Client(
+            address, timeout=_CONNECT_TIMEOUT_S, set_as_default=False, security=security
+        )
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        advice = "give the address that `dask scheduler` prints, such as tls://HOST:8786"
+        if str(address).startswith("tls://"):
+            advice = "check the address, and --tls-ca-file, --tls-cert and --tls-key"
+        raise InputError(
+            f"{address}: no Dask scheduler answers there ({error}); {advice}"
+        ) from None
+    if isinstance(address, str) and is_unprotected(address):
+        warn(f"{address}: has no TLS, so whoever reaches that port can run programs on the cluster")
+    return client
+
+
 @contextmanager
 def own_cluster(scheduler: Any) -> Iterator[Cluster]:
     """The cluster at an address, or that of a ``Client``. Either is left running."""
@@ -112,15 +171,35 @@ def own_cluster(scheduler: Any) -> Iterator[Cluster]:
     if isinstance(scheduler, Client):
         yield Cluster(scheduler, without_workers)
         return
-    with silenced(*_DASK_LOGGERS):
-        try:
-            client = Client(scheduler, timeout=_CONNECT_TIMEOUT_S, set_as_default=False)
-        except (OSError, RuntimeError, TypeError, ValueError) as error:
+    with silenced(*_DASK_LOGGERS), closing(_connect(scheduler)) as client:
+        yield Cluster(client, without_workers)
+
+
+class ClusterOnDemand(ExitStack):
+    """Starts or joins a cluster when there is first a run to make, and lets go of it at exit.
+
+    Args:
+        workers: The most local processes. Default: one for each core.
+        scheduler: In their place, an address, a ``TlsScheduler`` or a ``distributed.Client``.
+    """
+
+    def __init__(self, workers: int | None = None, scheduler: Any = None) -> None:
+        super().__init__()
+        if workers is not None and scheduler is not None:
             raise InputError(
-                f"{scheduler}: no Dask scheduler answers there ({error}); "
-                "give the address that `dask scheduler` prints, such as tcp://HOST:8786"
-            ) from None
-        try:
-            yield Cluster(client, without_workers)
-        finally:
-            client.close()
+                "workers sets the size of the local cluster; leave it out with a scheduler"
+            )
+        if workers is not None and workers < 1:
+            raise InputError(f"workers must be 1 or more (got {workers})")
+        self._workers, self._scheduler = workers, scheduler
+        self._cluster: Cluster | None = None
+
+    def get(self, runs: int) -> Cluster:
+        """The cluster. A local one gets no more processes than there are ``runs``."""
+        from dask.system import CPU_COUNT
+
+        if self._cluster is None and self._scheduler is not None:
+            self._cluster = self.enter_context(own_cluster(self._scheduler))
+        elif self._cluster is None:
+            self._cluster = self.enter_context(local_cluster(min(self._workers or CPU_COUNT, runs)))
+        return self._cluster

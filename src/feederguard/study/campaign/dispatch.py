@@ -14,12 +14,15 @@ from typing import Any
 from feederguard.errors import RunError, warn
 from feederguard.study.campaign import task
 from feederguard.study.campaign.cluster import Cluster
-from feederguard.study.campaign.inputs import check_copy
+from feederguard.study.campaign.inputs import checked_copy
 from feederguard.study.campaign.journal import Outcome, Run
+from feederguard.study.campaign.signals import SignalStore
+from feederguard.study.files import writing_results
 
 _RUNS_PER_WORKER = 2  # one at work and one at hand, so that no worker waits for the client
 _CENSUS_S = 1.0  # how often the workers are counted
 _RESUME = "the finished runs are kept, and the same command goes on"
+_LOST = "a worker was lost; its runs are made again"
 _KILLED = Outcome(
     "worker-died",
     "the worker process died each time it made this run; it may have run out of memory",
@@ -38,9 +41,17 @@ class Dispatcher:
         self._ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._workers, self._counted_s = 1, time.monotonic()
 
-    def make(self, runs: Iterable[Run]) -> None:
-        """A dying worker takes its waiting runs with it. So lost runs are tried again with a
-        worker each, and a run is blamed only if it is then lost with the cluster to itself."""
+    def in_flight(self) -> Iterable[Run]:
+        return self._in_flight.values()
+
+    def make(self, runs: Iterable[Run | None]) -> None:
+        """Make every run.
+
+        A dying worker takes its waiting runs with it. So lost runs are tried again with a
+        worker each, and a run is blamed only if it is then lost with the cluster to itself.
+
+        A ``None`` among the runs waits for one in flight to end.
+        """
         try:
             lost = self._round(runs, lambda: _RUNS_PER_WORKER * self._workers)
             lost = self._round(lost, lambda: self._workers)
@@ -50,7 +61,7 @@ class Dispatcher:
             for future in self._in_flight:
                 future.release()
 
-    def _round(self, runs: Iterable[Run], room: Callable[[], int]) -> list[Run]:
+    def _round(self, runs: Iterable[Run | None], room: Callable[[], int]) -> list[Run]:
         """Make the runs, at most ``room()`` at once, and return those lost with their worker."""
         waiting = iter(runs)
         lost: list[Run] = []
@@ -91,7 +102,7 @@ class Dispatcher:
         try:
             answer = future.result()
         except KilledWorker:
-            warn("a worker was lost; its runs are made again")
+            warn(_LOST)
             return [run]
         except (CancelledError, OSError) as error:
             raise RunError(f"the scheduler was lost, or cancelled a run; {_RESUME}") from error
@@ -102,20 +113,45 @@ class Dispatcher:
             ) from error
         finally:
             future.release()
+        if isinstance(answer, task.OutOfSpace):
+            raise RunError(f"the worker {answer.worker} cannot write: {answer.cause}; {_RESUME}")
         if isinstance(answer, task.MissingInputs):
             self._send(answer)
             self._submit(run)
-        else:
+        elif not isinstance(answer, task.WithSignals):
             self._finish(run, answer)
+        elif self._fetch(run, answer):
+            self._finish(run, answer.outcome)
+        else:
+            warn(_LOST)
+            return [run]
         return []
+
+    def _on_worker(self, worker: str, function: Callable[..., Any], *args: Any) -> Any:
+        """The function's result there, or ``None`` if the worker has died meanwhile."""
+        answers = self._ask(self._client.run, function, *args, workers=[worker], on_error="ignore")
+        return answers.get(worker)
+
+    def _fetch(self, run: Run, held: task.WithSignals) -> bool:
+        """Bring a run's signals into the data set, a piece at a time. False if they are lost."""
+        with (
+            suppress(EOFError),
+            writing_results(self._folder),
+            SignalStore(self._folder).writing(run.run_id) as path,
+            path.open("wb") as file,
+        ):
+            written = task.PIECE_BYTES
+            while written == task.PIECE_BYTES:
+                piece = self._on_worker(held.worker, task.send_signals, held.file, file.tell())
+                if piece is None:
+                    raise EOFError
+                written = file.write(piece)
+            return True
+        return False
 
     def _send(self, missing: task.MissingInputs) -> None:
         """Files go out on request, which also serves a worker that joins late or starts again."""
-        for name in missing.names:
-            check_copy(self._folder, name)
+        for name in (file for one in missing.names for file in checked_copy(self._folder, one)):
             content = (self._folder / name).read_bytes()
-            # Ignoring errors lets a worker die meanwhile.
-            options = {"workers": [missing.worker], "on_error": "ignore"}
-            answers = self._ask(self._client.run, task.receive_input, name, content, **options)
-            if cause := answers.get(missing.worker):
+            if cause := self._on_worker(missing.worker, task.receive_input, name, content):
                 raise RunError(f"{missing.worker}: cannot keep {name}: {cause}; {_RESUME}")

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,18 @@ import tomli_w
 from feederguard import __version__
 from feederguard.errors import ResultsError
 from feederguard.study.campaign.criteria import judge
-from feederguard.study.campaign.journal import Journal, open_journal
+from feederguard.study.campaign.journal import OK, Journal, open_journal
 from feederguard.study.campaign.plan import Plan, digest
 from feederguard.study.campaign.results import (
     BASE,
     FOLDER_FORMAT,
     MANIFEST,
     TABLE,
+    THRESHOLD,
     WARNINGS,
     read_manifest,
 )
+from feederguard.study.campaign.signals import SignalStore
 from feederguard.study.campaign.table import write_table
 from feederguard.study.files import (
     LOCK,
@@ -67,7 +70,8 @@ def _difference(earlier: dict[str, Any], now: dict[str, Any]) -> str | None:
         )
     changed = [p for p, name in now["inputs"].items() if earlier["inputs"].get(p, name) != name]
     if changed:
-        return f"{', '.join(changed)} changed since this campaign began"
+        also = " (or a file that it reads)" * any(p.lower().endswith(".dss") for p in changed)
+        return f"{', '.join(changed)}{also} changed since this campaign began"
     tables = earlier["base"] | now["base"]
     if changed := [name for name in tables if earlier["base"].get(name) != now["base"].get(name)]:
         return f"holds a different campaign: the base scenario changed in {', '.join(changed)}"
@@ -91,7 +95,7 @@ def campaign_folder(plan: Plan, folder: Path) -> Iterator[Journal]:
         manifest = new_manifest(plan, folder)
         with writing_results(folder):
             _write_manifest(folder, manifest)
-            for stale in (TABLE, WARNINGS, "report.html"):
+            for stale in (TABLE, WARNINGS, THRESHOLD, "report.html"):
                 (folder / stale).unlink(missing_ok=True)
             with replacing(folder / BASE) as partial:
                 partial.write_text(tomli_w.dumps(plan.base), encoding="utf-8")
@@ -107,9 +111,23 @@ def campaign_folder(plan: Plan, folder: Path) -> Iterator[Journal]:
         lock.release()
 
 
+def _in_table(plan: Plan, journal: Journal) -> Callable[[str], bool]:
+    """Tells of a run id whether the campaign asks for that run, and has made it."""
+    scenario_ids, seeds = set(map(plan.scenario_id, plan.distinct())), set(plan.seeds)
+    statuses = lru_cache(1)(journal.statuses)
+
+    def in_table(run_id: str) -> bool:
+        scenario_id, _, seed = run_id.partition("-")
+        asked = scenario_id in scenario_ids and seed.isdecimal() and int(seed) in seeds
+        return asked and statuses(scenario_id).get(int(seed)) == OK
+
+    return in_table
+
+
 def _publish(plan: Plan, journal: Journal, folder: Path, manifest: dict[str, Any]) -> None:
     with writing_results(folder):
         finished, failed = write_table(plan, journal, folder)
+        SignalStore(folder).publish(_in_table(plan, journal))
         criteria = plan.settings.criteria if finished == plan.total_runs else []
         results = [asdict(judge(criterion, plan.axes, folder / TABLE)) for criterion in criteria]
         counts = {"finished_runs": finished, "failed_runs": failed, "criteria": results}

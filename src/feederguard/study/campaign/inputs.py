@@ -1,15 +1,19 @@
-"""The files that scenarios read, named by their content so that they can travel."""
+"""The files that scenarios read, named by their content so that they can travel.
+
+A table or a pandapower file is stored as ``inputs/DIGEST/NAME``. An OpenDSS circuit is stored with
+every file that it reads, each in its place relative to the others, under one digest of them all.
+"""
 
 from __future__ import annotations
 
 import hashlib
 import os
 import shutil
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PurePosixPath
 from typing import Any
 
-from feederguard.errors import ResultsError, ScenarioError
+from feederguard.errors import InputError, Problem, ResultsError, ScenarioError, warn
 from feederguard.study.files import replacing
 
 _FOLDER = "inputs"
@@ -17,13 +21,13 @@ DIGEST_DIGITS = 16  # among a million things, two share 64 bits once in forty mi
 
 
 def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """The dotted key, table and key of each value that may name a file."""
-    yield "grid.source", data["grid"], "source"
-    for key in ("profiles", "forecast", "bounds"):
-        yield f"loads.{key}", data["loads"], key
-    for index, attack in enumerate(data["attacks"]):
-        if "table" in attack:
-            yield f"attacks.{index}.table", attack, "table"
+    """The dotted key, table and key of each text that may name a file."""
+    places = [("grid", data["grid"], "source")]
+    places += [(name, data[name], key) for name in ("loads", "tables") for key in data[name]]
+    places += [(f"attacks.{n}", attack, "table") for n, attack in enumerate(data["attacks"])]
+    for name, table, key in places:
+        if isinstance(table.get(key), str):
+            yield f"{name}.{key}", table, key
 
 
 def file_paths(data: dict[str, Any]) -> dict[str, str]:
@@ -38,21 +42,64 @@ def stored_inputs(data: dict[str, Any]) -> list[str]:
     return [value for value in values if value.startswith(f"{_FOLDER}/")]
 
 
-def _stored_name(path: Path) -> str:
+def _is_circuit(name: str | Path) -> bool:
+    return Path(name).suffix.lower() == ".dss"
+
+
+def _circuit_files(master: Path) -> list[Path]:
+    from feederguard.readers.opendss import circuit_files
+
+    return circuit_files(master)
+
+
+def _members(path: Path) -> dict[str, Path]:
+    """A file and all that it reads, by their places under the folder that holds them all."""
+    files = {path, *_circuit_files(path)} if _is_circuit(path) else {path}
+    root = os.path.commonpath([file.parent for file in files])
+    return {file.relative_to(root).as_posix(): file for file in files}
+
+
+def _content_digest(path: Path) -> str:
     with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return f"{_FOLDER}/{digest[:DIGEST_DIGITS]}/{path.name}"
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _stored_name(path: Path, members: Mapping[str, Path]) -> str:
+    place = next(place for place, file in members.items() if file == path)
+    digest = _content_digest(path)
+    if _is_circuit(path):
+        listed = [place, *(f"{p} {_content_digest(file)}" for p, file in sorted(members.items()))]
+        digest = hashlib.sha256("\n".join(listed).encode()).hexdigest()
+    return f"{_FOLDER}/{digest[:DIGEST_DIGITS]}/{place}"
+
+
+def _root(folder: Path, name: str) -> Path:
+    return folder.joinpath(*PurePosixPath(name).parts[:2])
+
+
+def _stored_members(folder: Path, name: str) -> dict[str, Path]:
+    root = _root(folder, name)
+    files = root.rglob("*") if _is_circuit(name) else [folder / name]
+    return {file.relative_to(root).as_posix(): file for file in files if file.is_file()}
 
 
 def _is_intact(folder: Path, name: str) -> bool:
-    return (folder / name).is_file() and _stored_name(folder / name) == name
+    path = folder / name
+    return path.is_file() and _stored_name(path, _stored_members(folder, name)) == name
 
 
-def check_copy(folder: Path, name: str) -> None:
+def checked_copy(folder: Path, name: str) -> list[str]:
+    """The files in a campaign's folder that make up the input ``name``, which comes last.
+
+    Raises:
+        ResultsError: One of them is missing or was changed.
+    """
     if not _is_intact(folder, name):
-        raise ResultsError(
-            f"{folder / name}: is missing or was changed; the campaign command restores it"
-        )
+        what = "it, or a file that it reads," if _is_circuit(name) else ""
+        cause = f"{what} is missing or was changed; the campaign command restores it"
+        raise ResultsError(Problem(cause.strip(), folder / name))
+    files = (file.relative_to(folder).as_posix() for file in _stored_members(folder, name).values())
+    return sorted(files, key=lambda file: file == name)
 
 
 class Inputs:
@@ -61,19 +108,24 @@ class Inputs:
     def __init__(self, home: Path) -> None:
         self._home = home.resolve()
         self._names: dict[str, str] = {}
+        self._members: dict[str, dict[str, Path]] = {}
 
     def make_portable(self, data: dict[str, Any], origin: str) -> None:
         """Replace each path in ``data`` with the file's place in a campaign folder."""
         for dotted, table, key in _file_keys(data):
             path = table[key]
             if path not in self._names and Path(path).is_absolute():
-                if not Path(path).is_file():
-                    raise ScenarioError(f"{origin}: {dotted}: there is no file {path}")
-                try:
-                    self._names[path] = _stored_name(Path(path))
-                except OSError as error:
-                    raise ScenarioError(f"{origin}: {dotted}: {path}: {error.strerror}") from None
+                self._add(path, origin, dotted)
             table[key] = self._names.get(path, path)
+
+    def _add(self, path: str, origin: str, key: str) -> None:
+        if not Path(path).is_file():
+            raise ScenarioError(Problem(f"there is no file {path}", origin, key=key))
+        try:
+            self._members[path] = _members(Path(path))
+            self._names[path] = _stored_name(Path(path), self._members[path])
+        except OSError as error:
+            raise ScenarioError(Problem(f"{path}: {error.strerror}", origin, key=key)) from None
 
     def by_relative_path(self) -> dict[str, str]:
         """Stored names by paths that stay the same when the user's project moves."""
@@ -86,7 +138,30 @@ class Inputs:
     def copy_to(self, folder: Path) -> None:
         for path, name in self._names.items():
             if not _is_intact(folder, name):
-                with replacing(folder / name) as partial:
-                    shutil.copyfile(path, partial)
-                if not _is_intact(folder, name):
-                    raise ScenarioError(f"{path}: changed while the campaign was starting")
+                self._copy(path, folder, name)
+            if _is_circuit(name):
+                _check_self_contained(path, folder, name)
+
+    def _copy(self, path: str, folder: Path, name: str) -> None:
+        for stale in _stored_members(folder, name).values():
+            stale.unlink()
+        for place, file in self._members[path].items():
+            with replacing(_root(folder, name) / place) as partial:
+                shutil.copyfile(file, partial)
+        if not _is_intact(folder, name):
+            raise ScenarioError(Problem("changed while the campaign was starting", path))
+
+
+def _check_self_contained(original: str, folder: Path, name: str) -> None:
+    """A script's absolute paths and links lead out of its copy."""
+    try:
+        files = _circuit_files((folder / name).resolve())
+    except InputError as error:
+        cause = "cannot be read from the campaign's copy; name its files by plain relative paths"
+        raise ScenarioError(Problem(cause, original), *error.problems) from None
+    root = _root(folder, name).resolve()
+    if outside := [file for file in files if not file.is_relative_to(root)]:
+        warn(
+            f"{original}: names {outside[0]} by its absolute path, so workers and replays read it "
+            "there, and not from the campaign's copy; a relative path lets it travel"
+        )

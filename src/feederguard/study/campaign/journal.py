@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sqlite3
+import tomllib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, dataclass, field
@@ -15,10 +16,15 @@ from feederguard.errors import ResultsError, RunError
 JOURNAL = "journal.sqlite"
 OK = "ok"
 _BUSY_TIMEOUT_S = 60  # a replay may read while the campaign writes
+_SAMPLE_SIZE = 200
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS scenarios (id TEXT PRIMARY KEY, toml TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS runs (
     scenario TEXT NOT NULL, seed INTEGER NOT NULL, status TEXT NOT NULL, outcome TEXT NOT NULL,
+    PRIMARY KEY (scenario, seed)
+);
+CREATE TABLE IF NOT EXISTS twins (
+    scenario TEXT NOT NULL, seed INTEGER NOT NULL, summary TEXT NOT NULL,
     PRIMARY KEY (scenario, seed)
 );
 """
@@ -38,6 +44,15 @@ class Run:
     inputs: tuple[str, ...]
     methods: tuple[str, ...]
     attack_kinds: tuple[str, ...]
+    keep_signals: bool = False
+    twin_id: str | None = None
+    """The scenario id of the same run without attacks, if it is compared with one."""
+    twin: dict[str, Any] | None = None
+    """That twin's summary, if an earlier run has made it."""
+
+    @property
+    def run_id(self) -> str:
+        return name_run(self.scenario_id, self.seed)
 
 
 @dataclass(frozen=True)
@@ -46,6 +61,8 @@ class Outcome:
     error: str | None = None
     summary: dict[str, Any] | None = None
     warnings: list[str] = field(default_factory=list)
+    twin: dict[str, Any] | None = None
+    """The summary of the twin, if this run had to make it."""
 
 
 class Journal:
@@ -53,23 +70,40 @@ class Journal:
         self._db = connection
 
     def add(self, run: Run, outcome: Outcome) -> None:
+        stored = asdict(outcome)
+        twin = stored.pop("twin")
         with self._db:
+            if twin is not None:
+                self._db.execute(
+                    "INSERT OR IGNORE INTO twins VALUES (?, ?, ?)",
+                    (run.twin_id, run.seed, json.dumps(twin)),
+                )
             self._db.execute(
                 "INSERT OR IGNORE INTO scenarios VALUES (?, ?)", (run.scenario_id, run.toml)
             )
             self._db.execute(
                 "INSERT OR REPLACE INTO runs VALUES (?, ?, ?, ?)",
-                (run.scenario_id, run.seed, outcome.status, json.dumps(asdict(outcome))),
+                (run.scenario_id, run.seed, outcome.status, json.dumps(stored)),
             )
 
-    def finished_seeds(self, scenario_id: str, *, only_ok: bool) -> set[int]:
-        rows = self._db.execute("SELECT seed, status FROM runs WHERE scenario = ?", (scenario_id,))
-        return {seed for seed, status in rows if status == OK or not only_ok}
+    def statuses(self, scenario_id: str) -> dict[int, str]:
+        """The status of each finished run of a scenario, by seed."""
+        query = "SELECT seed, status FROM runs WHERE scenario = ?"
+        return dict(self._db.execute(query, (scenario_id,)))
+
+    def twin(self, twin_id: str, seed: int) -> dict[str, Any] | None:
+        query = "SELECT summary FROM twins WHERE scenario = ? AND seed = ?"
+        found = self._db.execute(query, (twin_id, seed)).fetchone()
+        return found and json.loads(found[0])
 
     def outcomes(self, scenario_id: str) -> Iterator[tuple[int, Outcome]]:
         query = "SELECT seed, outcome FROM runs WHERE scenario = ? ORDER BY seed"
         for seed, text in self._db.execute(query, (scenario_id,)):
             yield seed, Outcome(**json.loads(text))
+
+    def scenarios(self, most: int) -> list[str]:
+        rows = self._db.execute("SELECT toml FROM scenarios ORDER BY id LIMIT ?", (most,))
+        return [toml for (toml,) in rows]
 
     def find(self, run_id: str) -> tuple[str, int] | None:
         """The scenario, as TOML, and the seed of a finished run."""
@@ -78,6 +112,14 @@ class Journal:
             "SELECT toml, seed FROM runs JOIN scenarios ON scenario = id WHERE id = ? AND seed = ?"
         )
         return self._db.execute(query, (scenario_id, seed)).fetchone()
+
+
+def sample_scenarios(folder: Path) -> list[dict[str, Any]]:
+    """The tables of some of a folder's scenarios. Their ids are digests, so the sample is fair."""
+    if not (folder / JOURNAL).is_file():
+        return []
+    with open_journal(folder, write=False) as journal:
+        return [tomllib.loads(toml) for toml in journal.scenarios(_SAMPLE_SIZE)]
 
 
 @contextmanager

@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from feederguard.errors import InputError, LimitError, ScenarioError
+from feederguard.errors import InputError, LimitError, Problem, ScenarioError
 from feederguard.study.campaign.aspects import aspects
 from feederguard.study.campaign.axes import apply, as_text, read_axes
 from feederguard.study.campaign.criteria import criteria_problems
@@ -21,9 +22,9 @@ from feederguard.study.campaign.inputs import DIGEST_DIGITS, Inputs, file_paths,
 from feederguard.study.campaign.journal import Run
 from feederguard.study.campaign.settings import CAMPAIGN_FORMAT, CampaignSettings
 from feederguard.study.check import check_scenario
-from feederguard.study.running import Progress
+from feederguard.study.running import Progress, twin_of
 from feederguard.study.scenario import SCENARIO_FORMAT, Scenario, read_toml, set_keys
-from feederguard.study.scores import Scores
+from feederguard.study.scores import HARM, Scores
 
 MAX_RUNS = 1_000_000
 """Some gigabytes of results, and ten days of one core at a second a run."""
@@ -37,6 +38,12 @@ def digest(data: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:DIGEST_DIGITS]
 
 
+def run_scores(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """The scores of a summary that belong to no method, by their columns in runs.parquet."""
+    harm = summary.get("harm") or dict.fromkeys(HARM)
+    return summary["feeder"] | {f"harm.{name}": value for name, value in harm.items()}
+
+
 class Plan:
     """A valid campaign file. It keeps a few bytes for each combination, and nothing for a run.
 
@@ -44,9 +51,20 @@ class Plan:
     scenario and input files, so combinations that come to the same scenario share their runs.
     """
 
-    def __init__(self, path: Path, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        progress: Progress | None = None,
+        *,
+        tables: Mapping[str, Any] | None = None,
+        base_changes: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Read the campaign file ``path``, or take ``tables`` as if they stood in it.
+
+        ``base_changes`` are dotted keys to set in the base scenario.
+        """
         self._path = path
-        data = read_toml(path, CAMPAIGN_FORMAT)
+        data = read_toml(path, CAMPAIGN_FORMAT) if tables is None else tables
         if "scenario" not in data and "grid" in data:
             raise ScenarioError(f"{path}: is a scenario, not a campaign; use: feederguard run")
         self.settings = CampaignSettings.parse(data, origin=str(path), folder=path.parent)
@@ -59,9 +77,9 @@ class Plan:
                 "use fewer seeds or values, or split the campaign"
             )
         self.inputs = Inputs(path.parent)
-        self._base_tables, self.base = self._read_base(Path(self.settings.scenario))
-        self.scores: list[str] = []
-        """The names of the scores of a method, then of the feeder."""
+        self._base_tables, self.base = self._read_base(base_changes or {})
+        self.method_scores: list[str] = []
+        self.run_scores: list[str] = []
         self._methods: set[str] = set()
         self._problems: dict[str, InputError] = {}
         self._ids = np.zeros(self.combinations, np.uint64)
@@ -70,6 +88,11 @@ class Plan:
         firsts = np.sort(np.unique(self._ids, return_index=True)[1])
         self._distinct = self._by_grid(firsts)
         self.total_runs = len(firsts) * len(self.seeds)
+
+    @property
+    def scores(self) -> list[str]:
+        """The score columns of runs.parquet: those of a method, then those of the whole run."""
+        return self.method_scores + self.run_scores
 
     def scenario_id(self, position: int) -> str:
         return f"{int(self._ids[position]):0{DIGEST_DIGITS}x}"
@@ -92,13 +115,23 @@ class Plan:
         for position in self.distinct():
             scenario_id = self.scenario_id(position)
             if seeds := wanted(scenario_id):
-                scenario = self.scenario(position)
-                data = self._portable(scenario, _ORIGIN)
-                toml, inputs = tomli_w.dumps(data), tuple(stored_inputs(data))
-                targets = [attack.target for attack in scenario.attacks if attack.target]
-                methods = (*scenario.methods, *targets)
-                kinds = tuple(attack.kind for attack in scenario.attacks)
-                yield from (Run(scenario_id, s, toml, inputs, methods, kinds) for s in seeds)
+                run = self._first_run(position)
+                yield from (replace(run, seed=seed) for seed in seeds)
+
+    def _first_run(self, position: int) -> Run:
+        scenario = self.scenario(position)
+        data, twin = self._portable(scenario, _ORIGIN), twin_of(scenario)
+        targets = [attack.target for attack in scenario.attacks if attack.target]
+        return Run(
+            scenario_id=self.scenario_id(position),
+            seed=self.seeds[0],
+            toml=tomli_w.dumps(data),
+            inputs=tuple(stored_inputs(data)),
+            methods=(*scenario.methods, *targets),
+            attack_kinds=tuple(attack.kind for attack in scenario.attacks),
+            keep_signals=self.settings.keep_signals,
+            twin_id=twin and digest(self._portable(twin, _ORIGIN)),
+        )
 
     def _points(self, position: int) -> list[int]:
         points = []
@@ -113,12 +146,15 @@ class Plan:
     def _portable(self, scenario: Scenario, origin: str) -> dict[str, Any]:
         data = scenario.to_dict()
         del data["seed"]
+        if "max_attacked" not in scenario.estimation.model_fields_set:
+            data["estimation"].pop("max_attacked", None)  # left to fit the grid
         self.inputs.make_portable(data, origin)
         return data
 
-    def _read_base(self, path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _read_base(self, changes: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         """The base as written, since another kind of attack has other defaults, and in full."""
-        tables = read_toml(path, SCENARIO_FORMAT)
+        path = Path(self.settings.scenario)
+        tables = set_keys(read_toml(path, SCENARIO_FORMAT), changes, str(path))
         scenario = Scenario.parse(tables, origin=str(path), folder=path.parent)
         anchored = {**file_paths(scenario.to_dict()), "seed": self.seeds[0]}
         return set_keys(tables, anchored, str(path)), self._portable(scenario, str(path))
@@ -156,7 +192,8 @@ class Plan:
         parts = check_scenario(scenario, _ORIGIN)
         if not self.scores:
             blank = Scores(scenario, parts.knowledge(), has_truth=True).summary()
-            self.scores = [*blank["methods"][scenario.methods[0]], *blank["feeder"]]
+            self.method_scores = list(blank["methods"][scenario.methods[0]])
+            self.run_scores = list(run_scores(blank))
 
     def _attempt(self, position: int, action: Callable[[], None]) -> None:
         """Keep each problem once, with the first combination that has it."""
@@ -164,16 +201,20 @@ class Plan:
             action()
         except InputError as error:
             labels = ", ".join(f"{k} = {as_text(v)}" for k, v in self.labels(position).items())
-            place = f"{self._path}: with {labels}" if labels else self.settings.scenario
+            file, place = (
+                (self._path, f"with {labels}") if labels else (self.settings.scenario, None)
+            )
             for problem in error.problems:
-                cause = problem.removeprefix(f"{_ORIGIN}: ")
-                self._problems.setdefault(cause, type(error)(f"{place}: {cause}"))
+                text = problem.removeprefix(f"{_ORIGIN}: ")
+                inner = Problem(problem.cause, None, problem.place, problem.key)
+                inner = inner if inner == text else Problem(text)
+                self._problems.setdefault(text, type(error)(inner.within(file, place)))
             if len(self._problems) >= _MAX_PROBLEMS:
                 self._raise_problems(f"{self._path}: the check stopped here; there may be more")
 
     def _raise_problems(self, *last: str) -> None:
         if errors := list(self._problems.values()):
-            raise type(errors[0])(*map(str, errors), *last) from None
+            raise type(errors[0])(*(error.problems[0] for error in errors), *last) from None
 
     def _check_columns(self) -> None:
         problems = [

@@ -6,15 +6,17 @@ import os
 import shlex
 import subprocess
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import pyarrow.parquet as pq
 
-from feederguard.errors import ResultsError
-from feederguard.study.campaign.journal import open_journal
+from feederguard.errors import ResultsError, suggest
+from feederguard.study.campaign.journal import OK, open_journal
 from feederguard.study.files import read_stored, read_stored_toml, read_versioned
 
 if TYPE_CHECKING:
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 FOLDER_FORMAT = 1
 MANIFEST, TABLE, BASE, WARNINGS = "campaign.json", "runs.parquet", "base.toml", "warnings.log"
+SIGNALS, THRESHOLD = "signals", "threshold.json"
 _MANIFEST_KEYS = {"version", "base", "inputs", "swept", "total_runs", "finished_runs"}
 _MANIFEST_KEYS |= {"failed_runs", "criteria"}
 
@@ -49,7 +52,14 @@ def read_manifest(folder: Path) -> dict[str, Any]:
 
 
 class StoredCampaign:
-    """The results of a campaign. The table is read when first used."""
+    """The results of a campaign. The table is read when first used.
+
+    Args:
+        folder: The campaign's folder.
+
+    Raises:
+        ResultsError: It is no campaign folder, is damaged, or is of a later release.
+    """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         self.folder = Path(folder)
@@ -68,6 +78,7 @@ class StoredCampaign:
 
     @property
     def complete(self) -> bool:
+        """True if every run has ended, well or not."""
         return self.finished_runs == self.total_runs
 
     @property
@@ -85,6 +96,39 @@ class StoredCampaign:
             )
         return read_stored(self.folder / TABLE, pd.read_parquet)
 
+    def signals(
+        self, columns: Sequence[str] | None = None, **where: object | Sequence[object]
+    ) -> pd.DataFrame:
+        """The signals and labels that ``keep_signals`` stored, a row per run, step and port.
+
+        Args:
+            columns: The columns to read. Default: all.
+            **where: Read only the runs with this value, or one of these values, in a column of
+                ``runs``, as in ``seed=range(5)`` or ``**{"attacks.0.value": 0.05}``.
+
+        Raises:
+            ResultsError: No signals were kept, or a column is unknown.
+        """
+        runs = self.runs[self.runs["status"] == OK]
+        for name, value in where.items():
+            if name not in runs:
+                raise ResultsError(f"{self.folder}: '{name}' is not swept; {suggest(name, runs)}")
+            runs = runs[runs[name].isin(value if pd.api.types.is_list_like(value) else [value])]
+        files = [self.folder / SIGNALS / f"{name}.parquet" for name in runs["run_id"].unique()]
+        if not files:
+            raise ResultsError(f"{self.folder}: no finished run has these values")
+        if not all(file.is_file() for file in files):
+            raise ResultsError(
+                f"{self.folder}: lacks the signals of these runs; set keep_signals = true, and "
+                "give the campaign command again"
+            )
+        known = read_stored(files[0], pq.read_schema).names
+        for name in set(columns or ()) - set(known):
+            raise ResultsError(f"{self.folder}: has no signal '{name}'; {suggest(name, known)}")
+        chosen = None if columns is None else list(columns)
+        table = read_stored(self.folder / SIGNALS, lambda _: pq.read_table(files, columns=chosen))
+        return table.to_pandas()
+
     @cached_property
     def settings(self) -> dict[str, Any]:
         """The base scenario as plain tables, with every default filled in."""
@@ -97,7 +141,7 @@ class StoredCampaign:
 
     def scenario(self, run_id: str) -> Scenario:
         """The scenario of a finished run, reading the folder's own copies of the input files."""
-        from feederguard.study.campaign.inputs import check_copy, stored_inputs
+        from feederguard.study.campaign.inputs import checked_copy, stored_inputs
         from feederguard.study.scenario import Scenario
 
         with open_journal(self.folder, write=False) as journal:
@@ -108,5 +152,5 @@ class StoredCampaign:
             )
         data = tomllib.loads(found[0]) | {"seed": found[1]}
         for name in stored_inputs(data):
-            check_copy(self.folder, name)
+            checked_copy(self.folder, name)
         return Scenario.parse(data, origin=f"run {run_id}", folder=self.folder)

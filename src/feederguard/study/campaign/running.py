@@ -6,26 +6,45 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import InputError, warn
-from feederguard.study.campaign.cluster import local_cluster, own_cluster
+from feederguard.errors import warn
+from feederguard.study.campaign.cluster import ClusterOnDemand
 from feederguard.study.campaign.dispatch import Dispatcher
 from feederguard.study.campaign.folder import campaign_folder, new_manifest
-from feederguard.study.campaign.journal import JOURNAL, Journal, Outcome, Run, open_journal
+from feederguard.study.campaign.journal import (
+    JOURNAL,
+    OK,
+    Journal,
+    Outcome,
+    Run,
+    name_run,
+    open_journal,
+)
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.results import WARNINGS
+from feederguard.study.campaign.signals import SignalStore
+from feederguard.study.campaign.twins import sharing_twins
 from feederguard.study.running import Progress
 
 _MAX_SHOWN_WARNINGS = 20  # a screenful
 
 
-def _seeds_left(plan: Plan, journal: Journal, retry_failed: bool, scenario_id: str) -> list[int]:
-    finished = journal.finished_seeds(scenario_id, only_ok=retry_failed)
-    return [seed for seed in plan.seeds if seed not in finished]
+def _seeds_left(
+    plan: Plan, folder: Path, journal: Journal, retry_failed: bool, scenario_id: str
+) -> list[int]:
+    """A run whose signals are wanted and not there is made again."""
+    statuses, signals = journal.statuses(scenario_id), SignalStore(folder)
+
+    def is_left(seed: int) -> bool:
+        if statuses.get(seed) == OK:
+            return plan.settings.keep_signals and not signals.has(name_run(scenario_id, seed))
+        return seed not in statuses or retry_failed
+
+    return list(filter(is_left, plan.seeds))
 
 
-def _count_left(plan: Plan, journal: Journal, retry_failed: bool) -> int:
+def _count_left(plan: Plan, folder: Path, journal: Journal, retry_failed: bool) -> int:
     ids = map(plan.scenario_id, plan.distinct())
-    return sum(len(_seeds_left(plan, journal, retry_failed, one)) for one in ids)
+    return sum(len(_seeds_left(plan, folder, journal, retry_failed, one)) for one in ids)
 
 
 def runs_left(plan: Plan, folder: Path, *, retry_failed: bool = False) -> int:
@@ -34,16 +53,7 @@ def runs_left(plan: Plan, folder: Path, *, retry_failed: bool = False) -> int:
     if not (folder / JOURNAL).exists():
         return plan.total_runs
     with open_journal(folder, write=False) as journal:
-        return _count_left(plan, journal, retry_failed)
-
-
-def check_cluster_choice(workers: int | None, scheduler: Any) -> None:
-    if workers is not None and scheduler is not None:
-        raise InputError(
-            "workers sets the size of the local cluster; leave it out with a scheduler"
-        )
-    if workers is not None and workers < 1:
-        raise InputError(f"workers must be 1 or more (got {workers})")
+        return _count_left(plan, folder, journal, retry_failed)
 
 
 def store_campaign(
@@ -56,11 +66,21 @@ def store_campaign(
     progress: Progress | None = None,
 ) -> None:
     """Make the runs that ``folder`` lacks, and write its table."""
-    from dask.system import CPU_COUNT
+    with ClusterOnDemand(workers, scheduler) as cluster:
+        fill_folder(plan, folder, cluster, retry_failed=retry_failed, progress=progress)
 
-    check_cluster_choice(workers, scheduler)
+
+def fill_folder(
+    plan: Plan,
+    folder: Path,
+    cluster: ClusterOnDemand,
+    *,
+    retry_failed: bool = False,
+    progress: Progress | None = None,
+) -> None:
+    """As ``store_campaign``, on a cluster that can go on to serve another plan."""
     with campaign_folder(plan, folder) as journal:
-        left = _count_left(plan, journal, retry_failed)
+        left = _count_left(plan, folder, journal, retry_failed)
         done = plan.total_runs - left
         shown: set[str] = set()
 
@@ -75,10 +95,9 @@ def store_campaign(
         if progress:
             progress(done, plan.total_runs)
         if left:
-            size = min(workers or CPU_COUNT, left)
-            with local_cluster(size) if scheduler is None else own_cluster(scheduler) as cluster:
-                runs = plan.runs(partial(_seeds_left, plan, journal, retry_failed))
-                Dispatcher(cluster, folder, finish).make(runs)
+            dispatcher = Dispatcher(cluster.get(left), folder, finish)
+            runs = plan.runs(partial(_seeds_left, plan, folder, journal, retry_failed))
+            dispatcher.make(sharing_twins(runs, journal, dispatcher.in_flight))
 
 
 def _pass_on(messages: list[str], shown: set[str], folder: Path) -> None:

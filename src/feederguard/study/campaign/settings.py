@@ -68,6 +68,8 @@ class CampaignSettings(Settings):
     """A list of values for each dotted scenario key."""
     cases: dict[str, Any] = Field(default={})
     """For each axis, named cases that set several keys at once."""
+    keep_signals: bool = False
+    """Store every run's signals and labels, as one Parquet data set."""
     criteria: list[Criterion] = Field(default=[])
 
     @field_validator("sweep")

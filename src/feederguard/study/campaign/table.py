@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from feederguard.study.campaign.journal import OK, Journal, Outcome, name_run
-from feederguard.study.campaign.plan import Plan
+from feederguard.study.campaign.plan import Plan, run_scores
 from feederguard.study.campaign.results import TABLE, WARNINGS
 from feederguard.study.files import replacing
 
@@ -40,7 +40,7 @@ def _rows(plan: Plan, position: int, seed: int, outcome: Outcome) -> Iterator[di
         "error": outcome.error,
     }
     if summary := outcome.summary:
-        run |= summary["feeder"]
+        run |= run_scores(summary)
         run["broken_assumptions"] = ", ".join(sorted(summary["broken_assumptions"]))
         methods = summary["methods"]
     else:

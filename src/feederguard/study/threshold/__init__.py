@@ -1,0 +1,1 @@
+"""The smallest attack that hurts: a condition on the scores, and a search over one key."""
