@@ -3,6 +3,7 @@ import warnings
 
 import pandas as pd
 import pytest
+from circuits import four_wire
 from report.folders import HOSTILE, edit_json
 
 import feederguard
@@ -28,6 +29,23 @@ def attacked(simulate):
         attacks=[{"kind": "bias", "meters": [4], "value": 0.15, "start_s": 300, "stop_s": 900}],
         estimation={"methods": ["raw", "oracle", "subset-search"]},
         operator={"trusts": "raw"},
+        loads={"profiles": "constant"},
+    )
+
+
+@pytest.fixture(scope="session")
+def by_phase(simulate, tmp_path_factory):
+    """A four-wire street in a folder with an odd name. One phase of a three-phase meter lies."""
+    folder = tmp_path_factory.mktemp("Ada Q, at home")
+    return simulate(
+        grid={"source": str(four_wire(folder / "street.dss", seed=1, houses=7))},
+        time={"duration_s": 360},
+        meters={"trusted": ["house5"], "substation": True},
+        attacks=[
+            {"kind": "bias", "meters": ["House2"], "phases": ["b"], "value": 0.1, "start_s": 120},
+            {"kind": "dropout", "meters": ["house6"], "start_s": 240},
+        ],
+        estimation={"methods": ["raw", "oracle"], "max_attacked": 2},
     )
 
 

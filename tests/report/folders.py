@@ -21,8 +21,23 @@ HOSTILE = [
 def part(folder, tag):
     """The plain text of the first such element in a folder's report."""
     page = write_report(folder).read_text(encoding="utf-8")
-    inner = re.search(rf"<{tag}\b[^>]*>(.*?)</{tag}>", page, re.DOTALL)[1]
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", inner)).split())
+    return _plain(re.search(rf"<{tag}\b[^>]*>(.*?)</{tag}>", page, re.DOTALL)[1])
+
+
+def section(folder, name):
+    """The plain text of the section with this id."""
+    page = write_report(folder).read_text(encoding="utf-8")
+    return _plain(re.search(rf'<section id="{name}">(.*?)</section>', page, re.DOTALL)[1])
+
+
+def charts(folder):
+    """The charts of a folder's report, as plotly's dictionaries."""
+    page = write_report(folder).read_text(encoding="utf-8")
+    return json.loads(re.search(r'id="data">(.*?)</script>', page, re.DOTALL)[1])["charts"]
+
+
+def _plain(markup):
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
 
 
 def edit_json(path, change):

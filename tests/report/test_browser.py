@@ -3,6 +3,7 @@
 import os
 import shutil
 from contextlib import contextmanager
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -90,6 +91,18 @@ def test_recorded_telemetry(browser, recorded):
         assert "true" not in legend
 
 
+def test_phases_are_picked_and_a_figure_downloads_as_svg(browser, by_phase, tmp_path):
+    with opened(browser, by_phase) as page:
+        page.select_option("#bus", label="bus house2, phase c")
+        page.wait_for_selector("#voltage-chart .ytitle:text('bus house2, phase c')")
+        with page.expect_download() as download:
+            page.click("button[data-chart=voltage]")
+        download.value.save_as(tmp_path / download.value.suggested_filename)
+    picture = ElementTree.parse(tmp_path / "voltage.svg").getroot()
+    assert picture.tag.endswith("svg")
+    assert {"Voltage at bus house2, phase c (pu)", "Voltage (V)"} <= set(picture.itertext())
+
+
 def test_a_single_step_is_visible(browser, simulate):
     with opened(browser, simulate(time={"duration_s": 60})) as page:
         assert page.locator("#voltage-chart .scatterlayer .point").count() == 3
@@ -100,7 +113,7 @@ def test_a_campaign_with_hostile_names(browser, tmp_path):
     rows = campaign_rows(errors, 3, values=["<b>x</b>", *HOSTILE], key=HOSTILE[3])
     fail(rows, rows["run_id"] == "run1-0", HOSTILE[0])
     with opened(browser, store_campaign(tmp_path, rows)) as page:
-        assert HOSTILE[1] in page.locator("#ranking-chart .ytick").all_text_contents()
-        assert "<b>x</b>" in page.locator("#sweep-0-chart .xtick").all_text_contents()
+        assert f"{HOSTILE[1]} (n = 14)" in page.locator("#ranking-chart .ytick").all_text_contents()
+        assert "<b>x</b> (n = 3)" in page.locator("#sweep-0-chart .xtick").all_text_contents()
         assert page.text_content("#sweep-0-chart .xtitle") == HOSTILE[3]
         assert HOSTILE[0] in page.text_content("#failures")

@@ -3,13 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from report.folders import campaign_rows, fail, part, store_campaign
+from report.folders import campaign_rows, charts, fail, part, store_campaign
 from scipy import stats
 
 from feederguard.report import write_report
+from feederguard.report.keys import key_title
 from feederguard.report.seeds import over_seeds, paired_gap
-from feederguard.report.style import method_styles
-from feederguard.report.sweeps import sweep_chart
 
 CLEAR = {
     "raw": lambda value, seed: value + 0.001 * seed,
@@ -26,15 +25,63 @@ def test_intervals_are_students_over_the_means_of_seeds():
         (over_seeds(rows, "rmse_pu", ["method"]).loc["a"], stats.ttest_1samp(a, 0)),
         (paired_gap(rows, "rmse_pu", "a", "b"), stats.ttest_rel(b, a)),
     ]:
-        ends = found["mean"] - found["half"], found["mean"] + found["half"]
+        ends = found["low"], found["high"]
         assert ends == pytest.approx(tuple(test.confidence_interval(0.95)))
 
 
-def test_a_sweep_shows_each_values_mean_in_order():
+def test_a_sweep_shows_each_values_mean_in_order(tmp_path):
     rows = campaign_rows(CLEAR, 3, values=(0.05, 0.01))
-    chart = sweep_chart(rows, "attacks.0.value", method_styles(CLEAR))
+    chart = charts(store_campaign(tmp_path, rows))["sweep-0"]
     assert chart["layout"]["xaxis"]["ticktext"] == ["0.01", "0.05"]
     assert chart["data"][0]["y"] == pytest.approx([0.011, 0.051])
+
+
+def test_a_point_from_few_runs_says_so_and_no_interval_leaves_its_range(tmp_path):
+    rows = campaign_rows(CLEAR, 10)
+    rows.loc[(rows["attacks.0.value"] == 0.01) & (rows["seed"] > 0), "precision"] = np.nan
+    found = (rows["method"] == "subset-search") & rows["run_id"].isin(
+        ["run1-0", "run1-1", "run1-2"]
+    )
+    rows.loc[found, "detection_delay_s"] = [0, 60, 1200]
+    chart = charts(store_campaign(tmp_path, rows))["sweep-0"]
+    (precision,) = (trace for trace in chart["data"] if trace["yaxis"] == "y3")
+    assert precision["text"] == ["1 of 10", ""]
+    assert precision["marker"]["symbol"] == ["circle-open", "circle"]
+    assert "n = 10 runs" in chart["layout"]["annotations"][0]["text"]
+    text = part(tmp_path, "main")
+    assert "7 min 0 s to 35 min 3 of 20 runs" in text
+    assert "±" not in text
+
+
+@pytest.mark.parametrize(
+    ("key", "attack", "title"),
+    [
+        ("attacks.0.value", {"kind": "bias"}, "Size of the lie (pu)"),
+        ("attacks.*.value", {"kind": "noise", "channel": ["p_mw"]}, "Size of the lie (MW)"),
+        ("attacks.0.value", {"kind": "mine"}, "Size of the attack (in its kind's unit)"),
+        ("attacks.1.start_s", {}, "Attack 2: start of the attack (s)"),
+        ("operator.tap_delay_s", {}, "Tap delay of the operator (s)"),
+        ("liars", {}, "Liars"),
+    ],
+)
+def test_axes_have_words_and_units(key, attack, title):
+    assert key_title(key, [{"attacks": [attack]}]) == title
+
+
+def test_harm_leads_and_is_told_for_each_trusted_method(tmp_path):
+    parts = []
+    for trusted in ("raw", "subset-search"):
+        rows = campaign_rows(CLEAR, 3).assign(**{"operator.trusts": trusted})
+        rows["harm.violation_s"] = 900.0 * (rows["attacks.0.value"] > 0.02) * (trusted == "raw")
+        parts.append(rows.assign(run_id=trusted + rows["run_id"]))
+    rows = pd.concat(parts).assign(**{"harm.curtailed_kwh": 0.0, "harm.tap_moves": 0.0})
+    store_campaign(tmp_path, rows, swept=["attacks.0.value", "operator.trusts"])
+    text = part(tmp_path, "main")
+    assert "harmed the grid in 3 of 12 runs, adding up to 15 min outside" in part(tmp_path, "h1")
+    assert "trusted subset-search came to harm in none of 6 runs." in text
+    assert str(tmp_path.parent) not in text
+    lines = {trace["name"]: trace["y"] for trace in charts(tmp_path)["harm-0"]["data"]}
+    assert lines == {"operator trusts raw": [0, 900], "operator trusts subset-search": [0, 0]}
 
 
 def test_a_clear_lead_and_the_worst_run(tmp_path):

@@ -11,8 +11,10 @@ from report.folders import part, repeated
 
 import feederguard
 from feederguard.errors import ResultsError
-from feederguard.report import Results, series, write_report
+from feederguard.report import Results, series, view, write_report
+from feederguard.report.diagram import Diagram
 from feederguard.report.schematic import schematic
+from feederguard.report.tally import METERS
 
 
 def trace(figure, name, role="line"):
@@ -28,16 +30,68 @@ def test_the_voltage_plot_is_the_stored_data(attacked):
     assert trace(figure, "true").x == pytest.approx(signals["time_s"] / 60)
     for name, values in {
         "true": signals["vm_pu"],
+        "true with no attack": results.twin.query("bus == 4")["vm_pu"],
         "reported": signals["reported_vm_pu"],
         "subset-search estimate": estimates["vm_pu"],
     }.items():
         assert trace(figure, name).y == pytest.approx(values.tolist(), abs=1e-5)
     outline = [*estimates["vm_low_pu"], *estimates["vm_high_pu"][::-1]]
-    assert trace(figure, "guaranteed band", "band").y[:-1] == pytest.approx(outline, abs=1e-5)
+    assert trace(figure, "guaranteed interval", "interval").y[:-1] == pytest.approx(
+        outline, abs=1e-5
+    )
     window, low, high = figure.layout.shapes
     assert (window.x0, window.x1, low.y0, high.y0) == (5, 15, 0.9, 1.1)
     assert trace(figure, "oracle estimate").visible == "legendonly"
     assert trace(results.plot(2, "oracle"), "oracle estimate").visible is True
+
+
+def test_the_leading_picture_has_the_unattacked_voltage_and_volts(attacked):
+    results = Results(attacked)
+    figure = results.plot_grid()
+    for name, table in {"no attack": results.twin, "under attack": results.signals}.items():
+        high, low = (t.y for t in figure.data if t.name == name and t.mode == "lines")
+        ends = table.groupby("time_s")["vm_pu"].agg(["max", "min"]).to_numpy().T
+        np.testing.assert_allclose([high, low], ends, atol=1e-5)
+    in_volts = np.multiply(figure.layout.yaxis.range, 400)
+    assert figure.layout.yaxis2.range == pytest.approx(in_volts)
+
+
+def test_a_port_is_chosen_by_bus_and_phase(by_phase):
+    results = Results(by_phase)
+    assert results.plot().layout.yaxis.title.text == "Voltage at bus house2, phase b (pu)"
+    stored = results.signals.query("bus == 'house2' and phase == 'c'")["vm_pu"].tolist()
+    assert trace(results.plot("HOUSE2", phase="C"), "true").y == pytest.approx(stored, abs=1e-5)
+    with pytest.raises(ResultsError, match="has no phase 'ab'; it has a, b and c"):
+        results.plot("house2", phase="ab")
+    marks = {t.name: set(t.customdata or ()) for t in results.plot_feeder().data}
+    phases = results.signals.groupby("bus")["phase"].agg(lambda own: "".join(own.unique()))
+    for phase in "abc":
+        assert marks[f"phase {phase}"] == set(phases.index[phases == phase])
+    assert (marks["trusted"], marks["silent"]) == ({"house5"}, {"house6"})
+
+
+def test_a_large_grid_keeps_the_lines_that_matter(attacked, monkeypatch):
+    monkeypatch.setattr(view, "MAX_LINES", 2)
+    results = Results(attacked)
+    kept = view.View(results).series.ports.tolist()
+    assert (len(kept), 3 in kept) == (2, True)
+    bus = min({*range(6)} - {*kept}) + 1
+    stored = results.signals.query(f"bus == {bus}")["vm_pu"].tolist()
+    assert trace(results.plot(bus), "true").y == pytest.approx(stored, abs=1e-5)
+
+
+def test_a_long_line_is_drawn_short_with_every_customer_apart():
+    rng = np.random.default_rng(0)
+    customers = rng.choice(range(1, 400), 30, replace=False).tolist()
+    layout = {
+        "nodes": 400,
+        "slack_nodes": [0],
+        "branches": [{"from": n - 1 if n % 40 else n // 2, "to": n} for n in range(1, 400)],
+        "buses": [{"bus": n, "node": n, "customer": n in customers} for n in range(400)],
+    }
+    dots = Diagram(layout).dots(customers, "", {})
+    assert len(set(zip(dots["x"], dots["y"], strict=True))) == 30
+    assert max(dots["x"]) < 80
 
 
 def test_off_scale_readings_are_marked_and_leave_the_axis_alone(absurd):
@@ -100,12 +154,13 @@ def test_thinning_keeps_the_extremes_of_every_group(attacked, tmp_path):
     noise = rng.uniform(0.8, 1.2, len(signals))
     signals["reported_vm_pu"] = np.where(rng.random(len(signals)) < 0.3, np.nan, noise)
     signals.to_parquet(folder / "signals.parquet", row_group_size=7001)
-    thinned = series.read_series(Results(folder))
+    shown = view.View(Results(folder))
+    thinned = shown.series
     groups = signals.groupby([signals["time_s"] // (60 * thinned.stride), "bus"])["reported_vm_pu"]
     pairs = thinned.voltages["reported", ""].reshape(-1, 2, 6)
     np.testing.assert_array_equal(pairs.min(axis=1), groups.min().unstack())
     np.testing.assert_array_equal(pairs.max(axis=1), groups.max().unstack())
-    assert thinned.attacked_steps.tolist() == [0, 0, 0, 5000, 0, 0]
+    assert shown.tally.marks[METERS].attacked.tolist() == [0, 0, 0, 5000, 0, 0]
     drawn = np.array(trace(Results(folder).plot(3), "reported").y, float)
     assert np.nanmax(drawn) == pytest.approx(groups.max().unstack()[3].max(), abs=1e-5)
     assert "thinned: of every 7 steps (7 min)" in part(folder, "main")
@@ -117,7 +172,7 @@ def test_size_and_memory_do_not_grow_with_the_run(attacked, tmp_path):
     for times in (450, 2700):
         folder = repeated(attacked, tmp_path / str(times), times)
         tracemalloc.start()
-        series.read_series(Results(folder))
+        assert view.View(Results(folder)).series.stride > 1
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         sizes.append(write_report(folder).stat().st_size)

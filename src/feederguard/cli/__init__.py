@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import typer
 
-from feederguard.cli import campaign, commands
+from feederguard.cli import audit, campaign, commands, demo, threshold
 
 app = typer.Typer(
     help="When some meters lie, what are the voltages really, and what would the lie have cost?",
@@ -16,12 +16,14 @@ app = typer.Typer(
 )
 app.callback()(commands.options)
 for _command in (
-    commands.demo,
+    demo.demo,
     commands.run,
     commands.check,
     commands.estimate,
+    audit.audit,
     campaign.campaign,
     campaign.replay,
+    threshold.threshold,
     commands.report,
 ):
     app.command()(_command)

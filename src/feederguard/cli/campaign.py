@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 import feederguard
-from feederguard.cli.commands import Overwrite
+from feederguard.cli import options
 from feederguard.cli.terminal import progress_bar, reporting
 from feederguard.errors import InputError, warn
 
@@ -21,7 +17,6 @@ if TYPE_CHECKING:
     from feederguard.study.campaign.plan import Plan
     from feederguard.study.campaign.results import StoredCampaign
 
-_LOG_EVERY_S = 30  # often enough for a CI job to be seen alive
 _SHOWN_FAILURES = 5
 
 
@@ -30,32 +25,29 @@ def campaign(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="The folder for the results.")
     ] = None,
-    workers: Annotated[
-        int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Use your own Dask cluster.")
-    ] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     dry_run: Annotated[
         bool, typer.Option("--dry-run", help="Check the sweep and count its runs.")
     ] = False,
     retry_failed: Annotated[
         bool, typer.Option("--retry-failed", help="Make the failed runs in DIR again.")
     ] = False,
+    tls_ca_file: options.TlsCaFile = None,
+    tls_cert: options.TlsCert = None,
+    tls_key: options.TlsKey = None,
 ) -> None:
     """Run a scenario over many values and seeds. The same command resumes."""
     with reporting():
         if out is None and not dry_run:
             raise InputError("give --out DIR for the results, or --dry-run")
         from feederguard.report import write_report
+        from feederguard.study.campaign.cluster import ClusterOnDemand
         from feederguard.study.campaign.plan import Plan
-        from feederguard.study.campaign.running import (
-            check_cluster_choice,
-            runs_left,
-            store_campaign,
-        )
+        from feederguard.study.campaign.running import fill_folder, runs_left
 
-        check_cluster_choice(workers, scheduler)
+        chosen = options.choose_scheduler(scheduler, tls_ca_file, tls_cert, tls_key)
+        cluster = ClusterOnDemand(workers, chosen)
         with progress_bar("Checking") as progress:
             plan = Plan(file, progress)
         left = plan.total_runs if out is None else runs_left(plan, out, retry_failed=retry_failed)
@@ -63,15 +55,8 @@ def campaign(
         if out is None or dry_run:
             return
         try:
-            with _run_progress() as progress:
-                store_campaign(
-                    plan,
-                    out,
-                    workers=workers,
-                    scheduler=scheduler,
-                    retry_failed=retry_failed,
-                    progress=progress,
-                )
+            with cluster, progress_bar("Running") as progress:
+                fill_folder(plan, out, cluster, retry_failed=retry_failed, progress=progress)
         except KeyboardInterrupt:
             print("The finished runs are kept, and the same command goes on.", file=sys.stderr)
             raise
@@ -93,32 +78,8 @@ def _describe(plan: Plan) -> str:
     return f"{_count(plan.total_runs, 'run')} ({product})"
 
 
-@contextmanager
-def _run_progress() -> Iterator[Callable[[int, int], None]]:
-    """A bar in a terminal, and a line now and then in a log."""
-    if sys.stderr.isatty():
-        with progress_bar("Running") as bar:
-            yield bar
-        return
-    started_s = logged_s = time.monotonic()
-    done_before: int | None = None
-
-    def log(done: int, total: int) -> None:
-        nonlocal logged_s, done_before
-        now_s = time.monotonic()
-        if done_before is None:
-            done_before = done
-        elif now_s - logged_s >= _LOG_EVERY_S:
-            logged_s = now_s
-            left_s = (now_s - started_s) / (done - done_before) * (total - done)
-            left = timedelta(seconds=round(left_s))
-            print(f"{done:,} of {total:,} runs, {left} left", file=sys.stderr)
-
-    yield log
-
-
 def _print_outcome(results: StoredCampaign) -> None:
-    from feederguard.study.campaign.results import TABLE, WARNINGS
+    from feederguard.study.campaign.results import SIGNALS, TABLE, WARNINGS
 
     ok = results.finished_runs - results.failed_runs
     print(f"{_count(ok, 'run')} ok, {results.failed_runs:,} failed.")
@@ -134,6 +95,8 @@ def _print_outcome(results: StoredCampaign) -> None:
         )
     if (results.folder / WARNINGS).stat().st_size:
         print(f"Warnings: {results.folder / WARNINGS}")
+    if (results.folder / SIGNALS).is_dir():
+        print(f"Signals: {results.folder / SIGNALS}")
     print(f"Table: {results.folder / TABLE}")
 
 
@@ -143,7 +106,7 @@ def replay(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Default: CAMPAIGN_DIR/replays/RUN_ID.")
     ] = None,
-    overwrite: Overwrite = False,
+    overwrite: options.Overwrite = False,
 ) -> None:
     """Repeat one run of a campaign, with its full signals and its own report."""
     with reporting():

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from itertools import count
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import feederguard
-from feederguard.cli.options import (Changes, Out, Overwrite, ScenarioFile, Seed, parse_changes, read_scenario)
+from feederguard.cli.options import (
+    Changes,
+    Out,
+    Overwrite,
+    ScenarioFile,
+    Seed,
+    parse_changes,
+)
 from feederguard.cli.terminal import progress_bar, reporting
-
-_DEMO = Path(__file__).parents[1] / "demo.toml"
 
 
 def _show_version(asked: bool) -> None:
@@ -29,35 +33,34 @@ def options(
     pass
 
 
-def demo(
-    out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help="Default: a new feederguard-demo folder.")
-    ] = None,
+def run(
+    scenario: ScenarioFile,
+    out: Out,
     overwrite: Overwrite = False,
+    seed: Seed = None,
+    changes: Changes = None,
 ) -> None:
-    """Watch the estimator see through a false alarm."""
-    names = (Path("feederguard-demo" + (f"-{n}" if n > 1 else "")) for n in count(1))
-    print("Two neighbouring meters start to report voltages above the limit. `raw` believes")
-    print("them; `subset-search` is told only that up to two meters may lie.\n")
-    run(_DEMO, out or next(name for name in names if overwrite or not name.exists()), overwrite)
-
-
-def run(scenario: ScenarioFile, out: Out, overwrite: Overwrite = False) -> None:
     """Run one co-simulation."""
     with reporting():
+        parsed = parse_changes(seed, changes)
         with progress_bar("Simulating") as progress:
-            results = feederguard.run(scenario, out, overwrite=overwrite, progress=progress)
+            results = feederguard.run(
+                scenario, out, overwrite=overwrite, progress=progress, changes=parsed
+            )
         from feederguard.cli.summary import print_summary
 
         print_summary(results)
 
 
-def check(scenario: ScenarioFile) -> None:
+def check(scenario: ScenarioFile, seed: Seed = None, changes: Changes = None) -> None:
     """List a scenario's problems without running it."""
-    with reporting():
+    with reporting() as warnings:
         from feederguard.study.check import check_file, describe
 
-        print(f"{scenario}: no problems. {describe(check_file(scenario))}")
+        with progress_bar("Checking"):
+            described = describe(check_file(scenario, parse_changes(seed, changes)))
+        warned = f", but {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
+        print(f"{scenario}: no {'errors' if warned else 'problems'}{warned}. {described}")
 
 
 def estimate(
@@ -67,12 +70,18 @@ def estimate(
     ],
     out: Out,
     overwrite: Overwrite = False,
+    changes: Changes = None,
 ) -> None:
     """Run the estimators alone, on recorded readings."""
     with reporting():
         with progress_bar("Estimating") as progress:
             results = feederguard.estimate(
-                scenario, telemetry, out, overwrite=overwrite, progress=progress
+                scenario,
+                telemetry,
+                out,
+                overwrite=overwrite,
+                progress=progress,
+                changes=parse_changes(None, changes),
             )
         from feederguard.cli.summary import print_summary
 

@@ -28,7 +28,9 @@ Changes = Annotated[
 Workers = Annotated[
     int | None, typer.Option(metavar="N", help="Local processes. Default: one for each core.")
 ]
-Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Use your own Dask cluster.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use your own Dask cluster.")
+]
 TlsCaFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="The certificate that a tls:// cluster trusts.")
 ]
@@ -81,3 +83,16 @@ def read_scenario(path: Path, seed: int | None, changes: list[str] | None) -> Sc
 
     tables = set_keys(read_scenario_tables(path), parse_changes(seed, changes), str(path))
     return Scenario.parse(tables, origin=str(path), folder=path.parent)
+
+
+def choose_scheduler(
+    address: str | None, ca_file: Path | None, cert: Path | None, key: Path | None
+) -> Any:
+    """What ``--scheduler`` and the TLS options name, for ``scheduler=`` of a campaign."""
+    if not (ca_file or cert or key):
+        return address
+    if not (address and ca_file and cert and key):
+        raise InputError("--scheduler, --tls-ca-file, --tls-cert and --tls-key go together")
+    from feederguard.study.campaign.cluster import TlsScheduler
+
+    return TlsScheduler(address, ca_file, cert, key)

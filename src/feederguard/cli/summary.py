@@ -1,15 +1,19 @@
-"""The summary of a run, for the terminal."""
+"""The summary of a run, for the terminal. It says what the report leads with."""
 
 from __future__ import annotations
 
-from typing import Any
+import shutil
+import textwrap
+from collections.abc import Iterable
 
 from rich import box
-from rich.console import Console
-from rich.table import Table
+from rich.console import Console, JustifyMethod
+from rich.table import Table as RichTable
 
-from feederguard.report.finding import verdict_shares
-from feederguard.report.words import count
+from feederguard.report import cautions, finding, outcome
+from feederguard.report.page import Cell, Table
+from feederguard.report.run_page import run_facts, run_finding
+from feederguard.report.view import View
 from feederguard.study.results import StoredRun
 
 _WITH_TRUTH = {
@@ -19,6 +23,7 @@ _WITH_TRUTH = {
     "missed_violations": ("missed\nviolations", ","),
     "precision": ("precision", ".2f"),
     "recall": ("recall", ".2f"),
+    "auc": ("AUC", ".3f"),
     "ms_per_step": ("ms/\nstep", ".2f"),
 }
 _WITHOUT_TRUTH = {
@@ -27,64 +32,59 @@ _WITHOUT_TRUTH = {
     "unestimated": ("no estimate", ","),
     "ms_per_step": ("ms per step", ".2f"),
 }
-_STEP_NOTES = {
-    "failed_steps": "gave no result",
-    "unexplained_steps": "could not explain the readings",
-    "inconsistent_steps": "proved an assumption broken",
-}
 
 
-def _method_notes(name: str, summary: dict[str, Any]) -> list[str]:
-    scores = summary["methods"][name]
-    notes = [
-        f"{name} {text} in {count(scores[key], 'step')}."
-        for key, text in _STEP_NOTES.items()
-        if scores[key]
+def say(lines: Iterable[str]) -> None:
+    """Print sentences. In a terminal they break between words; in a pipe each is one line."""
+    console = Console()
+    for line in lines:
+        if console.is_terminal:
+            width = min(shutil.get_terminal_size().columns, 100) - 1
+            line = textwrap.fill(line, width, break_on_hyphens=False, break_long_words=False)
+        print(line.replace("\u00a0", " "))
+
+
+def print_table(table: Table) -> None:
+    """Print a table of a report, with all but its first column to the right."""
+    shown = RichTable(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
+    for index, heading in enumerate(table.headings):
+        width = max(map(len, heading.split("\n"))) + 1
+        justify: JustifyMethod = "right" if index else "left"
+        shown.add_column(heading, justify=justify, no_wrap=True, min_width=width)
+    for row in table.rows:
+        shown.add_row(*(cell.text.replace("\u00a0", " ") for cell in row))
+    Console(markup=False, emoji=False, highlight=False, width=200).print(shown, crop=False)
+
+
+def score_table(view: View) -> Table:
+    columns = _WITH_TRUTH if view.run.has_truth else _WITHOUT_TRUTH
+    columns = {key: c for key, c in columns.items() if key != "auc" or view.roc}
+    rows = [
+        [Cell(name)]
+        + [Cell("-" if own[k] is None else format(own[k], f)) for k, (_, f) in columns.items()]
+        for name, own in view.scores.items()
     ]
-    if scores["median_width_pu"] is not None:
-        misses = scores["bound_misses"]
-        outcome = "" if misses is None else f", {misses:,} misses"
-        notes[:0] = [
-            f"Intervals of {name}: median width {scores['median_width_pu']:.2g} pu{outcome}.",
-            f"Verdicts: {verdict_shares(scores, summary)}.",
-        ]
-    return notes
+    return Table(["method", *(title for title, _ in columns.values())], rows)
+
+
+def _voltages(view: View) -> list[str]:
+    lowest, highest = (outcome.extreme(view, side) for side in ("lowest", "highest"))
+    whose = "True voltages" if view.run.has_truth else f"Estimates of {view.method}"
+    return [f"{whose}: {lowest[0]} to {highest[0]}."] if lowest and highest else []
 
 
 def print_summary(results: StoredRun) -> None:
-    summary, console = results.summary, Console(markup=False, emoji=False, highlight=False, width=200)
-    columns = _WITH_TRUTH if results.has_truth else _WITHOUT_TRUTH
-    table = Table(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
-    table.add_column("method", no_wrap=True)
-    for title, _ in columns.values():
-        width = max(map(len, title.splitlines())) + 1
-        table.add_column(title, justify="right", no_wrap=True, min_width=width)
-    for name, scores in summary["methods"].items():
-        cells = (
-            "-" if scores[k] is None else format(scores[k], f) for k, (_, f) in columns.items()
-        )
-        table.add_row(name, *cells)
-
-    def say(line: str) -> None:
-        console.print(line, soft_wrap=True)
-
-    source = results.settings["grid"]["source"]
-    say(f"{source}: {count(summary['customers'], 'customer')}, {count(summary['steps'], 'step')}\n")
-    console.print(table, crop=False)
-    say("")
+    """What happened to the grid, the scores, and then what limits them."""
+    view = View(results)
+    source, *counts = run_facts(view)
+    lead = run_finding(view)
+    say([f"{source}: {', '.join(counts)}", *results.summary.get("understood", ()), ""])
+    say([lead.headline, *_voltages(view), *lead.sentences, ""])
+    print_table(score_table(view))
+    notes = [""]
     if results.has_truth:
-        feeder = summary["feeder"]
-        say(
-            f"True voltages: {feeder['vm_min_pu']:.3f} to {feeder['vm_max_pu']:.3f} pu, "
-            f"{feeder['violation_s']:,.10g} s outside the limits."
-        )
-        if "operator" in results.settings or feeder["curtailed_kwh"]:
-            say(f"Curtailed: {feeder['curtailed_kwh']:,.1f} kWh. Tap moves: {feeder['tap_moves']}.")
-    for name in summary["methods"]:
-        for note in _method_notes(name, summary):
-            say(note)
-    for name, steps in (summary["broken_assumptions"] or {}).items():
-        say(
-            f"The scenario broke an assumption in {count(steps, 'step')}: {name.replace('_', ' ')}."
-        )
-    say(f"Report: {results.folder / 'report.html'}")
+        for part in finding.DETAILS:
+            notes += part(view)
+    notes += [*cautions.broken_assumptions(view), *cautions.method_cautions(view)]
+    say(notes)
+    print(f"Report: {results.folder / 'report.html'}")

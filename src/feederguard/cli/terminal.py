@@ -25,8 +25,11 @@ def _say(kind: str, message: object) -> None:
 
 
 @contextmanager
-def reporting() -> Iterator[None]:
-    """Show our warnings once each, and turn our errors into messages and exit codes."""
+def reporting() -> Iterator[set[str]]:
+    """Show our warnings once each, and turn our errors into messages and exit codes.
+
+    Yields the warnings so far.
+    """
     seen: set[str] = set()
 
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -37,7 +40,7 @@ def reporting() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
-            yield
+            yield seen
         except FeederguardError as error:
             for problem in error.problems:
                 _say("error", problem)

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 
 from feederguard.errors import ResultsError
 from feederguard.report.page import replacing
+from feederguard.study.audit_results import Audit
 from feederguard.study.campaign.results import StoredCampaign
 from feederguard.study.results import StoredRun
 
@@ -59,12 +60,19 @@ def _pieces(path: Path) -> Iterator[pd.DataFrame]:
         raise ResultsError(f"{path}: is missing or damaged: {error}") from None
 
 
+def audit_tables(audit: Audit) -> dict[str, Iterable[pd.DataFrame]]:
+    return {"exposure": [audit.exposure], "hardening": [audit.hardening]}
+
+
 def campaign_tables(campaign: StoredCampaign) -> dict[str, Iterable[pd.DataFrame]]:
     return {"runs": [campaign.runs]}
 
 
 def run_tables(run: StoredRun) -> dict[str, Iterable[pd.DataFrame]]:
-    stored = ("signals", "estimates", "operator") if run.has_truth else ("readings", "estimates")
+    stored: tuple[str, ...] = (
+        ("signals", "estimates", "operator") if run.has_truth else ("readings", "estimates")
+    )
+    stored += tuple(n for n in ("twin", "substation") if (run.folder / f"{n}.parquet").is_file())
     return {
         "scores": [run.scores.reset_index()],
         "buses": [pd.DataFrame(run.layout["buses"])],

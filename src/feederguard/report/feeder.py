@@ -1,105 +1,116 @@
-"""The feeder as a one-line diagram, with attacked and suspected meters marked."""
+"""The feeder of a run, with its phases, and what was attacked, suspected and trusted."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from feederguard.report import style
-from feederguard.report.schematic import schematic
+from feederguard.report.diagram import MOST_LABELS, Diagram
+from feederguard.report.tally import INVERTERS, METERS, SUBJECTS
 from feederguard.report.view import View
-from feederguard.report.words import count
+from feederguard.report.words import count, listing, volts
 
-_MOST_LABELS = 45  # more bus numbers than this would cover the lines
-_ROW_PX, _MAX_HEIGHT_PX = 38, 1000
+MOST_DOTS = 3000
+"""In a larger grid, only the customers whose voltages the report holds get a dot."""
+_PHASE_COLORS = {"a": style.GREEN, "b": style.PURPLE, "c": style.SKY}
+_ATTACKED = {
+    METERS: ("attacked", {"symbol": "x", "size": 12, "color": style.VERMILION}),
+    INVERTERS: ("inverter attacked", {"symbol": "cross", "size": 13, "color": style.ORANGE}),
+}
+_SUSPECTED = {
+    METERS: ("suspected", {"symbol": "circle-open", "size": 20}),
+    INVERTERS: ("inverter suspected", {"symbol": "diamond-open", "size": 22}),
+}
 
 
-def _wires(paths: list[list[Any]], name: str, dash: str, shape: str) -> dict[str, Any]:
-    points = [point for path in paths for point in (*path, (None, None))]
-    return {
-        "type": "scatter",
-        "mode": "lines",
-        "x": [x for x, _ in points],
-        "y": [y for _, y in points],
-        "name": name,
-        "line": {"color": style.FAINT, "width": 1.3, "dash": dash, "shape": shape},
-        "hoverinfo": "skip",
-        "showlegend": dash != "solid",
-    }
+def _story(view: View, meter: int) -> str:
+    """What a customer's tooltip says."""
+    ports, tally = view.ports, view.tally
+    bus, phases = ports.meter_buses[meter], ports.phases_of(meter)
+    lines = [ports.named(f"bus {bus}", bus)]
+    if phases:
+        lines.append(f"{'phases' if phases[1:] else 'phase'} {listing(phases)}")
+    own = np.arange(max(len(phases), 1)) + ports.first[meter]
+    if not np.isnan(tally.lowest_pu[own]).any():
+        low, high = own[tally.lowest_pu[own].argmin()], own[tally.highest_pu[own].argmax()]
+        lowest = volts(tally.lowest_pu[low], ports.base_v[low])
+        lines.append(f"{lowest} to {volts(tally.highest_pu[high], ports.base_v[high])}")
+    for subject, marks in tally.marks.items():
+        steps = {"attacked": marks.attacked} | {
+            f"suspected by {m}": s for m, s in marks.suspected.items()
+        }
+        lines += [
+            f"{subject.noun} {what} in {count(each[meter], 'step')}"
+            for what, each in steps.items()
+            if each[meter]
+        ]
+    return "<br>".join(map(style.text, lines))
+
+
+def _customers(view: View, diagram: Diagram) -> Iterator[dict[str, Any]]:
+    """A diamond has an inverter. On an unbalanced grid, the colour is the phase."""
+    ports, size = view.ports, diagram.dot_px
+    meters = np.arange(len(ports.first))
+    if len(meters) > MOST_DOTS:
+        meters = np.unique(ports.meter_of[view.series.ports])
+    inverter = ports.among(view.run.layout["inverter_buses"])[meters]
+    groups = {"customer": (~inverter, style.MUTED), "with inverter": (inverter, style.GREEN)}
+    if ports.by_phase:
+        phases = np.array([" ".join(ports.phases_of(meter)) for meter in meters])
+        groups = {f"phase {p}": (phases == p, color) for p, color in _PHASE_COLORS.items()}
+        groups["several phases"] = ~np.isin(phases, list(_PHASE_COLORS)), style.MUTED
+    for name, (chosen, color) in groups.items():
+        symbols = np.where(inverter[chosen], "diamond", "circle").tolist()
+        yield diagram.dots(
+            ports.meter_buses[meters[chosen]],
+            name,
+            {"size": size + 1, "color": color, "symbol": symbols},
+            hoverinfo="text",
+            hovertext=[_story(view, meter) for meter in meters[chosen]],
+        )
+
+
+def _standing(view: View, diagram: Diagram) -> Iterator[dict[str, Any]]:
+    """The meters that cannot lie, and the customers from whom nothing is heard."""
+    layout, size = view.run.layout, max(diagram.dot_px + 8, 13)
+    silent = [meter["bus"] for meter in view.run.summary.get("silent_meters") or ()]
+    for buses, name, symbol, color in (
+        (layout.get("trusted_buses"), "trusted", "square-open", style.INK),
+        (layout.get("substation_buses"), "substation meter", "square-open-dot", style.INK),
+        (layout.get("unmetered_buses"), "no meter", "line-ne-open", style.MUTED),
+        (layout.get("unknown_buses"), "not in the model", "line-nw-open", style.VERMILION),
+        (silent, "silent", "triangle-down-open", style.MUTED),
+    ):
+        if buses:
+            marker = {"symbol": symbol, "size": size, "color": color, "line": {"width": 1.5}}
+            yield diagram.dots(buses[:MOST_DOTS], name, marker)
 
 
 def feeder_chart(view: View, shown: str | None) -> style.Chart:
     """``shown`` is the method whose suspects are marked. A customer's ``customdata`` is its bus."""
-    layout, series = view.run.layout, view.series
-    branches = [(branch["from"], branch["to"]) for branch in layout["branches"]]
-    drawing = schematic(layout["nodes"], layout["slack_nodes"], branches)
-    at, node_of = drawing.places.tolist(), {bus["bus"]: bus["node"] for bus in layout["buses"]}
-    columns, rows = drawing.places.max(axis=0).tolist()
-    size = 8 if len(series.buses) <= _MOST_LABELS else 6 if len(series.buses) < 400 else 3.5
-
-    def dots(nodes: list[int], name: str, marker: dict[str, Any], **more: Any) -> dict[str, Any]:
-        x, y = [at[node][0] for node in nodes], [at[node][1] for node in nodes]
-        return {"type": "scatter", "mode": "markers", "x": x, "y": y, "name": name} | {
-            "marker": marker,
-            "cliponaxis": False,
-            **more,
-        }
-
-    def meters(chosen: np.ndarray, name: str, marker: dict[str, Any]) -> dict[str, Any]:
-        buses = series.buses[chosen].tolist()
-        nodes = [node_of[bus] for bus in buses]
-        return dots(nodes, name, marker, customdata=buses, hoverinfo="skip")
-
-    def story(position: int) -> str:
-        steps = {"attacked": series.attacked_steps} | {
-            f"suspected by {method}": series.suspect_steps[method] for method in view.accusers
-        }
-        lines = [f"{k} in {count(v[position], 'step')}" for k, v in steps.items() if v[position]]
-        return "<br>".join(map(style.text, [view.label(series.buses[position]), *lines]))
-
-    elbows = [[at[a], (at[a][0], at[b][1]), at[b]] for a, b in drawing.tree]
-    traces = [_wires(elbows, "branch", "solid", "linear")]
-    if drawing.ties:
-        # Bowed, or a tie would seem to touch the nodes between its ends.
-        bows = [[at[a], (np.add(at[a], at[b]) / 2 + 0.4).tolist(), at[b]] for a, b in drawing.ties]
-        traces.append(_wires(bows, "closes a loop", "dot", "spline"))
-    square = {"symbol": "square", "size": size + 5, "color": style.INK}
-    traces.append(dots(layout["slack_nodes"], "slack", square, hoverinfo="name"))
-    inverter = np.isin(series.buses, layout["inverter_buses"])
-    for chosen, name, marker in (
-        (~inverter, "customer", {"size": size, "color": style.MUTED}),
-        (inverter, "with inverter", {"size": size + 1, "color": style.GREEN, "symbol": "diamond"}),
-    ):
-        stories = [story(int(position)) for position in np.flatnonzero(chosen)]
-        traces.append(meters(chosen, name, marker) | {"hoverinfo": "text", "hovertext": stories})
-    marked = series.attacked_steps > 0
-    cross = {"symbol": "x", "size": 12, "color": style.VERMILION}
-    traces.append(meters(marked, "attacked", cross))
-    ring = {"symbol": "circle-open", "size": 20, "color": style.BLUE, "line": {"width": 2}}
-    for method in view.accusers:
-        suspected = series.suspect_steps[method] > 0
-        marked = marked | suspected
-        trace = meters(suspected, f"suspected by {style.text(method)}", ring)
-        traces.append(trace | {"visible": method == shown, "meta": {"method": method}})
-    labelled = marked | (len(marked) <= _MOST_LABELS)
-    if labelled.sum() <= _MOST_LABELS:
-        traces.append(
-            meters(labelled, "bus number", {"size": np.where(marked, 20, 8)[labelled].tolist()})
-            | {
-                "mode": "markers+text",
-                "text": [str(bus) for bus in series.buses[labelled]],
-                "textposition": "top center",
-                "textfont": {"size": 11, "color": style.INK},
-                "showlegend": False,
-            }
-        )
-        traces[-1]["marker"]["opacity"] = 0
-    return style.chart(
-        traces,
-        min(130 + (_ROW_PX if size == 8 else _ROW_PX // 2) * rows, _MAX_HEIGHT_PX),
-        xaxis={"visible": False, "range": [-0.5 - 0.01 * columns, 1.01 * columns + 0.5]},
-        yaxis={"visible": False, "range": [1.01 * rows + 0.6, -0.9 - 0.01 * rows]},
-        margin={"l": 16, "r": 16, "t": 44, "b": 12},
-        hovermode="closest",
-    )
+    diagram, ports = Diagram(view.run.layout), view.ports
+    traces = [*diagram.traces(), *_customers(view, diagram), *_standing(view, diagram)]
+    marked = np.zeros(len(ports.first), bool)
+    for subject in SUBJECTS:
+        marks = view.tally.marks[subject]
+        marked[marks.ranked()] = True
+        traces.append(diagram.dots(ports.meter_buses[marks.attacked > 0], *_ATTACKED[subject]))
+        name, ring = _SUSPECTED[subject]
+        traces += [
+            diagram.dots(
+                ports.meter_buses[steps > 0],
+                f"{name} by {style.text(method)}",
+                ring | {"color": style.BLUE, "line": {"width": 2}},
+                visible=method == shown,
+                meta={"method": method},
+            )
+            for method, steps in marks.suspected.items()
+        ]
+    labelled = np.flatnonzero(marked | (len(marked) <= MOST_LABELS))
+    if len(labelled) <= MOST_LABELS:
+        buses, clear_px = ports.meter_buses[labelled], np.where(marked, 20, 8)[labelled].tolist()
+        traces.append(diagram.labels(buses, [str(bus) for bus in buses], clear_px))
+    return diagram.chart(traces)

@@ -1,4 +1,4 @@
-"""What a run showed, in sentences that rest on its scores alone and take no outcome for granted."""
+"""What the methods made of a run, in sentences that take no outcome for granted."""
 
 from __future__ import annotations
 
@@ -7,80 +7,44 @@ from typing import Any
 
 import numpy as np
 
+from feederguard.report.outcome import extreme_figures
 from feederguard.report.page import Finding
+from feederguard.report.tally import INVERTERS, METERS
 from feederguard.report.view import View
-from feederguard.report.words import count, duration, figure, listing, percent
+from feederguard.report.words import count, duration, figure, listing, percent, sentence
 
-_BROKEN = {
-    "too_many_liars": "more meters lied than the M = {M} that the estimators allow for",
-    "power_outside_bounds": "a customer's power was outside its stated bounds",
-    "impedance_outside_tolerance": "the network model was wrong by more than its stated tolerance",
-    "voltage_outside_range": "a true voltage was outside 0.5 to 1.5 pu",
-}
-_STEP_CAUTIONS = {
-    "failed_steps": "{method} gave no result in {steps}.",
-    "unexplained_steps": "{method} could not explain the readings in {steps}: there, its "
-    "estimate may be wrong.",
-    "inconsistent_steps": "{method} proved an assumption broken in {steps}: there, its band "
-    "guarantees nothing.",
-}
+_MOST_FINDINGS = 4
 
 
-def run_finding(view: View) -> Finding:
-    summary = view.run.summary
-    cautions = list(_cautions(view))
-    if not summary["steps"]:
-        return Finding("The run failed before its first step.", cautions=cautions)
-    finding = _with_truth(view) if view.run.has_truth else _without_truth(view)
-    if not view.run.complete:
-        finding.headline = f"Incomplete run. {finding.headline}"
-    finding.cautions = cautions
-    return finding
-
-
-def _buses(view: View, steps: np.ndarray) -> str:
-    """The buses with any steps, those with the most first."""
-    order = np.argsort(-steps, kind="stable")[: np.count_nonzero(steps)]
-    return f"{'bus' if len(order) == 1 else 'buses'} {listing(view.series.buses[order])}"
-
-
-def _meters(view: View) -> int:
-    return view.run.summary["customers"] - len(set(view.run.settings["meters"]["missing"]))
-
-
-def _with_truth(view: View) -> Finding:
-    method, scores, feeder = view.method, view.scores[view.method], view.run.summary["feeder"]
-    attacked = np.count_nonzero(view.series.attacked_steps)
-    opening = (
-        f"{attacked:,} of {count(_meters(view), 'meter')} {'was' if attacked == 1 else 'were'}"
-        if attacked
-        else "No meter was"
-    )
-    if scores["max_error_pu"] is None:
-        outcome = f"{method} gave no estimate"
+def methods_finding(view: View) -> Finding:
+    """How well the methods did in a simulation."""
+    method, scores = view.method, view.scores[view.method]
+    figures = []
+    if method not in view.estimators:
+        headline = f"{method} gives no voltages."
+    elif scores["max_error_pu"] is None:
+        headline = f"{method} gave no estimate."
     else:
-        outcome = f"The largest error of {method} was {figure(scores['max_error_pu'])} pu"
+        headline = f"The largest error of {method} was {_error(view, scores['max_error_pu'])}"
         raw = view.scores.get("raw", {}).get("max_error_pu")
         if method != "raw" and raw is not None:
-            outcome += f", against {figure(raw)} pu for the raw readings"
-    figures = [(f"{figure(scores['rmse_pu'])} pu", f"RMS error of {method}")]
-    if scores["rmse_pu"] is None:
-        figures = []
-    figures += [
-        _tally(view, "false_alarms", "false alarm"),
-        _tally(view, "missed_violations", "missed violation"),
-    ]
-    if scores["recall"] is not None:
-        figures.append((percent(scores["recall"]), "of the lies were flagged"))
-    figures.append((duration(feeder["violation_s"]), "with a true voltage outside the limits"))
-    sentences = [
-        *_attack(view),
-        *_suspicions(view),
-        *_ranking(view),
-        *_band(view),
-        *_feeder(view),
-    ]
-    return Finding(f"{opening} attacked. {outcome}.", sentences, figures)
+            headline += f", against {_error(view, raw)} for the raw readings"
+        headline += "."
+        figures.append((f"{figure(scores['rmse_pu'])} pu", f"RMS error of {method}"))
+    if method in view.estimators:
+        figures.append(_tally(view, "false_alarms", "false alarm"))
+        figures.append(_tally(view, "missed_violations", "missed violation"))
+    for accuser in view.accusers[:1]:
+        if (recall := view.scores[accuser]["recall"]) is not None:
+            figures.append((percent(recall), f"of the lies were flagged by {accuser}"))
+    sentences = [text for part in (*DETAILS, _ranking) for text in part(view)]
+    return Finding(headline, sentences, figures)
+
+
+def _error(view: View, error_pu: float) -> str:
+    base_v, per_unit = view.ports.common_base_v, f"{figure(error_pu)} pu"
+    in_volts = base_v and error_pu < 10
+    return f"{figure(error_pu * base_v)} V ({per_unit})" if base_v and in_volts else per_unit
 
 
 def _tally(view: View, key: str, noun: str) -> tuple[str, str]:
@@ -90,32 +54,65 @@ def _tally(view: View, key: str, noun: str) -> tuple[str, str]:
     return number, label
 
 
-def _attack(view: View) -> Iterator[str]:
-    steps = view.series.attacked_steps
-    kinds = listing(dict.fromkeys(a["kind"] for a in view.run.settings.get("attacks", [])))
-    if steps.any():
-        yield f"The attack ({kinds}) reached the readings at {_buses(view, steps)}."
-    elif view.windows_s:
-        yield f"The scenario has an attack ({kinds}), which changed no meter's reports."
+def suspicions(view: View) -> Iterator[str]:
+    """Of the first method that names suspects, and of each detector, which does nothing else."""
+    for method, scores in view.scores.items():
+        if method in view.accusers and (
+            method == view.accusers[0] or method not in view.estimators
+        ):
+            yield _suspects_of(view, method)
+        if scores.get("auc") is not None and method not in view.estimators:
+            yield (
+                f"The suspicion of {method} ranks a liar above an honest meter with a chance of "
+                f"{percent(scores['auc'])} (AUC)."
+            )
 
 
-def _suspicions(view: View) -> Iterator[str]:
-    if not view.accusers:
-        return
-    method = view.accusers[0]
-    scores, steps = view.scores[method], view.series.suspect_steps[method]
+def _suspects_of(view: View, method: str) -> str:
+    scores, steps = view.scores[method], view.tally.marks[METERS].suspected[method]
     if not steps.any():
-        yield f"{method} suspected no meter."
-        return
-    sentence = f"{method} suspected {_buses(view, steps)}"
+        return f"{method} suspected no meter."
+    text = f"{method} suspected {view.buses_with(steps)}"
     if (delay_s := scores["detection_delay_s"]) is not None:
         when = f"{duration(delay_s)} after the first lie" if delay_s else "at once"
-        sentence += f", and named a liar {when}"
+        text += f", and named a liar {when}"
     if scores["precision"] is not None:
         wrong = 1 - scores["precision"]
-        share = percent(wrong) if wrong else "None"
-        sentence += f". {share} of its suspicions fell on an honest meter"
-    yield f"{sentence}."
+        text += f". {percent(wrong) if wrong else 'None'} of its suspicions fell on an honest meter"
+    return f"{text}."
+
+
+def inverter_suspicions(view: View) -> Iterator[str]:
+    marks = view.tally.marks[INVERTERS]
+    for method, steps in marks.suspected.items():
+        if steps.any():
+            which = "inverter" if np.count_nonzero(steps) == 1 else "inverters"
+            text = f"{method} found the {which} at {view.buses_with(steps)} off the curve"
+            if view.run.has_truth:
+                wrong = 1 - (view.scores[method]["inverter_precision"] or 0)
+                share = percent(wrong) if wrong else "None"
+                text += f". {share} of those suspicions fell on an inverter not under attack"
+            yield f"{text}."
+        elif marks.attacked.any():
+            yield f"{method} named none of the attacked inverters."
+
+
+def findings(view: View) -> Iterator[str]:
+    """What the methods said in their own words."""
+    total = count(view.run.summary["steps"], "step")
+    for method, said in (view.run.summary.get("findings") or {}).items():
+        for text, steps in list(said.items())[:_MOST_FINDINGS]:
+            yield f"In {steps:,} of {total}, {method} found: {sentence(text)}"
+        if len(said) > _MOST_FINDINGS:
+            yield f"summary.json has rarer findings of {method}."
+
+
+def silence(view: View) -> Iterator[str]:
+    if silent := sorted(view.run.summary.get("silent_meters") or (), key=lambda m: -m["steps"]):
+        buses = listing(meter["bus"] for meter in silent)
+        who = f"The meters at buses {buses} were" if silent[1:] else f"The meter at bus {buses} was"
+        most = f"{'up to ' * bool(silent[1:])}{silent[0]['steps']:,}"
+        yield f"{who} silent in {most} of {count(view.run.summary['steps'], 'step')}."
 
 
 def _ranking(view: View) -> Iterator[str]:
@@ -130,124 +127,65 @@ def _ranking(view: View) -> Iterator[str]:
     least = min(errors.values())
     best = [name for name, error in errors.items() if error == least]
     aside = "Apart from the oracle, the" if "oracle" in view.scores else "The"
-    sentence = f"{aside} lowest RMS error, {figure(least)} pu, was that of {listing(best)}"
+    text = f"{aside} lowest RMS error, {figure(least)} pu, was that of {listing(best)}"
     if view.method in errors and view.method not in best:
-        sentence += f"; {view.method} had {figure(errors[view.method])} pu"
-    yield f"{sentence}."
+        text += f"; {view.method} had {figure(errors[view.method])} pu"
+    yield f"{text}."
 
 
-def _band(view: View) -> Iterator[str]:
+def intervals(view: View) -> Iterator[str]:
     for name, scores in view.scores.items():
         if scores["median_width_pu"] is None:
             continue
-        sentence = (
-            f"The band of {name} had a median width of {figure(scores['median_width_pu'])} pu"
-        )
+        width = _error(view, scores["median_width_pu"])
+        text = f"The interval of {name} had a median width of {width}"
         if misses := scores["bound_misses"]:
-            sentence += f", and missed the true voltage {count(misses, 'time')}"
+            text += f", and missed the true voltage {count(misses, 'time')}"
         elif misses == 0:
-            sentence += ", and never missed the true voltage"
-            sentence += " where it was given" if scores["inconsistent_steps"] else ""
-        yield f"{sentence}."
-        yield f"Its verdicts: {verdict_shares(scores, view.run.summary)}."
+            text += ", and never missed the true voltage"
+            text += " where it was given" if scores["inconsistent_steps"] else ""
+        yield f"{text}. Its verdicts: {_verdict_shares(scores, view.run.summary)}."
 
 
-def verdict_shares(scores: dict[str, Any], summary: dict[str, Any]) -> str:
-    """Such as "98% safe, 2% undecided", of all customers in all steps."""
+def _verdict_shares(scores: dict[str, Any], summary: dict[str, Any]) -> str:
+    """Such as "98% safe, 2% undecided", of all ports in all steps."""
     counts = {name: scores[f"{name}_verdicts"] for name in ("safe", "violated", "undecided")}
-    counts["inconsistent"] = scores["inconsistent_steps"] * summary["customers"]
-    total = summary["customers"] * summary["steps"]
+    everywhere = scores["inconsistent_steps"] * summary["customers"]  # as in release 0.1
+    counts["inconsistent"] = scores.get("inconsistent_verdicts", everywhere)
+    total = sum(counts.values())
     return ", ".join(f"{percent(n / total)} {name}" for name, n in counts.items() if n)
 
 
-def _feeder(view: View) -> Iterator[str]:
-    feeder = view.run.summary["feeder"]
-    outside_s = feeder["violation_s"]
-    yield (
-        f"True voltages ran from {feeder['vm_min_pu']:.3f} to {feeder['vm_max_pu']:.3f} pu, "
-        + (f"outside the limits for {duration(outside_s)}." if outside_s else "within the limits.")
-    )
-    if operator := view.run.settings.get("operator"):
-        yield (
-            f"The operator trusted {operator['trusts']}, made "
-            f"{count(feeder['tap_moves'], 'tap move')} and curtailed "
-            f"{figure(feeder['curtailed_kwh'], 3)} kWh."
-        )
+DETAILS = (suspicions, inverter_suspicions, findings, silence, intervals)
+"""Each gives sentences on one side of what the methods did."""
 
 
-def _without_truth(view: View) -> Finding:
-    method, scores, series = view.method, view.scores[view.method], view.series
+def telemetry_finding(view: View) -> Finding:
+    """The lead of the report on recorded readings."""
+    method, figures = view.method, list(extreme_figures(view, "estimate"))
     sentences = ["These are recorded readings: with no true voltages, no error can be scored."]
-    figures = []
-    if view.accusers:
-        accuser = view.accusers[0]
-        steps = series.suspect_steps[accuser]
+    if method not in view.estimators:
+        headline = ""
+    elif figures:
+        where = "leave" if view.scores[method]["alarms"] else "stay within"
+        headline = f"The voltages {where} the limits, as {method} estimates them."
+        figures.append(_tally(view, "alarms", "limit alarm"))
+    else:
+        headline = f"{method} gave no estimate."
+    if not view.accusers:
+        sentences.append("None of the methods names suspects.")
+    for accuser in view.accusers[:1]:
+        steps = view.tally.marks[METERS].suspected[accuser]
         suspects = int(np.count_nonzero(steps))
-        headline = f"{accuser} suspects {suspects or 'none'} of {count(_meters(view), 'meter')}. "
+        headline += (
+            f" {accuser} suspects {suspects or 'none'} of {count(view.meter_count, 'meter')}."
+        )
         figures.append((f"{suspects:,}", "suspected in some step"))
         if suspects:
             sentences.append(
-                f"The suspicion falls on {_buses(view, steps)}, for up to {steps.max():,} of "
+                f"The suspicion falls on {view.buses_with(steps)}, for up to {steps.max():,} of "
                 f"{count(view.run.summary['steps'], 'step')}. A faulty meter or a wrong network "
                 "model can look like a lie."
             )
-    else:
-        headline = ""
-        sentences.append("None of the methods names suspects.")
-    low = np.fmin.reduce(series.totals["lowest", method])
-    high = np.fmax.reduce(series.totals["highest", method])
-    if np.isnan(low):
-        return Finding(f"{headline}{method} gave no estimate.", sentences, figures)
-    where = "leave" if scores["alarms"] else "stay within"
-    figures += [
-        _tally(view, "alarms", "limit alarm"),
-        (f"{figure(low, 4)} pu", "lowest estimate"),
-        (f"{figure(high, 4)} pu", "highest estimate"),
-    ]
-    whose = "Its estimates" if method in view.accusers else f"The estimates of {method}"
-    headline += f"{whose} {where} the limits."
-    return Finding(headline, [*sentences, *_band(view)], figures)
-
-
-def _cautions(view: View) -> Iterator[str]:
-    summary, settings = view.run.summary, view.run.settings
-
-    def steps(number: int) -> str:
-        return f"{number:,} of {count(summary['steps'], 'step')}"
-
-    if not view.run.complete:
-        error = summary["error"]
-        yield (
-            f"The run stopped after {count(summary['steps'], 'step')} with the error "
-            f"{error['code']}: {error['message']}"
-        )
-    if any(scores["inconsistent_steps"] == summary["steps"] > 0 for scores in view.scores.values()):
-        yield (
-            "An assumption was broken in every step. Unless more than M meters lie, check the "
-            "units and signs of the readings, the meters' error bounds, the slack voltage, the "
-            "power bounds and the grid model."
-        )
-    yield from (f"Warning: {message}." for message in summary["warnings"])
-    for name, number in (summary["broken_assumptions"] or {}).items():
-        cause = _BROKEN.get(name, name).replace("{M}", str(settings["estimation"]["max_attacked"]))
-        yield f"In {steps(number)}, {cause}. Nothing is guaranteed in those steps."
-    for method, scores in view.scores.items():
-        for key, caution in _STEP_CAUTIONS.items():
-            if scores[key]:
-                yield caution.format(method=method, steps=steps(scores[key]))
-        if misses := scores["bound_misses_within_assumptions"]:
-            yield (
-                f"The band of {method} missed the truth {count(misses, 'time')} in steps where "
-                "no assumption was found broken."
-            )
-        if scores["unestimated"]:
-            share = percent(scores["unestimated"] / (summary["steps"] * summary["customers"]))
-            effect = "; its errors leave those out" if view.run.has_truth else ""
-            yield f"{method} gave no estimate for {share} of the voltages{effect}."
-    uncovered = view.run.layout["buses_without_intervals"]
-    if uncovered and "subset-search" in view.scores and settings["estimation"]["intervals"]:
-        yield (
-            f"There is no guaranteed band for {len(uncovered):,} of "
-            f"{count(summary['customers'], 'customer')}: the proof covers radial, passive "
-            "networks only."
-        )
+    sentences += [*inverter_suspicions(view), *findings(view), *silence(view), *intervals(view)]
+    return Finding(headline.strip() or f"{method} gives no voltages.", sentences, figures)

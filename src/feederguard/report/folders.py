@@ -1,4 +1,4 @@
-"""A report or CSV files for a folder, be it of a run or of a campaign."""
+"""A report or CSV files for any folder of results."""
 
 from __future__ import annotations
 
@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 
 from feederguard.errors import ResultsError
+from feederguard.report.audit_page import audit_context
 from feederguard.report.campaign_page import CampaignPage
-from feederguard.report.export import campaign_tables, run_tables, write_tables
+from feederguard.report.export import audit_tables, campaign_tables, run_tables, write_tables
 from feederguard.report.page import render, replacing
 from feederguard.report.run_page import run_context
 from feederguard.report.view import View
+from feederguard.study.audit_results import AUDIT, load_audit
 from feederguard.study.campaign.results import MANIFEST, StoredCampaign
 from feederguard.study.results import StoredRun
 
@@ -27,13 +29,22 @@ def _entries_of(folder: Path) -> Iterator[None]:
 
 
 def write_report(folder: str | PathLike[str]) -> Path:
-    """Write ``report.html`` into the folder of a run or a campaign, and return its path.
+    """Write ``report.html`` into a folder of results, and return its path.
 
     An earlier report stays until the new one is whole.
+
+    Args:
+        folder: The folder of a run, a campaign, a search for a threshold, or an audit.
+
+    Raises:
+        ResultsError: The folder holds no results, or damaged ones.
+        RunError: The report could not be written.
     """
     folder = Path(folder)
     with _entries_of(folder):
-        if (folder / MANIFEST).is_file():
+        if (folder / AUDIT).is_file():
+            page = render("audit.html", **audit_context(load_audit(folder)))
+        elif (folder / MANIFEST).is_file():
             page = render("campaign.html", **CampaignPage(StoredCampaign(folder)).context())
         else:
             page = render("run.html", **run_context(View(StoredRun(folder))))
@@ -44,13 +55,21 @@ def write_report(folder: str | PathLike[str]) -> Path:
 
 
 def export_csv(folder: str | PathLike[str], out: str | PathLike[str] | None = None) -> list[Path]:
-    """Write the tables of a run or a campaign as CSV files into ``out``, and return their paths.
+    """Write the tables of a folder of results as CSV files into ``out``, and return their paths.
 
-    The default is ``csv`` inside ``folder``.
+    Args:
+        folder: The folder of a run, a campaign or an audit.
+        out: Where to write. Default: ``csv`` inside ``folder``.
+
+    Raises:
+        ResultsError: The folder holds no results, or damaged ones.
+        RunError: A file could not be written.
     """
     folder = Path(folder)
     with _entries_of(folder):
-        if (folder / MANIFEST).is_file():
+        if (folder / AUDIT).is_file():
+            tables = audit_tables(load_audit(folder))
+        elif (folder / MANIFEST).is_file():
             tables = campaign_tables(StoredCampaign(folder))
         else:
             tables = run_tables(StoredRun(folder))

@@ -50,8 +50,8 @@ class Score:
 
 
 SCORES = {
-    "rmse_pu": Score("RMS error (pu)", words.figure, "over all customers and steps"),
-    "max_error_pu": Score("Largest error (pu)", words.figure, "at any customer, in any step"),
+    "rmse_pu": Score("RMS error (pu)", words.figure, "over all ports and steps"),
+    "max_error_pu": Score("Largest error (pu)", words.figure, "at any port, in any step"),
     "false_alarms": Score(
         "False alarms", words.whole, "the estimate is outside the limits, and the truth is not"
     ),
@@ -63,11 +63,21 @@ SCORES = {
     "detection_delay_s": Score(
         "Detection delay", words.duration, "from the first lie to the first correct suspicion"
     ),
+    "auc": Score(
+        "AUC", words.fraction, "the chance that a liar's suspicion is above an honest meter's"
+    ),
+    "inverter_precision": Score(
+        "Inverter precision", words.percent, "the share of named inverters that were attacked"
+    ),
+    "inverter_recall": Score(
+        "Inverter recall", words.percent, "the share of attacked inverters that were named"
+    ),
     "alarms": Score("Alarms", words.whole, "the estimate is outside the limits"),
     "accusations": Score("Accusations", words.whole, "a meter is suspected"),
+    "inverter_accusations": Score("Inverters named", words.whole, "an inverter is suspected"),
     "unestimated": Score("No estimate", words.whole, "the method gives no voltage"),
-    "median_width_pu": Score("Band width (pu)", words.figure, "the median"),
-    "bound_misses": Score("Band misses", words.whole, "the truth is outside the band"),
+    "median_width_pu": Score("Interval width (pu)", words.figure, "the median"),
+    "bound_misses": Score("Interval misses", words.whole, "the truth is outside the interval"),
     "ms_per_step": Score("Time per step (ms)", words.figure, "on the machine that ran it"),
 }
 

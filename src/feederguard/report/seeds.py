@@ -10,22 +10,43 @@ import numpy as np
 import pandas as pd
 
 CONFIDENCE = 0.95
+FEWEST_SEEDS = 3
+"""Two values give an interval thirteen times as wide as their gap, which tells nothing."""
+SHARES = ("precision", "recall", "auc", "inverter_precision", "inverter_recall")
 
 
 def over_seeds(rows: pd.DataFrame, score: str, by: list[str]) -> pd.DataFrame:
-    """For each group: ``mean``, the interval's ``half`` width (NaN for one seed) and ``seeds``."""
+    """The statistics of a score in each group of rows.
+
+    Returns:
+        The ``mean``; the ``low`` and ``high`` end of its interval, cut to the values that the score
+        can take, and NaN for too few ``seeds``; and in how many ``runs`` the score applies, ``of``
+        those in the group.
+    """
     from scipy.special import stdtrit
 
-    per_seed = rows[score].astype(float).groupby([rows[key] for key in (*by, "seed")]).mean()
-    groups = per_seed.groupby(level=by)
-    seeds = groups.count()
+    values = rows[score].astype(float)
+    groups = values.groupby([rows[key] for key in (*by, "seed")]).mean().groupby(level=by)
+    mean, seeds = groups.mean(), groups.count()
     quantile = stdtrit((seeds - 1).clip(lower=1).to_numpy(float), (1 + CONFIDENCE) / 2)
-    half = quantile * groups.std() / np.sqrt(seeds)
-    return pd.DataFrame({"mean": groups.mean(), "half": half, "seeds": seeds})
+    half = (quantile * groups.std() / np.sqrt(seeds)).where(seeds >= FEWEST_SEEDS)
+    least = -np.inf if score == "gap" or values.min() < 0 else 0
+    most = 1 if score in SHARES else np.inf
+    keys = [rows[key] for key in by]
+    return pd.DataFrame(
+        {
+            "mean": mean,
+            "low": (mean - half).clip(lower=least),
+            "high": (mean + half).clip(upper=most),
+            "seeds": seeds,
+            "runs": rows["run_id"].where(values.notna()).groupby(keys).nunique(),
+            "of": rows["run_id"].groupby(keys).nunique(),
+        }
+    )
 
 
 def paired_gap(rows: pd.DataFrame, score: str, first: str, second: str) -> pd.Series:
     """As ``over_seeds``, for the score of ``second`` less that of ``first`` in the same run."""
     one, other = (rows[rows["method"] == name].set_index("run_id") for name in (first, second))
-    gaps = one[["seed"]].assign(gap=other[score] - one[score], pair=0)
+    gaps = one[["seed"]].assign(gap=other[score] - one[score], pair=0).reset_index()
     return over_seeds(gaps, "gap", ["pair"]).iloc[0]

@@ -2,28 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import repeat
 from math import ceil
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from feederguard.errors import ResultsError
+from feederguard.report.batches import Batch, read_steps
+from feederguard.report.ports import Ports
+from feederguard.report.tally import SUBJECTS, Subject, accusers
 from feederguard.study.results import StoredRun
 
 MAX_POINTS = 3000
 """Points in one line: several to a pixel, and a day in one-minute steps is not thinned."""
 MAX_VALUES = 2_500_000
-"""Points in the voltage lines of all buses together, which take 6.7 MB in a report."""
-_BATCH_ROWS = 65_536
+"""Points in the voltage lines of all ports together, which take 6.7 MB in a report."""
 
 CLEAR, FOUND, MISSED, WRONGED = range(4)
 """What a method made of a meter in a step. Thinning keeps the highest, so mistakes stay visible."""
-ORDERS = ("tap_position", "vm_ref_pu", "generation_share", "curtailed_mw")
+ORDERS = ("tap_position", "vm_ref_pu", "generation_share", "curtailed_mw", "disconnected")
+_COLUMNS = {
+    "signals": ["time_s", "vm_pu", "reported_vm_pu", *(subject.attacked for subject in SUBJECTS)],
+    "estimates": ["vm_pu", "vm_low_pu", "vm_high_pu", *(subject.suspect for subject in SUBJECTS)],
+    "operator": list(ORDERS),
+    "twin": ["vm_pu"],
+}
 
 Key = tuple[str, str]
 """A quantity, and the method it belongs to or ''."""
@@ -47,7 +51,7 @@ class _Extremes:
         self.high[groups] = np.fmax(self.high[groups], np.fmax.reduceat(values, starts))
 
     def points(self, quantity: str) -> np.ndarray:
-        """Two points for each group: a band's outer edge twice, or a line's two extremes."""
+        """Two points for each group: an interval's outer edge twice, or a line's two extremes."""
         if self._stride == 1:
             return self.low
         if quantity in ("low", "high"):
@@ -61,66 +65,44 @@ class _Extremes:
 
 @dataclass(frozen=True)
 class Series:
-    """Arrays have a row per point in time, and a column per bus where they belong to buses."""
+    """Arrays have a row per point in time, and a column per chosen port where they are of ports."""
 
-    buses: np.ndarray
+    ports: np.ndarray
+    """The chosen ports, ascending."""
     time_s: np.ndarray
     stride: int
     """Steps in a group, each of which became two points; 1 if nothing was thinned."""
     voltages: dict[Key, np.ndarray]
-    """``true``, ``reported``, and per method ``estimate``, ``low`` and ``high``."""
+    """``true``, ``twin``, ``reported``, and per method ``estimate``, ``low`` and ``high``."""
     totals: dict[Key, np.ndarray]
-    """Over the feeder: ``lowest``, ``highest``, per method ``error``, and the ``ORDERS``."""
-    states: dict[str, np.ndarray]
-    """Per method that names suspects; a row per group."""
-    attacked_steps: np.ndarray
-    suspect_steps: dict[str, np.ndarray]
+    """Over all ports: ``lowest`` and ``highest`` of the truth and of each method, ``twin lowest``
+    and ``twin highest``, per method ``error``, and the ``ORDERS``."""
+    states: dict[tuple[Subject, str], np.ndarray]
+    """Of each port's meter or inverter, per method that names suspects; a row per group."""
+
+    def columns(self, ports: Any) -> Any:
+        """Where these chosen ports stand in the arrays."""
+        return np.searchsorted(self.ports, ports)
 
 
-def _batches(
-    path: Path, columns: list[str], steps: int, shape: tuple[int, ...], steps_at_once: int
-) -> Iterator[dict[str, np.ndarray]]:
-    """Whole steps of a table whose rows are in order of time, each in the given shape."""
-    rows = int(np.prod(shape))
-    try:
-        with pq.ParquetFile(path, pre_buffer=False) as file:
-            if file.metadata.num_rows != steps * rows:
-                raise ValueError(f"has {file.metadata.num_rows} rows in place of {steps * rows}")
-            reader = file.iter_batches(steps_at_once * rows, columns=columns, use_threads=False)
-            for batch in reader:
-                yield {
-                    name: batch[name].to_numpy(zero_copy_only=False).reshape(-1, *shape)
-                    for name in columns
-                }
-    except (OSError, ValueError, KeyError, pa.ArrowException) as error:
-        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
-
-
-def _steps(run: StoredRun) -> Iterator[tuple[dict[str, np.ndarray], ...]]:
-    """The signals, estimates and orders of the same steps, a batch at a time."""
-    steps, size, methods = run.summary["steps"], run.summary["customers"], run.summary["methods"]
-    at_once = max(_BATCH_ROWS // (size * len(methods)), 1)
-
-    def table(name: str, columns: list[str], *shape: int) -> Iterator[dict[str, np.ndarray]]:
-        return _batches(run.folder / f"{name}.parquet", columns, steps, shape, at_once)
-
-    reported = ["time_s", "bus", "reported_vm_pu"]
-    estimated = ["vm_pu", "vm_low_pu", "vm_high_pu", "suspect"]
-    estimates = table("estimates", estimated, len(methods), size)
-    if run.has_truth:
-        signals = table("signals", [*reported, "vm_pu", "attacked"], size)
-        return zip(signals, estimates, table("operator", list(ORDERS)), strict=True)
-    return zip(table("readings", reported, size), estimates, repeat({}), strict=False)
+def gives_voltages(scores: dict[str, Any]) -> bool:
+    """False for a detector that only names suspects."""
+    return scores["alarms"] is not None
 
 
 def _quantities(
-    run: StoredRun, signals: dict[str, np.ndarray], estimates: dict[str, np.ndarray]
+    run: StoredRun, batch: dict[str, Batch]
 ) -> tuple[dict[Key, np.ndarray], dict[Key, np.ndarray]]:
-    """One batch's share of ``Series.voltages`` and ``Series.totals``."""
+    """One batch's share of ``Series.voltages``, for all ports, and of ``Series.totals``."""
+    signals, estimates = batch["signals"], batch["estimates"]
     voltages = {("true", ""): signals["vm_pu"]} if run.has_truth else {}
+    totals = {(name, ""): values for name, values in batch["operator"].items()}
+    if batch["twin"]:
+        voltages["twin", ""] = batch["twin"]["vm_pu"]
     voltages["reported", ""] = signals["reported_vm_pu"]
-    totals = {}
     for index, (method, scores) in enumerate(run.summary["methods"].items()):
+        if not gives_voltages(scores):
+            continue
         voltages["estimate", method] = vm_pu = estimates["vm_pu"][:, index]
         if scores["median_width_pu"] is not None:
             low, high = estimates["vm_low_pu"][:, index], estimates["vm_high_pu"][:, index]
@@ -129,69 +111,74 @@ def _quantities(
         if run.has_truth:
             totals["error", method] = np.fmax.reduce(np.abs(vm_pu - signals["vm_pu"]), axis=1)
     for (quantity, method), values in voltages.items():
-        if quantity in ("true", "estimate"):
-            totals["lowest", method] = np.fmin.reduce(values, axis=1)
-            totals["highest", method] = np.fmax.reduce(values, axis=1)
+        if quantity in ("true", "twin", "estimate"):
+            prefix = "twin " if quantity == "twin" else ""
+            totals[f"{prefix}lowest", method] = np.fmin.reduce(values, axis=1)
+            totals[f"{prefix}highest", method] = np.fmax.reduce(values, axis=1)
     return voltages, totals
 
 
-def _stride(run: StoredRun, buses: int) -> int:
+def _states(
+    run: StoredRun, batch: dict[str, Batch], ports: Ports, chosen: np.ndarray
+) -> Iterator[tuple[tuple[Subject, str], np.ndarray]]:
+    meters, unfounded = ports.meter_of[chosen], WRONGED if run.has_truth else FOUND
+    for subject in SUBJECTS:
+        flags = batch["signals"].get(subject.attacked)
+        attacked = False if flags is None else ports.any_by_meter(flags)[:, meters]
+        for method, index in accusers(run, subject).items():
+            named = ports.any_by_meter(batch["estimates"][subject.suspect][:, index])[:, meters]
+            yield (
+                (subject, method),
+                np.where(attacked, np.where(named, FOUND, MISSED), named * unfounded),
+            )
+
+
+def _stride(run: StoredRun, ports: int) -> int:
     methods = run.summary["methods"].values()
-    lines = 1 + run.has_truth + sum(1 if m["median_width_pu"] is None else 3 for m in methods)
-    points, steps = min(MAX_POINTS, max(MAX_VALUES // (lines * buses), 2)), run.summary["steps"]
+    lines = 1 + 2 * run.has_truth + sum(1 if m["median_width_pu"] is None else 3 for m in methods)
+    points = min(MAX_POINTS, max(MAX_VALUES // (lines * max(ports, 1)), 2))
+    steps = run.summary["steps"]
     return 1 if steps <= points else ceil(steps / (points // 2))
 
 
-def read_series(run: StoredRun, position: int | None = None) -> Series:
-    """Read a run that has a step or more: all its customers, or the one at ``position``.
+def read_series(run: StoredRun, ports: Ports, chosen: Iterable[int]) -> Series:
+    """Read a run that has a step or more, with lines for the ``chosen`` ports.
 
     The memory needed does not grow with the number of steps.
     """
-    steps, methods = run.summary["steps"], list(run.summary["methods"])
-    chosen = slice(None) if position is None else slice(position, position + 1)
-    size = run.summary["customers"] if position is None else 1
-    stride = _stride(run, size)
-    accusers = [m for m in methods if run.summary["methods"][m]["accusations"] is not None]
+    steps, columns = run.summary["steps"], np.unique(np.fromiter(chosen, int))
+    stride, done = _stride(run, len(columns)), 0
     times = _Extremes(steps, stride, ())
     voltages: dict[Key, _Extremes] = {}
     totals: dict[Key, _Extremes] = {}
-    states = {method: np.zeros((len(times.low), size), np.int8) for method in accusers}
-    suspect_steps = {method: np.zeros(size, np.int64) for method in accusers}
-    attacked_steps, done = np.zeros(size, np.int64), 0
+    states: dict[tuple[Subject, str], np.ndarray] = {}
 
     def gather(into: dict[Key, _Extremes], key: Key, values: np.ndarray) -> None:
         if key not in into:
             into[key] = _Extremes(steps, stride, values.shape[1:])
         into[key].add(done, values)
 
-    for signals, estimates, orders in _steps(run):
-        time_s, buses = signals["time_s"][:, 0], signals["bus"][0, chosen].copy()
+    for batch in read_steps(run, _COLUMNS):
+        time_s = batch["signals"]["time_s"][:, 0]
         times.add(done, time_s)
-        of_buses, of_feeder = _quantities(run, signals, estimates)
-        for key, values in of_buses.items():
-            gather(voltages, key, values[:, chosen])
-        for key, values in (of_feeder | {(n, ""): v for n, v in orders.items()}).items():
+        of_ports, of_feeder = _quantities(run, batch)
+        for key, values in of_ports.items():
+            gather(voltages, key, values[:, columns])
+        for key, values in of_feeder.items():
             gather(totals, key, values)
-        attacked = signals.get("attacked", np.zeros(signals["bus"].shape, bool))[:, chosen]
-        attacked_steps += attacked.sum(axis=0)
-        group = np.arange(done, done + len(time_s)) // stride
-        groups, starts = np.unique(group, return_index=True)
-        for method in accusers:
-            suspect = estimates["suspect"][:, methods.index(method), chosen]
-            suspect_steps[method] += suspect.sum(axis=0)
-            unfounded = WRONGED if run.has_truth else FOUND
-            state = np.where(attacked, np.where(suspect, FOUND, MISSED), suspect * unfounded)
+        groups, starts = np.unique(np.arange(done, done + len(time_s)) // stride, return_index=True)
+        for judged, state in _states(run, batch, ports, columns):
+            if judged not in states:
+                states[judged] = np.zeros((len(times.low), len(columns)), np.int8)
             worst = np.maximum.reduceat(state, starts)
-            states[method][groups] = np.maximum(states[method][groups], worst)
+            states[judged][groups] = np.maximum(states[judged][groups], worst)
         done += len(time_s)
 
     return Series(
-        buses=buses,
+        ports=columns,
         time_s=times.low if stride == 1 else np.column_stack([times.low, times.high]).ravel(),
         stride=stride,
         voltages={key: voltages.pop(key).points(key[0]) for key in list(voltages)},
         totals={key: extremes.points(key[0]) for key, extremes in totals.items()},
         states=states,
-        attacked_steps=attacked_steps,
-        suspect_steps=suspect_steps,
     )

@@ -18,6 +18,8 @@ ORANGE, SKY = "#E69F00", "#56B4E9"
 INK, MUTED, FAINT, GRID = "#1d2329", "#5c6670", "#aab2ba", "#e9ecef"
 TRUE_LINE = {"color": "#a3abb3", "width": 5}
 """Broad and pale, so that an estimate which lies on it can still be seen."""
+TWIN_LINE = {"color": "#b5dcc9", "width": 5}
+"""The true voltage of the same run without attacks."""
 FONT = "system-ui, 'Segoe UI', Helvetica, Arial, sans-serif"
 
 _SECURE = ("subset-search", "observer-bank")

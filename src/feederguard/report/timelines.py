@@ -9,10 +9,10 @@ import numpy as np
 
 from feederguard.report import style
 from feederguard.report.series import CLEAR, FOUND, MISSED, WRONGED
-from feederguard.report.view import View
+from feederguard.report.tally import Subject
+from feederguard.report.view import MAX_SUSPECT_ROWS, View
 from feederguard.report.voltage import axis_range, line_traces
 
-MAX_SUSPECT_ROWS = 40
 _SUSPECT_COLUMNS = 720  # no narrower than a pixel, or a single step would vanish
 _ERROR_SCALE_PU = (1e-6, 1.0)
 STATE_COLORS = {CLEAR: "#f4f6f7", FOUND: style.BLUE, MISSED: style.ORANGE, WRONGED: style.INK}
@@ -28,16 +28,11 @@ def state_names(view: View) -> dict[int, str]:
     }
 
 
-def marked_positions(view: View) -> np.ndarray:
-    """The customers that were ever attacked or suspected: the attacked first, then by steps."""
-    attacked = view.series.attacked_steps
-    suspected = sum(view.series.suspect_steps.values(), np.zeros_like(attacked))
-    return np.lexsort((-suspected, -attacked))[: np.count_nonzero(attacked + suspected)]
-
-
-def suspects_chart(view: View, shown: str) -> style.Chart:
-    """A row per marked meter. Each trace's ``meta`` names the method that it belongs to."""
-    series, rows = view.series, np.sort(marked_positions(view)[:MAX_SUSPECT_ROWS])
+def suspects_chart(view: View, subject: Subject, shown: str) -> style.Chart:
+    """A row per marked meter or inverter. Each trace's ``meta`` names its method."""
+    series, marks = view.series, view.tally.marks[subject]
+    meters = np.sort(marks.ranked()[:MAX_SUSPECT_ROWS])
+    rows = series.columns(view.ports.first[meters])
     starts_s = series.time_s if series.stride == 1 else series.time_s[::2]
     columns = np.arange(0, len(starts_s), ceil(len(starts_s) / _SUSPECT_COLUMNS))
     edges = view.times([*starts_s[columns], series.time_s[-1] + view.step_s])
@@ -50,8 +45,8 @@ def suspects_chart(view: View, shown: str) -> style.Chart:
         {
             "type": "heatmap",
             "x": edges,
-            "y": [f"bus {bus}" for bus in series.buses[rows]],
-            "z": np.maximum.reduceat(series.states[method][:, rows], columns).T.tolist(),
+            "y": [f"bus {style.text(bus)}" for bus in view.ports.meter_buses[meters]],
+            "z": np.maximum.reduceat(series.states[subject, method][:, rows], columns).T.tolist(),
             "zmin": -0.5,
             "zmax": len(STATE_COLORS) - 0.5,
             "colorscale": scale,
@@ -61,7 +56,7 @@ def suspects_chart(view: View, shown: str) -> style.Chart:
             "visible": method == shown,
             "meta": {"method": method},
         }
-        for method in view.accusers
+        for method in marks.suspected
     ]
     traces += [
         {
@@ -79,7 +74,11 @@ def suspects_chart(view: View, shown: str) -> style.Chart:
         110 + max(len(rows) * (26 if len(rows) < 16 else 16), 40),
         xaxis=view.time_axis() | {"range": [edges[0], edges[-1]]},
         yaxis=style.axis(
-            "Meter", type="category", range=[len(rows) - 0.5, -0.5], showgrid=False, dtick=1
+            subject.noun.title(),
+            type="category",
+            range=[len(rows) - 0.5, -0.5],
+            showgrid=False,
+            dtick=1,
         ),
     )
     chart["layout"]["legend"] |= {"itemclick": False, "itemdoubleclick": False}
@@ -89,7 +88,7 @@ def suspects_chart(view: View, shown: str) -> style.Chart:
 def errors_chart(view: View) -> style.Chart:
     """Each method's largest error in each step, on a logarithmic axis."""
     x = view.times(view.series.time_s)
-    errors = {method: view.series.totals["error", method] for method in view.scores}
+    errors = {method: view.series.totals["error", method] for method in view.estimators}
     seen = np.clip(np.concatenate(list(errors.values())), *_ERROR_SCALE_PU)
     low = np.fmin.reduce(seen, initial=_ERROR_SCALE_PU[1])
     ends = low / 1.5, np.fmax.reduce(seen, initial=10 * low) * 1.5
@@ -123,6 +122,7 @@ def operator_chart(view: View) -> style.Chart:
         (side, source): totals[side, source]
         for source in ("", trusted)
         for side in ("highest", "lowest")
+        if (side, source) in totals
     }
     ends = axis_range(view, extremes.values())
     traces = []
@@ -142,6 +142,9 @@ def operator_chart(view: View) -> style.Chart:
         ("curtail", "Generation limit<br>(% of rating)", limit, {"range": [-5, 105]}),
         ("curtail", "Curtailed<br>(kW)", curtailed_kw, power_axis),
     ]
+    if (off := totals.get(("disconnected", ""))) is not None:
+        count_axis = {"dtick": max(ceil(off.max() / 4), 1), "rangemode": "tozero"}
+        offered.append(("disconnect", "Inverters<br>disconnected", off, count_axis))
     panels = [panel[1:] for panel in offered if panel[0] in operator["actions"]]
     share = 1 / (len(panels) + 2)
     axes = {

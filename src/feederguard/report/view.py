@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 
 from feederguard.report import style
-from feederguard.report.series import Series, read_series
+from feederguard.report.compared import Compared, compared_runs
+from feederguard.report.ports import Ports
+from feederguard.report.series import Series, gives_voltages, read_series
+from feederguard.report.tally import INVERTERS, METERS, Tally, read_tally
+from feederguard.report.words import listing, setting, without_paths
 from feederguard.study.results import StoredRun
 
+MAX_LINES = 300
+"""The most ports whose voltages a report holds."""
+MAX_SUSPECT_ROWS = 40
 _UNITS = (("days", 86_400, 4), ("h", 3600, 4), ("min", 60, 5))
 """A time axis takes the first unit of which the run spans this many."""
 
@@ -19,42 +26,100 @@ class View:
     def __init__(self, run: StoredRun) -> None:
         self.run = run
         self.scores: dict[str, dict[str, Any]] = run.summary["methods"]
-        self.method = style.featured(self.scores)
+        self.estimators = [name for name, scores in self.scores.items() if gives_voltages(scores)]
+        """The methods that give voltages."""
+        self.method = style.featured(self.estimators or self.scores)
+        self.roc: dict[str, Any] = {m: c for m, c in (run.summary.get("roc") or {}).items() if c}
+        self.has_twin = "twin" in run.summary and (run.folder / "twin.parquet").is_file()
+        """Whether the attack could change the grid, and the run without it was made."""
         self.styles = style.method_styles(self.scores)
         self.step_s: float = run.settings["time"]["step_s"]
         limits = run.settings["limits"]
         self.limits_pu: tuple[float, float] = limits["vm_min_pu"], limits["vm_max_pu"]
 
     @cached_property
+    def ports(self) -> Ports:
+        return Ports(self.run)
+
+    @cached_property
+    def tally(self) -> Tally:
+        return read_tally(self.run, self.ports, self.method)
+
+    @cached_property
     def series(self) -> Series:
-        return read_series(self.run)
+        return read_series(self.run, self.ports, self._lined_ports())
+
+    @cached_property
+    def compared(self) -> list[Compared]:
+        return compared_runs(self.run) if self.run.complete else []
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.scores.get("subset-search", {}).get("median_width_pu") is not None
+
+    @property
+    def meter_count(self) -> int:
+        return int(self.run.summary["customers"]) - len(set(self.run.settings["meters"]["missing"]))
 
     @cached_property
     def accusers(self) -> list[str]:
-        """The methods that name suspects, the featured one first."""
-        return sorted(self.series.states, key=lambda method: method != self.method)
+        """The methods that name meters, the featured one first."""
+        return sorted(self.tally.marks[METERS].suspected, key=lambda method: method != self.method)
+
+    @property
+    def all_accusers(self) -> list[str]:
+        """Those, and then the methods that name only inverters."""
+        return list(dict.fromkeys([*self.accusers, *self.tally.marks[INVERTERS].suspected]))
+
+    def without_paths(self, text: str) -> str:
+        """A stored message with no folder in it. Those of the scenario's files are known, so they
+        go whatever signs they hold."""
+        tables = [*self.run.settings.values(), *self.run.settings.get("attacks", ())]
+        values = (v for table in tables if isinstance(table, dict) for v in table.values())
+        for path in sorted((v for v in values if isinstance(v, str)), key=len, reverse=True):
+            text = text.replace(path, setting(path))
+        return without_paths(text)
+
+    def buses_with(self, steps: np.ndarray) -> str:
+        """In words, the buses of the meters with any steps, those with the most first."""
+        order = np.argsort(-steps, kind="stable")[: np.count_nonzero(steps)]
+        return f"{'bus' if len(order) == 1 else 'buses'} {listing(self.ports.meter_buses[order])}"
 
     @cached_property
-    def _names(self) -> dict[int, str]:
-        return {bus["bus"]: bus["name"] for bus in self.run.layout["buses"]}
-
-    def label(self, bus: int) -> str:
-        name = self._names.get(bus, "")
-        return f"bus {bus} ({name})" if name and name != str(bus) else f"bus {bus}"
+    def _nearness(self) -> np.ndarray:
+        """For each port, how far its voltage went towards a limit or past it."""
+        low_pu, high_pu = self.limits_pu
+        past = np.fmax(low_pu - self.tally.lowest_pu, self.tally.highest_pu - high_pu)
+        return np.nan_to_num(past, nan=-np.inf)
 
     @cached_property
-    def telling_position(self) -> int:
-        """The customer to show first: the attacked or suspected one whose readings are furthest
-        off, else the one whose voltage is nearest to a limit."""
-        series = self.series
-        best = series.voltages.get(("true", ""), series.voltages["estimate", self.method])
-        marked = series.attacked_steps
-        if not marked.any() and self.accusers:
-            marked = series.suspect_steps[self.accusers[0]]
-        with np.errstate(invalid="ignore", over="ignore"):
-            other = series.voltages["reported", ""] if marked.any() else np.mean(self.limits_pu)
-            distance = np.fmax.reduce(np.abs(best - other), axis=0, initial=0)
-        return int(np.lexsort((distance, marked > 0))[-1])
+    def telling_port(self) -> int:
+        """The port to show first: of the attacked or suspected meters the one whose readings are
+        furthest off, else the one whose voltage is nearest to a limit."""
+        marks = self.tally.marks[METERS]
+        marked = marks.attacked
+        if not marked.any() and self.accusers and not self.windows_s:
+            marked = marks.suspected[self.accusers[0]]
+        distance = np.nan_to_num(self.tally.misreported_pu) if marked.any() else self._nearness
+        return int(np.lexsort((distance, marked[self.ports.meter_of] > 0))[-1])
+
+    @property
+    def lie_is_shown(self) -> bool:
+        """Whether the telling port is one whose readings were attacked."""
+        return bool(self.tally.marks[METERS].attacked.any())
+
+    def _lined_ports(self) -> list[int]:
+        """All ports, or in a large grid the marked ones, those nearest a limit, and a sample."""
+        ports, size = self.ports, len(self.ports.buses)
+        ranked = [marks.ranked() for marks in self.tally.marks.values()]
+        wanted = [
+            [self.telling_port],
+            *(ports.first[meters[:MAX_SUSPECT_ROWS]] for meters in ranked),
+            np.argsort(-self._nearness, kind="stable")[: MAX_LINES // 6],
+            np.flatnonzero(np.isin(ports.meter_of, np.concatenate(ranked)))[: MAX_LINES // 2],
+            np.random.default_rng(0).permutation(size)[:MAX_LINES],
+        ]
+        return list(dict.fromkeys(np.concatenate(wanted).tolist()))[:MAX_LINES]
 
     @cached_property
     def windows_s(self) -> list[tuple[float, float]]:

@@ -1,4 +1,4 @@
-"""The voltage at one bus over time, and the data with which a report redraws it for another."""
+"""The voltage at one port over time, and the data with which a report redraws it for another."""
 
 from __future__ import annotations
 
@@ -15,10 +15,15 @@ from feederguard.report.view import View
 ON_SCALE_PU = (0.5, 1.5)
 """No feeder runs outside this range, so a reading outside it does not stretch the axis."""
 _PADDING = 0.06  # of the axis, at each end: room for the marks of off-scale values
-_BAND_REACH_PU = 0.05  # a band stretches the axis up to this far past a limit, and is cut there
+_INTERVAL_REACH_PU = 0.05  # an interval stretches the axis this far past a limit, and is cut there
 _LAST_IN_LEGEND = 2000  # plotly ranks the limits and the attack window at 1000
 _TOP, _BELOW, _ABOVE, _MISSING = 65_532, 65_533, 65_534, 65_535
-"""Codes in 16 bits: 0 to ``_TOP`` span a bus's axis, in steps of 0.00002 pu or finer."""
+"""Codes in 16 bits: 0 to ``_TOP`` span a port's axis, in steps of 0.00002 pu or finer."""
+_PLAIN_LINES: dict[str, tuple[str, dict[str, Any]]] = {
+    "true": ("true", style.TRUE_LINE),
+    "twin": ("true with no attack", {"color": style.GREEN, "width": 1.5, "dash": "dot"}),
+    "reported": ("reported", {"color": style.VERMILION, "width": 1.2}),
+}
 
 
 def axis_range(view: View, lines: Collection[np.ndarray]) -> np.ndarray:
@@ -32,7 +37,7 @@ def axis_range(view: View, lines: Collection[np.ndarray]) -> np.ndarray:
 
 
 def _ranges(view: View, series: Series) -> np.ndarray:
-    reach = view.limits_pu[0] - _BAND_REACH_PU, view.limits_pu[1] + _BAND_REACH_PU
+    reach = view.limits_pu[0] - _INTERVAL_REACH_PU, view.limits_pu[1] + _INTERVAL_REACH_PU
     lines = [
         np.clip(values, *reach) if kind in ("low", "high") else values
         for (kind, _), values in series.voltages.items()
@@ -81,7 +86,7 @@ def line_traces(
 
 
 def _outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> dict[str, list[Any]]:
-    """A closed shape for each stretch in which there is a band."""
+    """A closed shape for each stretch in which there is an interval."""
     edges = np.flatnonzero(np.diff(np.pad(~np.isnan(low + high), 1)))
     outline: dict[str, list[Any]] = {"x": [], "y": []}
     for start, stop in edges.reshape(-1, 2):
@@ -90,24 +95,53 @@ def _outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> dict[str, list[
     return outline
 
 
-def voltage_chart(view: View, series: Series, position: int, shown: Collection[str]) -> style.Chart:
+def with_volts(chart: style.Chart, view: View, base_v: float | None) -> style.Chart:
+    """Add an axis on the right that gives the left one's per-unit values in volts."""
+    if base_v is None:
+        return chart
+    layout = chart["layout"]
+    layout["yaxis2"] = style.axis(
+        "Voltage (V)" if view.ports.by_phase else "Voltage, line to line (V)",
+        range=[end * base_v for end in layout["yaxis"]["range"]],
+        overlaying="y",
+        side="right",
+        showgrid=False,
+        tickmode="auto",
+        tickformat=",~r",
+        ticks="outside",
+        tickcolor=style.FAINT,
+    )
+    # Plotly draws an axis only if a trace uses it.
+    blank = {"type": "scatter", "x": [None], "y": [None], "yaxis": "y2", "name": "volts"}
+    chart["data"].append(
+        blank | {"showlegend": False, "hoverinfo": "skip", "meta": {"role": "axis"}}
+    )
+    return chart
+
+
+def _title(view: View, port: int) -> str:
+    return f"Voltage at {style.text(view.ports.place(port))} (pu)"
+
+
+def voltage_chart(view: View, series: Series, port: int, shown: Collection[str]) -> style.Chart:
     """Methods that are not in ``shown`` wait in the legend. Each trace's ``meta`` tells the
     report's script its role and its place in ``series.voltages``."""
+    position = series.columns(port)
     x, ends = view.times(series.time_s), _ranges(view, series)[:, position]
     keys = list(series.voltages)
-    bands, lines = [], []
+    intervals, lines = [], []
     for index, ((kind, method), table) in enumerate(series.voltages.items()):
         values = table[:, position]
         visible = True if not method or method in shown else "legendonly"
         if kind == "low":
             high = series.voltages["high", method][:, position]
             color = view.styles[method]["color"]
-            band = "guaranteed band" if method == "subset-search" else f"interval of {method}"
-            bands.append(
+            title = "guaranteed interval" if method == "subset-search" else f"interval of {method}"
+            intervals.append(
                 {
                     "type": "scatter",
                     "mode": "lines",
-                    "name": style.text(band),
+                    "name": style.text(title),
                     **_outline(x, np.clip(values, *ends), np.clip(high, *ends)),
                     "fill": "toself",
                     "fillcolor": style.tint(color, 0.14),
@@ -115,36 +149,37 @@ def voltage_chart(view: View, series: Series, position: int, shown: Collection[s
                     "hoverinfo": "skip",
                     "visible": visible,
                     "legendrank": 500 if visible is True else _LAST_IN_LEGEND + index,
-                    "meta": {"role": "band", "low": index, "high": keys.index(("high", method))},
+                    "meta": {
+                        "role": "interval",
+                        "low": index,
+                        "high": keys.index(("high", method)),
+                    },
                 }
             )
         elif kind != "high":
             if method:
                 look = view.styles[method]
+                name = f"{style.text(method)} estimate"
                 line = {"color": look["color"], "dash": look["dash"], "width": 1.5}
-            elif kind == "true":
-                line = style.TRUE_LINE
             else:
-                line = {"color": style.VERMILION, "width": 1.2}
-            name = f"{style.text(method)} estimate" if method else kind
+                name, line = _PLAIN_LINES[kind]
             rank = index + (0 if visible is True else _LAST_IN_LEGEND)
             traces = line_traces(x, values, ends, name, line, visible=visible, legendrank=rank)
             for role, trace in zip(("line", "lone", "off"), traces, strict=True):
                 lines.append({**trace, "meta": {"role": role, "line": index}})
-    return style.chart(
-        bands + lines,
+    chart = style.chart(
+        intervals + lines,
         440,
         xaxis=view.time_axis(),
-        yaxis=style.axis(
-            f"Voltage at bus {series.buses[position]} (pu)", range=ends.tolist(), hoverformat=".4f"
-        ),
+        yaxis=style.axis(_title(view, port), range=ends.tolist(), hoverformat=".4f"),
         shapes=view.attack_shapes() + view.limit_shapes(),
         hovermode="x unified",
     )
+    return with_volts(chart, view, view.ports.base_v[port])
 
 
 def packed_voltages(view: View) -> dict[str, Any]:
-    """Every line of every bus, as 16-bit codes in the order line, bus, time."""
+    """Every line of every chosen port, as 16-bit codes in the order line, port, time."""
     series = view.series
     low, high = ranges = _ranges(view, series)
     lines = []
@@ -154,7 +189,9 @@ def packed_voltages(view: View) -> dict[str, Any]:
         codes[np.isnan(values)] = _MISSING
         lines.append(base64.b64encode(codes.T.astype("<u2").tobytes()).decode())
     return {
-        "buses": series.buses.tolist(),
+        "buses": [view.ports.buses[port] for port in series.ports],
+        "titles": [_title(view, port) for port in series.ports],
+        "bases": [view.ports.base_v[port] for port in series.ports],
         "x": view.times(series.time_s),
         "ranges": ranges.T.tolist(),
         "codes": {"top": _TOP, "below": _BELOW, "above": _ABOVE},

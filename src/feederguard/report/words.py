@@ -12,7 +12,11 @@ from typing import Any
 NOTHING = "–"
 _ABSURD = 1e6  # an error of this size says only that a reading was nonsense
 _FOLDERS = re.compile(
-    r"""(?<![^\s"'(\[=,])(?:[A-Za-z]:[\\/]|/|\\\\)(?:[^\\/:"'\n<>,;]*[^\\/:"'\s<>,;][\\/])+"""
+    r"""(?<![^\s"'(\[=,])           # at the start of a word,
+    (?:[A-Za-z]:[\\/]+|/|\\\\)      # the root of a path,
+    (?:(?!\s)[^\\/:"'\n<>,;]+(?<!\s)[\\/]+)+  # and its folders
+    """,
+    re.VERBOSE,
 )
 
 
@@ -35,6 +39,10 @@ def figure(value: float | None, digits: int = 2) -> str:
 
 def whole(value: float | None) -> str:
     return NOTHING if absent(value) else f"{value:,.0f}"
+
+
+def fraction(value: float | None) -> str:
+    return NOTHING if absent(value) else f"{value:.3f}"
 
 
 def percent(share: float | None) -> str:
@@ -63,6 +71,15 @@ def listing(items: Iterable[object], most: int = 6) -> str:
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def sentence(text: str) -> str:
+    """End a text with one full stop."""
+    return text and f"{text.rstrip('. ')}."
 
 
 def setting(value: Any) -> str:

@@ -5,10 +5,11 @@ const config = {
   responsive: true,
   displaylogo: false,
   doubleClick: "reset",
+  toImageButtonOptions: { format: "svg", filename: "feederguard" },
   modeBarButtons: [["toImage", "zoom2d", "pan2d", "resetScale2d"]],
 };
 
-// One line of one bus, from the codes of `packed_voltages`. Off the scale is infinite.
+// One line of one port, from the codes of `packed_voltages`. Off the scale is infinite.
 function unpack(line, position) {
   const { top, below, above } = voltages.codes;
   const [low, high] = voltages.ranges[position];
@@ -21,13 +22,14 @@ function unpack(line, position) {
   });
 }
 
-// The points of a trace for another bus, by the role that `voltage_chart` gave it.
+// The points of a trace for another port, by the role that `voltage_chart` gave it.
 function points(trace, position) {
   const { role, line, low, high } = trace.meta;
   const [bottom, top] = voltages.ranges[position];
   const x = voltages.x;
   const clip = (value) => Math.min(Math.max(value, bottom), top);
-  if (role === "band") {
+  if (role === "axis") return {};
+  if (role === "interval") {
     const edges = [unpack(low, position), unpack(high, position)];
     const outline = { x: [], y: [] };
     let stretch = [];
@@ -56,8 +58,8 @@ function points(trace, position) {
   return { ...marks, marker: { ...trace.marker, symbol } };
 }
 
-// Drawn anew, so that a double click returns to this bus's axis. The reader's zoom in time stays.
-async function showBus(position) {
+// Drawn anew, so that a double click returns to this port's axis. The reader's zoom in time stays.
+async function showPort(position) {
   const chart = element("voltage");
   const zoom = [...chart.layout.xaxis.range];
   // Plotly's legend passes over empty traces, so marks take their visibility from their line.
@@ -65,36 +67,42 @@ async function showBus(position) {
   const data = chart.data.map((trace) => ({
     ...trace,
     ...points(trace, position),
-    visible: (trace.meta.role === "band" ? trace : lineOf(trace)).visible,
+    visible: (trace.meta.line === undefined ? trace : lineOf(trace)).visible,
   }));
   const layout = structuredClone(charts.voltage.layout);
   layout.yaxis.range = [...voltages.ranges[position]];
-  layout.yaxis.title.text = `Voltage at bus ${voltages.buses[position]} (pu)`;
+  layout.yaxis.title.text = voltages.titles[position];
+  if (layout.yaxis2) layout.yaxis2.range = layout.yaxis.range.map((pu) => pu * voltages.bases[position]);
   await Plotly.newPlot(chart, data, layout, config);
   await Plotly.relayout(chart, { "xaxis.range": zoom });
 }
 
 function showMethod(method) {
-  for (const chart of [element("feeder"), element("suspects")].filter(Boolean)) {
+  for (const chart of [element("feeder"), element("suspects"), element("inverters")].filter(Boolean)) {
     const visible = chart.data.map((trace) => !trace.meta || trace.meta.method === method);
     Plotly.restyle(chart, { visible });
   }
-  document.getElementById("accuser")?.replaceChildren(method);
+  for (const name of document.querySelectorAll(".accuser")) name.replaceChildren(method);
 }
 
 async function start() {
   for (const [name, { data, layout }] of Object.entries(charts)) {
     await Plotly.newPlot(element(name), data, structuredClone(layout), config);
   }
+  for (const button of document.querySelectorAll(".tools button")) {
+    const name = button.dataset.chart;
+    const options = { format: "svg", filename: name, width: null, height: null };
+    button.addEventListener("click", () => Plotly.downloadImage(element(name), options));
+  }
   if (voltages) {
     const picker = document.getElementById("bus");
-    picker.addEventListener("change", () => showBus(Number(picker.value)));
+    picker.addEventListener("change", () => showPort(Number(picker.value)));
     document.getElementById("method")?.addEventListener("change", (e) => showMethod(e.target.value));
     element("feeder").on("plotly_click", ({ points: [point] }) => {
       const position = voltages.buses.indexOf(point.customdata);
       if (position < 0) return;
       picker.value = position;
-      showBus(position);
+      showPort(position);
       document.getElementById("voltage").scrollIntoView({ behavior: "smooth" });
     });
   }

@@ -1,0 +1,53 @@
+"""How well each method's suspicion tells liars from honest meters."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from feederguard.report import style
+from feederguard.report.view import View
+
+
+def roc_chart(view: View) -> style.Chart:
+    """A curve for each method with a ``suspicion``, and a mark where each names its suspects."""
+    chance = {"color": style.FAINT, "width": 1, "dash": "dot"}
+    traces: list[dict[str, Any]] = [
+        {"type": "scatter", "mode": "lines", "x": [0, 100], "y": [0, 100], "name": "chance"}
+        | {"line": chance, "hoverinfo": "skip", "legendrank": 2000}
+    ]
+    for method, scores in view.scores.items():
+        look, curve = view.styles[method], view.roc.get(method)
+        common = {"type": "scatter", "legendgroup": style.text(method), "cliponaxis": False}
+        if curve:
+            traces.append(
+                {
+                    **common,
+                    "mode": "lines",
+                    "name": f"{style.text(method)}, AUC {scores['auc']:.3f}",
+                    "x": style.numbers(100 * np.array(curve["false_positive_rate"])),
+                    "y": style.numbers(100 * np.array(curve["true_positive_rate"])),
+                    "line": {"color": look["color"], "dash": look["dash"], "width": 2},
+                }
+            )
+        if scores["recall"] is not None and scores["honest_accused_share"] is not None:
+            traces.append(
+                {
+                    **common,
+                    "mode": "markers",
+                    "name": style.text(method),
+                    "x": [100 * scores["honest_accused_share"]],
+                    "y": [100 * scores["recall"]],
+                    "marker": {"color": look["color"], "symbol": look["symbol"], "size": 9},
+                    "showlegend": not curve,
+                }
+            )
+    scale = {"range": [-2, 102], "hoverformat": ".2f", "constrain": "domain", "dtick": 20}
+    return style.chart(
+        traces,
+        400,
+        xaxis=style.axis("Honest meter-steps flagged (%)", constraintoward="left", **scale),
+        yaxis=style.axis("Lies flagged (%)", scaleanchor="x", scaleratio=0.7, **scale),
+        hovermode="closest",
+    )
