@@ -36,12 +36,14 @@ def close_days(cells: Spool, series_count: int, of_day: bool, sheet: Sheet) -> S
     """
     if not of_day and not any((chunk["time"] % DAY_US == 0).any() for chunk in cells):
         return cells
-    previous, moved, count = Previous(series_count), Spool(), 0
-    days = np.zeros(series_count)
+    previous, earlier = Previous(series_count), Previous(series_count)
+    moved, count, days = Spool(), 0, np.zeros(series_count)
     for chunk in cells:
         time = chunk["time"]
         back_us = previous(chunk["series"], time) - time
-        wraps = (back_us > DAY_US / 2) & (back_us < DAY_US) & (of_day | (time % DAY_US == 0))
+        step_us = np.fmax(-earlier(chunk["series"], back_us), 0)
+        closes = (time % DAY_US == 0) & (DAY_US - back_us <= np.maximum(_UNEVEN * step_us, HOUR_US))
+        wraps = (back_us > DAY_US / 2) & (back_us < DAY_US) & (of_day | closes)
         if (back_us[~wraps] > HOUR_US).any():
             return cells
         count += int(wraps.sum())

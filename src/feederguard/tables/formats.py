@@ -98,7 +98,12 @@ def _open_csv(text: files.TextFile, path: Path, header: ReadHeader, decimal: str
             headless = _headless(cells, header) and (separator, decimal) != (",", "comma")
             complete, known = header(cells).score
             # A sentence that mentions the columns must not pass for a header.
-            rank = (complete or headless, separator != " ", known * (not headless), len(cells) > 1)
+            rank = (
+                complete + 2 * headless,
+                separator != " ",
+                len(cells) if headless else known,
+                len(cells) > 1,
+            )
             candidates.append((rank, line, separator, cells, headless))
         if len(candidates) and (best := max(row[0] for row in candidates))[0] and best[2] > 20:
             break  # reading further rows of a very wide table as headers would take long

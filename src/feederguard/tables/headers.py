@@ -158,8 +158,7 @@ class Header:
         for name, rest in splits:
             if not squeeze(rest) or not self._finder.find(name):
                 continue
-            # A unit alone names its channel. [V] is the unit, but the V of V_3 is the quantity.
-            for word in ("vm", "p", "q", "") if BRACKETS.fullmatch(rest) else ("", "vm", "p", "q"):
+            for word in ("", "vm", "p", "q"):
                 found = spell(f"{word} {rest}".strip(), self._options.unit)
                 if found.role in self.layout.channels and found.word != "load":
                     return replace(found, text=heading.text, meter=name.strip())

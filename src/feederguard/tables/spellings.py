@@ -218,7 +218,9 @@ def spell(text: str, unit: str | None = None) -> Heading:
 
 
 def _lookup(text: str) -> Heading | None:
-    found = _SPELLINGS.get(squeeze(text))
+    # A unit alone names its channel. [V] is the unit, but a bare V is the quantity.
+    found = _SPELLINGS.get(f"vm{squeeze(text)}") if BRACKETS.fullmatch(text.strip()) else None
+    found = found or _SPELLINGS.get(squeeze(text))
     if found is None and (bracket := BRACKETS.search(text)):
         outside = _SPELLINGS.get(squeeze(BRACKETS.sub("", text)))
         # Brackets may repeat the unit or describe a bus, but not name another unit.
