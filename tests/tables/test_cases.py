@@ -228,7 +228,7 @@ def test_unusual_profile_is_not_refused(said, factor, warns):
 
 @pytest.mark.parametrize("unbalanced", [False, True])
 def test_stored_results_give_the_same_estimates_again(tmp_path, monkeypatch, said, unbalanced):
-    monkeypatch.setattr("feederguard.report.write_report", lambda *_, **__: None)  # for speed
+    monkeypatch.setattr("feederguard.api.write_report", lambda *_, **__: None)  # for speed
     changes = {
         "time.duration_s": 240,
         "estimation.methods": ["subset-search"],

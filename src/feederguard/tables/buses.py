@@ -115,11 +115,12 @@ class BusFinder:
         return self._by_outlet.get(re.sub(rf"^{SUBSTATION} ?[:/._] ?", f"{SUBSTATION} ", key))
 
     def _one_port(self, key: str) -> tuple[int, ...] | None:
-        """Read "house.2" or "house.b" as a circuit would."""
-        bus, _, node = key.partition(".")
-        if self.phases is None or not (phase := phase_name(node)):
+        """Read "house.2" as a circuit would, and "house b" or "house_L2" likewise."""
+        parts = re.fullmatch(r"(.+?)(?:\.|[ _](?=[abcl]))([abcl\d.]+)", key)
+        if self.phases is None or parts is None or not (phase := phase_name(parts[2])):
             return None
-        return tuple(port for port in self._by_index.get(bus, ()) if self.phases[port] == phase)
+        ports = self._by_index.get(parts[1], ())
+        return tuple(port for port in ports if self.phases[port] == phase)
 
     def _buses_of(self, ports: Iterable[int]) -> list[object]:
         return list(dict.fromkeys(self.buses.index[list(ports)].tolist()))
