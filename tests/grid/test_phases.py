@@ -6,12 +6,14 @@ import numpy as np
 import pandapower as pp
 import pytest
 from helpers import CIGRE, random_tree, runpp
+from scipy import sparse
 
 from feederguard.errors import FeederguardWarning, GridError, ScenarioError
 from feederguard.grid import Feeder, load_feeder, power_flow, sensitivity
 from feederguard.grid.powerflow import model_flow
 from feederguard.grid.profiles import ConstantProfiles
 from feederguard.network import solving
+from feederguard.network.factor import Factor
 from feederguard.readers.line import line_net
 
 
@@ -188,3 +190,13 @@ def test_lines_and_switches_can_differ_from_the_file(feeder):
     assert opened.is_open("line 9") and "line 9" not in opened.network.lines.names
     with pytest.raises(GridError, match="cut off or connect customers"):
         feeder.switched([f"line {i}" for i in range(1, 10)], [])
+
+
+@pytest.mark.parametrize("trans", [False, True])
+def test_a_large_factorisation_solves_its_system(trans):
+    rng = np.random.default_rng(0)
+    bands = rng.normal(size=(3, 1500)) + 1j * rng.normal(size=(3, 1500))
+    bands[1, ::7] *= 1e-4  # forces rows to be swapped
+    matrix, right = sparse.dia_array((bands, [-1, 0, 1]), shape=(1500, 1500)), bands[0]
+    solution = copy.deepcopy(Factor(matrix)).solve(right, trans)
+    np.testing.assert_allclose((matrix.T if trans else matrix) @ solution, right, atol=1e-8)

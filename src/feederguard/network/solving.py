@@ -7,6 +7,7 @@ Both start afresh in each call, so a result never depends on the calls before it
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ NO_SOLUTION = "the power flow did not converge; the grid cannot carry these powe
 _TOLERANCE_PU = 1e-11
 _ROUNDING_PU = 1e-8  # switches of tiny impedance leave noise of up to this, which ends the progress
 _MAX_ITERATIONS = 60
+_MIXED_ITERATES = 5
+_MIXING_FROM_PU = 0.02  # only near the solution, so that mixing cannot find the low-voltage one
 _MAX_NEWTON_STEPS = 25
 _DENSE_PORTS = 250  # up to here, a product with Z is quicker than a solution with the factors
 _SLOPE_STEP_PU = 1e-7
@@ -118,21 +121,31 @@ def _over(power: ComplexArray, potentials: ComplexArray) -> ComplexArray:
     return np.divide(power, potentials, out=np.zeros_like(potentials), where=power != 0)
 
 
+def _where_loaded(nodal: Nodal, demand: Demand, moved: ComplexArray) -> ComplexArray:
+    """A change of the potentials as the loads see it. An unearthed part floats in the rounding."""
+    at_ports = nodal.to_ports @ moved
+    return at_ports if demand.at_nodes is None else np.r_[at_ports, moved[demand.at_nodes != 0]]
+
+
 @np.errstate(all="ignore")
 def _iterate_sparse(nodal: Nodal, demand: Demand, vm_source_pu: FloatArray) -> ComplexArray:
+    """With Anderson's mixing, since long feeders under heavy load contract slowly."""
     potentials, before = nodal.potentials(vm_source_pu), np.inf
+    results: deque[ComplexArray] = deque(maxlen=_MIXED_ITERATES)
+    moves: deque[FloatArray] = deque(maxlen=_MIXED_ITERATES)
     for _ in range(_MAX_ITERATIONS):
-        previous = potentials
-        potentials = nodal.potentials(vm_source_pu, _drawn(nodal, demand, previous))
-        # The potential of an unearthed part floats in the rounding; its ports' voltages do not.
-        moved = potentials - previous
-        change = float(abs(nodal.to_ports @ moved).max())
-        if demand.at_nodes is not None:
-            change = max(change, abs(moved[demand.at_nodes != 0]).max(initial=0))
+        results.append(nodal.potentials(vm_source_pu, _drawn(nodal, demand, potentials)))
+        moves.append(_where_loaded(nodal, demand, results[-1] - potentials).view(float))
+        change = float(abs(moves[-1]).max())
         if _settled(change, before):
-            return potentials
-        if not np.isfinite(before := change):
+            return results[-1]
+        if not change < max(before, _MIXING_FROM_PU):
             break
+        potentials, before = results[-1], change
+        if change < _MIXING_FROM_PU and len(moves) > 1:
+            steps = np.diff(moves, axis=0)
+            weights = np.linalg.lstsq(steps @ steps.T, steps @ moves[-1], rcond=1e-14)[0]
+            potentials = potentials - weights @ np.diff(results, axis=0)
     return _newton(nodal, demand, vm_source_pu)
 
 
@@ -170,11 +183,10 @@ def _newton(nodal: Nodal, demand: Demand, vm_source_pu: FloatArray) -> ComplexAr
                 break
             jacobian = Factor(linearised(nodal, demand, potentials))
             real, imaginary = np.split(jacobian.solve(np.r_[excess.real, excess.imag]), 2)
-            potentials[free] -= real + 1j * imaginary
-            change = float(abs(nodal.incidence.T @ (real + 1j * imaginary)).max())
-            if demand.at_nodes is not None:
-                loaded = demand.at_nodes[free] != 0
-                change = max(change, np.hypot(real, imaginary)[loaded].max(initial=0))
+            step = np.zeros_like(potentials)
+            step[free] = real + 1j * imaginary
+            potentials -= step
+            change = float(abs(_where_loaded(nodal, demand, step)).max())
             if _settled(change, before):
                 return potentials
             before = change
