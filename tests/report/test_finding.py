@@ -48,8 +48,8 @@ def test_the_lead_is_what_the_lie_cost(attacked):
         f"{moves} tap moves. Voltages stayed within the limits."
     )
     lowest = results.signals.loc[results.signals["vm_pu"].idxmin()]
-    volts = f"{400 * lowest['vm_pu']:.0f} V ({lowest['vm_pu']:.3f} pu)"
-    assert f"{volts} lowest voltage, at bus {lowest['bus']}" in part(attacked, "header")
+    volts = f"{400 * lowest['vm_pu']:.0f} V lowest voltage ({lowest['vm_pu']:.3f} pu)"
+    assert f"{volts}, at bus {lowest['bus']}" in part(attacked, "header")
 
 
 @pytest.mark.parametrize(

@@ -24,12 +24,13 @@ def run_demo(out: Path, overwrite: bool = False) -> feederguard.Results:
     """Run the demo into ``out``, with the run of the secure operator to compare."""
     from feederguard.report import write_report
     from feederguard.report.compared import COMPARED
+    from feederguard.study.running import store_run
 
     scenario = feederguard.load_scenario(SCENARIO)
     secure = scenario.replace({"operator.trusts": "subset-search"})
     with progress_bar("Simulating") as progress:
-        feederguard.run(scenario, out, overwrite=overwrite, progress=progress)
-        feederguard.run(secure, out / COMPARED / "secure", overwrite=True, progress=progress)
+        store_run(scenario, out, overwrite=overwrite, progress=progress)
+        store_run(secure, out / COMPARED / "secure", overwrite=True, progress=progress)
     write_report(out)
     return feederguard.load_results(out)
 

@@ -44,7 +44,8 @@ def extreme_figures(view: View, what: str) -> Iterator[tuple[str, str]]:
     for side in ("highest", "lowest"):
         if found := extreme(view, side):
             first, _, per_unit = found[0].partition(" ")
-            yield first, f"{per_unit} {side} {what}, at {view.ports.place(found[1])}".strip()
+            which = f"{side} {what} {per_unit}".strip()
+            yield first, f"{which}, at {view.ports.place(found[1])}"
 
 
 def _beyond_limits(view: View) -> str:

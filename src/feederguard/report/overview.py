@@ -11,7 +11,7 @@ from feederguard.report.compared import own_label
 from feederguard.report.ports import Ports
 from feederguard.report.series import Series, read_series
 from feederguard.report.view import View
-from feederguard.report.voltage import axis_range, line_traces, with_volts
+from feederguard.report.voltage import axis_range, line_traces, outline, with_volts
 
 _OTHER_COLORS = (style.BLUE, style.GREEN, style.PURPLE, style.ORANGE)
 
@@ -53,7 +53,20 @@ def overview_chart(view: View) -> style.Chart:
             (name, "highest", series.time_s, lie, {"color": style.VERMILION, "width": 1.3})
         )
     ends = axis_range(view, [values for *_, values, _ in lines])
-    traces = []
+    traces = [
+        {
+            "type": "scatter",
+            "mode": "none",
+            "name": style.text(name),
+            "legendgroup": style.text(name),
+            **outline(view.times(time_s), np.clip(low, *ends), np.clip(high, *ends)),
+            "fill": "toself",
+            "fillcolor": style.tint(line["color"], 0.25 if line is style.TWIN_LINE else 0.07),
+            "showlegend": False,
+            "hoverinfo": "skip",
+        }
+        for (name, _, time_s, high, line), (*_, low, _) in zip(lines[::2], lines[1::2], strict=False)
+    ]
     for name, side, time_s, values, line in lines:
         parts = line_traces(view.times(time_s), values, ends, style.text(name), line)
         parts[0]["showlegend"] = side == "highest"
@@ -62,7 +75,7 @@ def overview_chart(view: View) -> style.Chart:
         traces,
         380,
         xaxis=view.time_axis(),
-        yaxis=style.axis("Highest and lowest voltage (pu)", range=ends.tolist(), hoverformat=".4f"),
+        yaxis=style.axis("Range of all voltages (pu)", range=ends.tolist(), hoverformat=".4f"),
         shapes=view.attack_shapes() + view.limit_shapes(),
         hovermode="x unified",
     )

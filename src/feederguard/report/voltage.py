@@ -85,14 +85,14 @@ def line_traces(
     ]
 
 
-def _outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> dict[str, list[Any]]:
-    """A closed shape for each stretch in which there is an interval."""
+def outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> dict[str, list[Any]]:
+    """A closed shape for each stretch in which both edges are known."""
     edges = np.flatnonzero(np.diff(np.pad(~np.isnan(low + high), 1)))
-    outline: dict[str, list[Any]] = {"x": [], "y": []}
+    shapes: dict[str, list[Any]] = {"x": [], "y": []}
     for start, stop in edges.reshape(-1, 2):
-        outline["x"] += [*x[start:stop], *x[start:stop][::-1], None]
-        outline["y"] += [*style.numbers([*low[start:stop], *high[start:stop][::-1]]), None]
-    return outline
+        shapes["x"] += [*x[start:stop], *x[start:stop][::-1], None]
+        shapes["y"] += [*style.numbers([*low[start:stop], *high[start:stop][::-1]]), None]
+    return shapes
 
 
 def with_volts(chart: style.Chart, view: View, base_v: float | None) -> style.Chart:
@@ -142,7 +142,7 @@ def voltage_chart(view: View, series: Series, port: int, shown: Collection[str])
                     "type": "scatter",
                     "mode": "lines",
                     "name": style.text(title),
-                    **_outline(x, np.clip(values, *ends), np.clip(high, *ends)),
+                    **outline(x, np.clip(values, *ends), np.clip(high, *ends)),
                     "fill": "toself",
                     "fillcolor": style.tint(color, 0.14),
                     "line": {"width": 0.6 if x[1:] else 16, "color": style.tint(color, 0.35)},
