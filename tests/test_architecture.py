@@ -1,75 +1,38 @@
-"""The direction of imports, as docs/architecture.md states it."""
+"""What docs/architecture.md states, beyond the layers that import-linter holds."""
 
-import ast
 import importlib
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from released import PACKAGES
 
 import feederguard
 
 ROOT = Path(feederguard.__file__).parent
-BASE = {"errors", "tables", "arrays", "logs", "settings", "plugins"}
-MODELS = BASE | {"grid", "devices", "attacks", "observers", "estimators"}
-MAY_IMPORT = {
-    "errors": set(),
-    "arrays": set(),
-    "logs": {"errors"},
-    "tables": {"errors", "arrays"},
-    "settings": {"errors"},
-    "plugins": {"errors"},
-    "grid": BASE,
-    "devices": BASE | {"grid"},
-    "attacks": BASE | {"grid", "devices"},
-    "observers": {"errors", "arrays"},
-    "estimators": BASE | {"grid", "devices", "observers"},
-    "simulators": MODELS,
-    "study": MODELS | {"simulators"},
-    "report": {"errors", "arrays", "study.results", "study.campaign.results"},
-    "api": {"errors", "study", "report"},
-    "cli": {"errors", "study", "report"},
-    "__init__": MODELS | {"api", "study", "report"},
-    "__main__": {"cli"},
-}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{path}: a relative import"
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-
-
-def test_imports_point_one_way():
-    wrong = []
-    for path in ROOT.rglob("*.py"):
-        layer = path.relative_to(ROOT).parts[0].removesuffix(".py")
-        allowed = tuple(f"feederguard.{name}." for name in {layer, *MAY_IMPORT[layer]})
-        for name in imports(path):
-            ours = name.startswith("feederguard.") and name != "feederguard.__version__"
-            if (ours and not f"{name}.".startswith(allowed)) or (
-                name.startswith("mosaik") and layer in MODELS
-            ):
-                wrong.append(f"{path.relative_to(ROOT)} imports {name}")
-    assert wrong == []
+def test_only_the_grid_layer_and_pandapowers_baselines_reach_for_the_net():
+    reaching = [
+        path.relative_to(ROOT)
+        for path in ROOT.rglob("*.py")
+        if re.search(r"feeder\.net\b", path.read_text(encoding="utf-8"))
+    ]
+    assert reaching
+    assert [p for p in reaching if p.parts[0] != "grid" and "pandapower" not in p.name] == []
 
 
 def test_slow_libraries_wait_until_they_are_used():
     code = (
         "import sys, feederguard, feederguard.simulators, feederguard.observers; feederguard.run;"
-        "print(*{'pandapower', 'cvxpy', 'dask', 'plotly'} & set(sys.modules))"
+        "print(*{'pandapower', 'opendssdirect', 'cvxpy', 'dask', 'plotly'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
-@pytest.mark.parametrize(
-    "package",
-    ["", ".attacks", ".devices", ".errors", ".estimators", ".grid", ".observers", ".simulators"],
-)
+@pytest.mark.parametrize("package", PACKAGES)
 def test_public_names_exist(package):
-    module = importlib.import_module("feederguard" + package)
+    module = importlib.import_module(f"feederguard.{package}".rstrip("."))
     assert all(getattr(module, name) for name in module.__all__)

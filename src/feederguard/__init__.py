@@ -63,7 +63,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return import_module("importlib.metadata").version("mosaik-feederguard")
+        return import_module("feederguard.version").VERSION
     if name not in _HOME:
         raise AttributeError(f"module 'feederguard' has no attribute '{name}'")
     return getattr(import_module(f"feederguard.{_HOME[name]}"), name)

@@ -44,7 +44,6 @@ def own_powers(feeder):
 
 def port_voltages_of_pandapower(net, feeder):
     net = copy.deepcopy(net)
-    net.sn_mva = min(net.sn_mva, 1.0)  # its fixed tolerance is a share of this
     pp.runpp_3ph(net, numba=False, max_iteration=100)
     result = net.res_bus_3ph
 
@@ -73,7 +72,9 @@ def test_the_european_feeder_matches_runpp_3ph():
     feeder = load_feeder(source, phases="unbalanced")
     assert (feeder.size, feeder.meter_count, set(feeder.phases)) == (55, 55, {"a", "b", "c"})
     vm_pu = power_flow(feeder).solve(*own_powers(feeder)).vm_pu
-    expected = port_voltages_of_pandapower(feeder.net, feeder)
+    net = copy.deepcopy(feeder.net)
+    net.sn_mva = 1.0  # runpp_3ph stops at a fixed share of this, which leaves 6e-6 pu at 100 MVA
+    expected = port_voltages_of_pandapower(net, feeder)
     np.testing.assert_allclose(vm_pu, expected, atol=1e-6, rtol=0)
 
 
