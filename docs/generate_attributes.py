@@ -14,14 +14,16 @@ INTRODUCTION = """\
 The entities, parameters and attributes of each simulator in `feederguard.simulators`.
 [Coupling](coupling.md) shows how to start and connect them.
 
-On a child, an attribute is one value. On a parent it is a list over the customers, in the order
-of the parent's `extra_info["buses"]`. The rules in the tables mean:
+On a child, an attribute is one value. On a parent it is a list over the
+[ports](grids.md#customers-meters-and-ports), in the order of the parent's `extra_info["buses"]` and,
+on a grid by phase, `extra_info["phases"]`. A parent made with `children=False` has no children,
+which saves time on a large grid. The rules in the tables mean:
 
 | Rule | Meaning |
 |---|---|
 | summed | Several sources add up. Without this rule, a second source is an error. |
 | held | The last value stays in force while nothing, or `None`, arrives. |
-| one for all | A parent also takes one number, which stands for every customer. |
+| one for all | A parent also takes one number, which stands for every port. |
 | parent only | Children do not have it. |
 """
 RULES = {"summed": "summed", "held": "held", "broadcast": "one for all"}
@@ -56,6 +58,7 @@ def section(name):
 
 def page():
     shared = simulators.MeterSim().init("any")["models"]["Meters"]["params"]
+    shared = [name for name in shared if name != "parts"]  # how a run shares its models
     parameters = (
         "## Shared parameters\n\nEvery parent but `Recorder` takes `net`, `seed`, the scenario's "
         f"tables as dictionaries, and their keys by name:\n\n{code(shared)}.\n"

@@ -1,4 +1,4 @@
-"""Fill the tables of scenarios.md and attacks.md from the code's own descriptions."""
+"""Fill the marked tables of the manual from the code's own descriptions."""
 
 from __future__ import annotations
 
@@ -14,10 +14,13 @@ from feederguard.attacks.settings import AttackSettings
 from feederguard.devices import settings as devices
 from feederguard.estimators.registry import EstimationSettings
 from feederguard.grid import settings as grid
+from feederguard.grid.table_settings import TableSettings
+from feederguard.readers.line import LineSettings
+from feederguard.simulators.reality import RealitySettings
 
 TABLES = {
     "grid": grid.GridSettings,
-    "grid.line": grid.LineSettings,
+    "grid.line": LineSettings,
     "time": grid.TimeSettings,
     "loads": grid.LoadSettings,
     "inverters": devices.InverterSettings,
@@ -26,13 +29,17 @@ TABLES = {
     "estimation": EstimationSettings,
     "limits": devices.LimitSettings,
     "operator": devices.OperatorSettings,
-    "tables": grid.TableSettings,
+    "tables": TableSettings,
+    "reality": RealitySettings,
+    "loads.bounds": grid.Rating,
 }
 
 
 def toml(value: object) -> str:
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(toml, value))}]"
+    if isinstance(value, dict):
+        return "{}"
     return tomli_w.dumps({"key": value}).removeprefix("key = ").strip()
 
 
@@ -43,7 +50,8 @@ def one_line(text: str) -> str:
 def keys(name: str) -> list[str]:
     rows = ["| Key | Default | Meaning |", "|---|---|---|"]
     for key, field in TABLES[name].model_fields.items():
-        default = "" if field.is_required() or field.default is None else f"`{toml(field.default)}`"
+        value = None if field.is_required() else field.get_default(call_default_factory=True)
+        default = "" if value is None else f"`{toml(value)}`"
         rows.append(f"| `{key}` | {default} | {one_line(field.description)} |")
     return rows
 
@@ -67,8 +75,8 @@ def pages() -> dict[Path, str]:
         return "\n".join([match[1], *rows, "<!-- end -->"])
 
     marked = re.compile(r"(<!-- (keys|kinds): (\S+) -->).*?<!-- end -->", re.DOTALL)
-    paths = (Path(__file__).with_name(name) for name in ("scenarios.md", "attacks.md"))
-    return {path: marked.sub(fill, path.read_text(encoding="utf-8")) for path in paths}
+    texts = {path: path.read_text(encoding="utf-8") for path in Path(__file__).parent.glob("*.md")}
+    return {path: marked.sub(fill, text) for path, text in texts.items() if marked.search(text)}
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from feederguard.api import (
         audit,
         estimate,
+        find_threshold,
         load_campaign_results,
         load_results,
         record,
@@ -24,15 +25,21 @@ if TYPE_CHECKING:
     from feederguard.study.audit_results import Audit, load_audit
     from feederguard.study.campaign.results import StoredCampaign
     from feederguard.study.scenario import Scenario, load_scenario
+    from feederguard.study.threshold.result import Threshold
 
 _HOME = {
     "Audit": "study.audit_results",
     "Results": "report",
     "Scenario": "study.scenario",
     "StoredCampaign": "study.campaign.results",
+<<<<<<< ours
     "audit": "api",
     "load_audit": "study.audit_results",
+=======
+    "Threshold": "study.threshold.result",
+>>>>>>> theirs
     "estimate": "api",
+    "find_threshold": "api",
     "load_campaign_results": "api",
     "load_results": "api",
     "load_scenario": "study.scenario",
@@ -47,9 +54,15 @@ __all__ = [
     "Results",
     "Scenario",
     "StoredCampaign",
+<<<<<<< ours
     "audit",
     "estimate",
     "load_audit",
+=======
+    "Threshold",
+    "estimate",
+    "find_threshold",
+>>>>>>> theirs
     "load_campaign_results",
     "load_results",
     "load_scenario",

@@ -5,8 +5,9 @@ from __future__ import annotations
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -28,6 +29,8 @@ from feederguard.study.results import SUMMARY
 from feederguard.study.running import Progress, store_estimates, store_run
 from feederguard.study.scenario import Scenario, read_scenario_tables, set_keys
 from feederguard.study.storage import place_for_failure
+from feederguard.study.threshold.result import Threshold
+from feederguard.study.threshold.running import Question, store_threshold
 
 AnyPath = str | PathLike[str]
 AnyScenario = Scenario | Mapping[str, Any] | AnyPath
@@ -260,6 +263,69 @@ def run_campaign(
     )
     write_report(Path(out))
     return StoredCampaign(out)
+
+
+def find_threshold(
+    scenario: AnyPath,
+    key: str,
+    until: str,
+    out: AnyPath | None = None,
+    *,
+    start: float | None = None,
+    stop: float | None = None,
+    steps: int | None = None,
+    tolerance: float | None = None,
+    seeds: int | Sequence[int] | None = None,
+    judge: str = "any",
+    changes: Mapping[str, Any] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Threshold:
+    """Find the smallest size of a key at which a condition on the scores holds.
+
+    It scans, and then bisects the gap before the first value at which the condition holds.
+
+    Args:
+        scenario: The path of a scenario file.
+        key: The dotted key of a number, such as ``"attacks.0.value"``.
+        until: Comparisons of scores with numbers, joined by ``and`` or ``or``, such as
+            ``"harm.violation_s > 0"``. The text is parsed, and never run.
+        out: A campaign folder in which to keep the runs, threshold.json and a report. Runs that
+            it holds are not made again.
+        start: Where the scan starts. Default: 0. Sizes count from there, so they may be negative.
+        stop: Where it ends. Default: it spreads around the scenario's own value.
+        steps: Even steps from ``start`` to ``stop``. Default: 10.
+        tolerance: The widest gap at which to stop, in the key's unit. Default: 1% of the size.
+        seeds: How many seeds, counted from 0, or a list of them. Default: the scenario's own.
+        judge: Whether the condition must hold with ``"any"`` of the seeds, or with ``"all"``.
+        changes: Dotted keys to set in the scenario first.
+        workers: As in ``run_campaign``.
+        scheduler: As in ``run_campaign``.
+        progress: Called with the runs done, and the runs known of so far.
+
+    Returns:
+        The answer. Its ``value`` is ``None`` if the condition held nowhere.
+
+    Raises:
+        InputError: The scenario, the key or the condition is wrong.
+        RunError: Every run failed, or the cluster or the disk did.
+    """
+    question = Question(key, until, start, stop, steps, tolerance, seeds, judge, changes or {})
+    store = partial(
+        store_threshold,
+        Path(scenario),
+        question,
+        workers=workers,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    if out is None:
+        with tempfile.TemporaryDirectory(prefix="feederguard-") as folder:
+            return replace(store(Path(folder)), folder=None)
+    answer = store(Path(out))
+    write_report(out)
+    return answer
 
 
 def load_campaign_results(folder: AnyPath) -> StoredCampaign:
