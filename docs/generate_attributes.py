@@ -15,8 +15,8 @@ The entities, parameters and attributes of each simulator in `feederguard.simula
 [Coupling](coupling.md) shows how to start and connect them.
 
 On a child, an attribute is one value. On a parent it is a list over the
-[ports](grids.md#customers-meters-and-ports), in the order of the parent's `extra_info["buses"]` and,
-on a grid by phase, `extra_info["phases"]`. A parent made with `children=False` has no children,
+[ports](grids.md#customers-meters-and-ports), in the order of the parent's `extra_info["buses"]`
+and, on a grid by phase, `extra_info["phases"]`. With `children=False` a parent has no children,
 which saves time on a large grid. The rules in the tables mean:
 
 | Rule | Meaning |

@@ -32,14 +32,11 @@ _HOME = {
     "Results": "report",
     "Scenario": "study.scenario",
     "StoredCampaign": "study.campaign.results",
-<<<<<<< ours
-    "audit": "api",
-    "load_audit": "study.audit_results",
-=======
     "Threshold": "study.threshold.result",
->>>>>>> theirs
+    "audit": "api",
     "estimate": "api",
     "find_threshold": "api",
+    "load_audit": "study.audit_results",
     "load_campaign_results": "api",
     "load_results": "api",
     "load_scenario": "study.scenario",
@@ -54,15 +51,11 @@ __all__ = [
     "Results",
     "Scenario",
     "StoredCampaign",
-<<<<<<< ours
+    "Threshold",
     "audit",
     "estimate",
-    "load_audit",
-=======
-    "Threshold",
-    "estimate",
     "find_threshold",
->>>>>>> theirs
+    "load_audit",
     "load_campaign_results",
     "load_results",
     "load_scenario",
