@@ -37,7 +37,7 @@ class Effort:
 
     def part(self, share: float) -> Effort:
         """This share of the effort."""
-        return Effort(int(share * self._programmes), int(share * self.nodes))
+        return Effort(int(share * self.programmes), int(share * self.nodes))
 
 
 @dataclass(frozen=True, eq=False)

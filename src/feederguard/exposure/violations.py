@@ -45,12 +45,17 @@ def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
     shift = 2 * np.abs(parts.sum(axis=1))
     # Both states must stay in their ranges, so entries that pull against the shift cost reach.
     cost = np.abs(parts).sum(axis=1) - shift / 2
-    depth, most = np.zeros((2, model.ports))
+    depth, deepest = np.zeros((2, model.ports))
     for _, margin in _sides(grid, limits):
         beyond, inside = np.maximum(reach - margin, 0), np.maximum(reach + margin, 0)
         share = np.minimum(beyond / (shift + cost + 1e-300), inside / (cost + 1e-300)).clip(0, 1)
         depth = np.maximum(depth, share * shift)
-        most = np.maximum(most, np.minimum(2 * base.high, beyond) * (inside > 0))
+        deepest = np.maximum(deepest, beyond * (inside > 0))
+    most = np.minimum(2 * base.high, deepest)
+    for port in np.flatnonzero((most > _blur_pu(grid)) & (depth < 0.9 * most)).tolist():
+        along = np.sign(rows[port])  # a pair that costs no reach
+        free = 2 * search.shift_within(port, (np.minimum(along, 0), np.maximum(along, 0)))
+        depth[port] = max(depth[port], min(free, deepest[port]))
     return Verdicts(np.where(depth > _blur_pu(grid), depth, 0), most <= _blur_pu(grid))
 
 
