@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.exposure.model import Metering, Model
+from feederguard.exposure.model import Metering, Model, Room
 
 
 class Certificates(NamedTuple):
@@ -25,12 +25,14 @@ class Certificates(NamedTuple):
     """Shape (certificates, meters)."""
 
     @classmethod
-    def of(cls, model: Model, port: int, weights: FloatArray, reach: FloatArray) -> Certificates:
+    def of(
+        cls, model: Model, port: int, weights: FloatArray, reach: FloatArray, room: Room = (-1, 1)
+    ) -> Certificates:
         """One for each row of ``weights``, given a true bound ``reach`` on each of the rows."""
-        rest, size = np.abs(model.rows[port] - weights @ model.rows), np.abs(weights)
-        starts = np.searchsorted(model.row_meter, np.arange(model.meters))
+        rest, widening = model.most(model.rows[port] - weights @ model.rows, room)
+        size, starts = np.abs(weights), np.searchsorted(model.row_meter, np.arange(model.meters))
         spoilt = np.add.reduceat(size * np.maximum(reach - model.row_error, 0), starts, axis=1)
-        return cls(size @ model.row_error + rest @ model.entry_error, spoilt + model.widening(rest))
+        return cls(size @ model.row_error + rest, spoilt + widening)
 
     def joined(self, more: Certificates) -> Certificates:
         """Both collections as one."""
@@ -41,35 +43,20 @@ class Certificates(NamedTuple):
         return self.base + self.added @ void
 
 
-def _if_unspoilt(
-    model: Model, metering: Metering, void: int, errors: FloatArray, rest: FloatArray
-) -> FloatArray:
-    """The bounds of certificates whose weighted rows hold, whichever ``void`` meters lie in power.
-
-    Args:
-        model: The linear model.
-        metering: The meters.
-        void: How many capturable meters may see a difference.
-        errors: ``|w| @ row_error``, for each certificate.
-        rest: What the weights leave of the port's row: shape (certificates, entries).
-    """
-    widening = model.widening(np.abs(rest))
-    largest = -np.sort(-widening[:, metering.capturable], axis=1)[:, :void]
-    return errors + np.abs(rest) @ model.entry_error + widening @ ~metering.present + largest.sum(1)
-
-
 def vote(model: Model, metering: Metering, void: int, port: int) -> tuple[float, IntArray]:
-    """Bound a port by one voltage reading at a time: of ``void + 1`` meters, one must hold.
+    """Bound a port by one reading at a time: of ``void + 1`` meters, one must hold.
+
+    Each of these certificates allows for the ``void`` meters whose powers would widen it most.
 
     Returns:
         The bound, and each installed meter's best row, from the most telling to the least.
     """
     rows = np.flatnonzero(metering.present[model.row_meter])
-    rest = model.rows[port] - model.rows[rows]
-    bounds = _if_unspoilt(model, metering, void, model.row_error[rows], rest)
+    rest, widening = model.most(model.rows[port] - model.rows[rows])
+    largest = -np.sort(-widening[:, metering.capturable], axis=1)[:, :void]
+    bounds = model.row_error[rows] + rest + widening @ ~metering.present + largest.sum(axis=1)
     order = np.argsort(bounds, kind="stable")
     order = order[np.sort(np.unique(model.row_meter[rows[order]], return_index=True)[1])]
     trusted = metering.trusted[model.row_meter[rows[order]]]
-    alone = _if_unspoilt(model, metering, void, np.zeros(1), model.rows[port, None])
-    valid = np.r_[bounds[order][trusted], bounds[order][~trusted][void:], alone]
+    valid = np.r_[bounds[order][trusted], bounds[order][~trusted][void:], model.row_reach[port]]
     return float(valid.min()), rows[order]

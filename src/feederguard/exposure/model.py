@@ -10,6 +10,9 @@ from scipy import sparse
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 
+Room = tuple[FloatArray | float, FloatArray | float]
+"""The lowest and the highest value of each entry of ``u``, with 0 between them."""
+
 
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -54,18 +57,22 @@ class Model:
         np.maximum.at(strain, self.entry_meter, np.abs(u) / self.entry_error)
         return strain
 
-    def widening(self, weights: FloatArray) -> FloatArray:
-        """What each meter adds to a bound on ``weights @ u`` once its power readings are void.
+    def most(self, weights: FloatArray, room: Room = (-1.0, 1.0)) -> tuple[FloatArray, FloatArray]:
+        """Bound ``w @ u`` for each row ``w`` of ``weights``, by the direct readings of ``u``.
 
-        ``weights`` is not negative, and has the shape (..., entries); the result (..., meters).
+        Returns:
+            The bounds while all those readings hold, and what each meter adds once its readings
+            are void: shape (bounds, meters).
         """
-        return weights @ self._slack
+        limit = np.where(weights > 0, room[1], -room[0])
+        size, heard = np.abs(weights), np.minimum(limit, self.entry_error)
+        return (size * heard).sum(axis=1), (size * (limit - heard)) @ self._entries_of_meter
 
     @cached_property
-    def _slack(self) -> sparse.csr_array:
+    def _entries_of_meter(self) -> sparse.csr_array:
         entries = len(self.entry_error)
         cells = np.arange(entries), self.entry_meter
-        return sparse.csr_array((1 - self.entry_error, cells), (entries, self.meters))
+        return sparse.csr_array((np.ones(entries), cells), (entries, self.meters))
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.errors import RunError
-from feederguard.exposure.model import Model
+from feederguard.exposure.model import Model, Room
 
 
 class Programme:
@@ -45,7 +45,7 @@ class Programme:
         port: int,
         heard: BoolArray,
         reach: FloatArray,
-        room: tuple[FloatArray, FloatArray] | None = None,
+        room: Room = (-1.0, 1.0),
     ) -> tuple[FloatArray, FloatArray]:
         """Return the best ``u``, and the weights on the rows that prove it to be the best.
 
@@ -53,14 +53,12 @@ class Programme:
             port: The row to maximise.
             heard: The meters that must see no difference.
             reach: A bound on each row that holds anyway.
-            room: The lowest and highest ``u``, if that is less than -1 to 1.
+            room: The lowest and highest ``u``.
         """
         model, highs = self._model, self._highs
         row = np.where(heard[model.row_meter], model.row_error, reach) / self._unit
         high = np.where(heard[model.entry_meter], model.entry_error, 1.0)
-        low = -high
-        if room is not None:
-            low, high = np.maximum(low, room[0]), np.minimum(high, room[1])
+        low, high = np.maximum(-high, room[0]), np.minimum(high, room[1])
         highs.changeRowsBounds(len(row), self._rows, -row, row)
         highs.changeColsBounds(len(high), self._entries, low, high)
         highs.changeColsCost(len(high), self._entries, -model.rows[port] / self._unit[port])

@@ -54,13 +54,14 @@ def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
     most = np.minimum(2 * base.high, deepest)
     for port in np.flatnonzero((most > _blur_pu(grid)) & (depth < 0.9 * most)).tolist():
         along = np.sign(rows[port])  # a pair that costs no reach
-        free = 2 * search.shift_within(port, (np.minimum(along, 0), np.maximum(along, 0)))
+        room = np.minimum(along, 0), np.maximum(along, 0)
+        free = 2 * search.within_room(port, room, _blur_pu(grid)[port] / 2)[0]
         depth[port] = max(depth[port], min(free, deepest[port]))
     return Verdicts(np.where(depth > _blur_pu(grid), depth, 0), most <= _blur_pu(grid))
 
 
 def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
-    """Can a state of the scenario, inside the limits, look like a violation?"""
+    """Can the scenario's state that comes closest to a limit, from inside, look like a violation?"""
     model, base, blur = grid.model, search.base, _blur_pu(grid)
     ports = np.arange(model.ports)
     above_middle = grid.states @ model.rows[ports].T
@@ -70,11 +71,13 @@ def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
         margins[margins < 0] = np.inf
         closest = margins.argmin(axis=0)
         least = margins[closest, ports]
-        possible = (2 * base.high > np.maximum(least, blur)) & (model.row_reach[ports] > margin)
-        ruled_out &= ~possible
+        needed = np.maximum(least, blur)
+        possible = (2 * base.high > needed) & (model.row_reach[ports] > margin)
         for port in np.flatnonzero(possible).tolist():
             state = sign * grid.states[closest[port]]
-            shift = 2 * search.shift_within(port, ((-1 - state) / 2, (1 - state) / 2))
-            if shift > blur[port]:
-                depth[port] = max(depth[port], shift - least[port])
+            room = np.minimum((-1 - state) / 2, 0), np.maximum((1 - state) / 2, 0)
+            low, high = search.within_room(port, room, needed[port] / 2)
+            ruled_out[port] &= 2 * high <= needed[port]
+            if 2 * low > needed[port]:
+                depth[port] = max(depth[port], 2 * low - least[port])
     return Verdicts(depth, ruled_out)

@@ -105,7 +105,7 @@ def finding(audit: Audit) -> Finding:
     customers = audit.exposure["bus"].nunique()
     return Finding(
         f"{who} leave the voltage at {port_name(worst)} in doubt by "
-        f"±{between(low * base_v, high * base_v)} V ({between(low, high)} pu), "
+        f"±{between(low * base_v, high * base_v)}\u00a0V ({between(low, high)} pu), "
         "whatever the estimator.",
         [*_attack(summary), *_violations(audit), *_advice(summary)],
         [
@@ -127,7 +127,7 @@ def plain_summary(audit: Audit) -> str:
     """The finding and the hardening order as text, with the files' places."""
     found, summary = finding(audit), audit.summary
     notes = [*found.sentences, *(f"Note: {caution}" for caution in found.cautions)]
-    lines = [textwrap.fill(found.headline, 100), "", *(textwrap.fill(note, 100) for note in notes)]
+    lines = [textwrap.fill(found.headline.replace("\u00a0", " "), 100), "", *(textwrap.fill(note, 100) for note in notes)]
     rows = [("Exposure in pu", "largest", "mean")]
     for name, figures in [
         ("as it is", summary["exposure"]),

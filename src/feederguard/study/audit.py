@@ -15,7 +15,8 @@ from feederguard.arrays import FloatArray, IntArray
 from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
 from feederguard.exposure.building import Linearised, linearise
 from feederguard.exposure.hardening import Planner
-from feederguard.exposure.search import Bounds, Effort, Search
+from feederguard.exposure.proof import Effort
+from feederguard.exposure.search import Bounds, Search
 from feederguard.exposure.violations import Verdicts, faked, hidden
 from feederguard.grid.feeder import Feeder
 from feederguard.progress import stage
