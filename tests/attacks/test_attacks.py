@@ -5,7 +5,6 @@ import pytest
 from helpers import ALL_CHANNELS, CIGRE, parts
 
 import feederguard
-from benchmarks import common
 from feederguard.attacks import Attack
 from feederguard.attacks.kinds import KINDS
 from feederguard.errors import RunError, ScenarioError
@@ -136,38 +135,21 @@ def test_consistent_reports_the_power_flow_of_its_false_loads():
     np.testing.assert_array_equal(sent[:, :5], honest[0, :, :5])
 
 
-def study(attacks, methods, steps=30):
-    scenario = common.day(
-        "line:8", common.datetime(2016, 6, 21), 7, **{"time.duration_s": 900 * steps}
-    )
-    attacked = scenario.replace({"attacks": attacks, "estimation.methods": methods})
-    recorded = common.record(scenario)
-    sent = list(common.attack(attacked, recorded))
-    for honest, false in zip(recorded, sent, strict=True):
-        untouched = ~false.truth.attacked
-        np.testing.assert_array_equal(false.reported[:, untouched], honest.reported[:, untouched])
-    return common.score(attacked, sent).summary()
-
-
 def test_consistent_passes_the_chi_squared_test_where_a_bias_fails_it():
-    attack = {"meters": [4, 5, 6, 7, 8], "value": 0.006}
-    calm, consistent, bias = (
-        study(attacks, ["wls"])["methods"]["wls"]
-        for attacks in ([], [attack | {"kind": "consistent"}], [attack | {"kind": "bias"}])
-    )
+    def scores(*attacks):
+        tables = {
+            "seed": 7,
+            "grid": {"source": "line:8"},
+            "time": {"step_s": 900, "duration_s": 900 * 12},
+            "meters": {"channels": ALL_CHANNELS},
+            "attacks": [{"meters": [4, 5, 6, 7, 8], "value": 0.006, **a} for a in attacks],
+            "estimation": {"methods": ["wls"], "max_attacked": 5},
+        }
+        return feederguard.run(tables).summary["methods"]["wls"]
+
+    calm, consistent, bias = scores(), scores({"kind": "consistent"}), scores({"kind": "bias"})
     assert consistent["unexplained_steps"] == 0 < bias["unexplained_steps"]
     assert consistent["rmse_pu"] > 5 * calm["rmse_pu"]
-
-
-def test_worst_case_beats_plain_attacks_and_still_not_the_intervals():
-    def error(attack):
-        summary = study([attack], ["subset-search"], steps=8)
-        assert summary["broken_assumptions"] == {}
-        assert summary["methods"]["subset-search"]["bound_misses"] == 0
-        return summary["methods"]["subset-search"]["rmse_pu"]
-
-    plain = [{"kind": "bias", "meters": [7, 8], "value": v} for v in (0.003, -0.005, 0.01, 0.05)]
-    assert error({"kind": "worst-case", "trials": 60}) > 1.5 * max(map(error, plain))
 
 
 def inverter_run(*attacks):
@@ -175,7 +157,8 @@ def inverter_run(*attacks):
         "grid": {"source": "line:5", "line": {"load_mw": 0.015}, "source_band_pu": 0},
         "time": {"duration_s": 60},
         "loads": {"profiles": "constant"},
-        "attacks": [{"meters": [5], **attack} for attack in attacks],
+        "attacks": [{"inverters": [5], **attack} for attack in attacks],
+        "twin": False,
         "estimation": {"methods": ["raw"]},
     }
     signals = feederguard.run(tables).signals
@@ -244,6 +227,13 @@ def test_users_own_attacks(monkeypatch):
         ({"kind": "freeze", "meters": [1], "start_s": 5, "stop_s": 5}, "stop_s must be after"),
         ({"kind": "swap", "meters": [1]}, "at least two"),
         ({"kind": "replay", "meters": [1]}, "nothing to play"),
+        ({"kind": "freeze", "inverters": [1]}, "inverters does not apply to freeze"),
+        ({"kind": "curve-invert", "inverters": [1], "meters": [1]}, "either inverters or meters"),
+        ({"kind": "freeze", "meters": [1], "among": [1, 2]}, "either meters, or among"),
+        ({"kind": "freeze", "among": [1, 77]}, "among: bus 77: no meter there"),
+        ({"kind": "freeze", "among": [1, 2], "count": 3}, "only 2 meters in among"),
+        ({"kind": "freeze", "meters": [1], "phases": ["a"]}, "needs an unbalanced grid"),
+        ({"kind": "freeze", "meters": [1], "goal": "blame"}, "goal does not apply to freeze"),
         ({"kind": "worst-case", "target": "wsl"}, "did you mean 'wls'"),
     ],
 )

@@ -101,9 +101,7 @@ def _substation(
     linear, substations = knowledge.feeder.sensitivities, knowledge.feeder.substations
     if not substations.size:
         return np.zeros((0, changes.shape[1])), np.zeros(0)
-    adjoint = linear.factor.solve(linear.to_substation.T.toarray(), trans=True)
-    rows = (linear.by_state.T @ adjoint).T + linear.substation_direct.toarray()
-    vm, p, q = np.split(rows, 3)
+    vm, p, q = np.split(linear.substation_rows(np.arange(3 * substations.size)), 3)
     _, p_mw, q_mvar = substations.measure(potentials)
     apparent_mva = np.hypot(p_mw + changes @ p.T, q_mvar + changes @ q.T).max(axis=0)
     return np.vstack([vm[substations.reads_voltage], p, q]), apparent_mva
