@@ -32,7 +32,10 @@ class BruteForce:
     def rows(self, heard):
         rows, errors = self.by_state[heard], np.full(heard.sum(), self.knowledge.meters.vm_error_pu)
         if self._substation:
-            rows, errors = np.vstack([rows, self._substation[0]]), np.r_[errors, self._substation[1]]
+            rows, errors = (
+                np.vstack([rows, self._substation[0]]),
+                np.r_[errors, self._substation[1]],
+            )
         return np.vstack([rows, -rows]), np.tile(2 * errors, 2)
 
     def with_void(self, void):

@@ -31,7 +31,7 @@ SMALL = {"grid": {"source": "line:5"}}
 def audited(tmp_path_factory):
     folder = tmp_path_factory.mktemp("audit")
     (folder / "s.toml").write_text(SCENARIO)
-    arguments = ["audit", str(folder / "s.toml"), "--out", str(folder / "out"), "--picks", "4"]
+    arguments = ["audit", str(folder / "s.toml"), "--out", str(folder / "out"), "--picks", "9"]
     result = CliRunner().invoke(app, arguments)
     assert result.exit_code == 0, result.output
     return folder / "out", result.output
@@ -41,8 +41,7 @@ def test_the_command_writes_its_files_and_gives_its_advice(audited):
     folder, output = audited
     summary = json.loads((folder / "audit.json").read_text())
     assert summary["worst_meters"] == [6, 7]
-    assert len(summary["harden"]) == 4
-    assert set(summary["harden"]) <= set(range(1, 9))
+    assert sorted(summary["harden"]) == list(range(1, 9))
     assert {step["action"] for step in summary["hardening"]} == {"trust", "add", "substation"}
     largest = [row["max_low_pu"] for row in (summary["exposure"], *summary["hardening"])]
     assert largest == sorted(largest, reverse=True)
@@ -61,9 +60,9 @@ def test_following_the_advice_gives_the_promised_exposure(audited):
         assert value == pytest.approx(promised[key], rel=0.011)
 
 
-def test_the_worst_attack_plays_and_hurts_more_than_one_elsewhere(audited):
+def test_the_worst_attack_plays_and_hurts_more_than_one_in_mid_feeder(audited):
     worst = feederguard.load_scenario(audited[0] / "worst.toml").replace({"attacks.0.trials": 30})
-    results, elsewhere = map(feederguard.run, (worst, worst.replace({"attacks.0.meters": [1, 3]})))
+    results, elsewhere = map(feederguard.run, (worst, worst.replace({"attacks.0.meters": [3, 5]})))
     assert set(results.signals.bus[results.signals.lying]) == {6, 7}
     errors = [run.scores.max_error_pu["subset-search"] for run in (results, elsewhere)]
     assert errors[0] > 1.5 * errors[1]

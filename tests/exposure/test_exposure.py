@@ -110,7 +110,7 @@ def test_a_substation_meter_against_differences_of_power_flows():
     exact = BruteForce(knowledge, (rows, [0.003, 0.0005, 0.0005])).exposure()
     exposure = feederguard.audit(scenario, picks=0).exposure
     np.testing.assert_allclose(exposure.exposure_low_pu, exact, rtol=0.006)
-    assert exact.mean() < 0.8 * BruteForce(knowledge).exposure().mean()
+    assert exact[0] < 0.5 * BruteForce(knowledge).exposure()[0]
 
 
 def test_perfect_meters_and_no_liars_leave_no_exposure():

@@ -127,7 +127,11 @@ def plain_summary(audit: Audit) -> str:
     """The finding and the hardening order as text, with the files' places."""
     found, summary = finding(audit), audit.summary
     notes = [*found.sentences, *(f"Note: {caution}" for caution in found.cautions)]
-    lines = [textwrap.fill(found.headline.replace("\u00a0", " "), 100), "", *(textwrap.fill(note, 100) for note in notes)]
+    lines = [
+        textwrap.fill(found.headline.replace("\u00a0", " "), 100),
+        "",
+        *(textwrap.fill(note, 100) for note in notes),
+    ]
     rows = [("Exposure in pu", "largest", "mean")]
     for name, figures in [
         ("as it is", summary["exposure"]),
