@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from feederguard.arrays import FloatArray
-from feederguard.devices.inverters import SETTLED_MVAR, Commands, Controls
+from feederguard.devices.controls import Commands, Controls
 from feederguard.errors import PowerFlowError
 from feederguard.estimators.protocol import Knowledge
 from feederguard.grid.powerflow import model_flow
 
-_MAX_ROUNDS = 30
-
 
 @dataclass(frozen=True)
 class Expectation:
-    """One step's forecast under the commands in force, without inverter reactive power."""
+    """One step's forecast under the commands in force, before the inverters answer the voltage.
+
+    ``p_mw`` and ``q_mvar`` are net consumption with all of ``p_gen_mw`` delivered.
+    """
 
     p_mw: FloatArray
     q_mvar: FloatArray
@@ -26,23 +25,28 @@ class Expectation:
     controls: Controls
 
 
+def expect(knowledge: Knowledge, time_s: float, commands: Commands) -> Expectation:
+    """The forecast for the readings of this time."""
+    powers, controls = knowledge.forecast.at(time_s), Controls.obeying(commands)
+    p_gen_mw = knowledge.inverters.active_power(powers.p_available_mw, controls)
+    vm_source_pu = knowledge.feeder.network.slack_vm_pu + commands.tap_pu
+    p_mw = powers.p_load_mw - p_gen_mw
+    return Expectation(p_mw, powers.q_load_mvar, p_gen_mw, vm_source_pu, controls)
+
+
 class FeederModel:
-    """Holds no state, so copies of an estimator share it."""
+    """The power flow of the forecast. It holds no state, so copies of an estimator share it.
+
+    ``with_generation`` and ``at_rest`` raise ``PowerFlowError`` if the grid cannot carry the load.
+    """
 
     def __init__(self, knowledge: Knowledge, *, constant_power: bool = False) -> None:
         self._knowledge = knowledge
         self.flow = model_flow(knowledge.feeder, knowledge.solver, constant_power=constant_power)
         self.lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
 
-    def __deepcopy__(self, memo: dict[int, object]) -> FeederModel:
-        return self
-
     def expect(self, time_s: float, commands: Commands) -> Expectation:
-        powers, controls = self._knowledge.forecast.at(time_s), Controls.obeying(commands)
-        p_gen_mw = self._knowledge.inverters.active_power(powers.p_available_mw, controls)
-        vm_source_pu = self._knowledge.feeder.network.slack_vm_pu + commands.tap_pu
-        p_mw = powers.p_load_mw - p_gen_mw
-        return Expectation(p_mw, powers.q_load_mvar, p_gen_mw, vm_source_pu, controls)
+        return expect(self._knowledge, time_s, commands)
 
     def voltages(
         self, p_mw: FloatArray, q_mvar: FloatArray, vm_source_pu: FloatArray
@@ -51,12 +55,15 @@ class FeederModel:
         try:
             return self.flow.solve(p_mw, q_mvar, vm_source_pu).vm_pu
         except PowerFlowError:
-            linear = self._knowledge.feeder.sensitivities
-            return (
-                linear.to_source @ vm_source_pu
-                - linear.resistance @ p_mw
-                - linear.reactance @ q_mvar
-            )
+            return self._knowledge.feeder.sensitivities.times(p_mw, q_mvar, vm_source_pu)
+
+    def with_generation(
+        self, expected: Expectation, p_gen_mw: FloatArray, q_gen_mvar: FloatArray
+    ) -> FloatArray:
+        """The voltages when the inverters deliver these powers."""
+        p_mw, q_mvar = expected.p_mw + expected.p_gen_mw - p_gen_mw, expected.q_mvar - q_gen_mvar
+        generation = p_gen_mw + 1j * q_gen_mvar
+        return self.flow.solve(p_mw, q_mvar, expected.vm_source_pu, generation).vm_pu
 
     def lagged(
         self, expected: Expectation, q_gen_mvar: FloatArray, vm_pu: FloatArray | None
@@ -68,16 +75,14 @@ class FeederModel:
             q_gen_mvar, vm_pu, expected.p_gen_mw, expected.controls, self._knowledge.step_s
         )
 
-    def settled(self, expected: Expectation, q_gen_mvar: FloatArray) -> FloatArray:
-        """The inverters' reactive power at the loop's fixed point, from a first guess."""
-        for _ in range(_MAX_ROUNDS):
-            vm_pu = self.voltages(
-                expected.p_mw, expected.q_mvar - q_gen_mvar, expected.vm_source_pu
-            )
-            previous = q_gen_mvar
-            q_gen_mvar = self._knowledge.inverters.settle(
-                previous, vm_pu, expected.p_gen_mw, expected.controls
-            )
-            if np.abs(q_gen_mvar - previous).max() < SETTLED_MVAR:
-                break
-        return q_gen_mvar
+    def at_rest(self, expected: Expectation) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The inverters' P and Q, and the voltages, at the loop's fixed point."""
+
+        def voltages(p_gen_mw: FloatArray, q_gen_mvar: FloatArray) -> FloatArray:
+            return self.with_generation(expected, p_gen_mw, q_gen_mvar)
+
+        return self._knowledge.inverters.rest_on(voltages, expected.p_gen_mw, expected.controls)
+
+    def settled(self, expected: Expectation, _guess_mvar: FloatArray | None = None) -> FloatArray:
+        """The inverters' reactive power at the loop's fixed point."""
+        return self.at_rest(expected)[1]

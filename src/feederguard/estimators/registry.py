@@ -7,8 +7,9 @@ from functools import partial
 
 from pydantic import Field, field_validator
 
-from feederguard.estimators.baselines import ModelOnly, Oracle, Raw, WeightedLeastSquares
-from feederguard.estimators.pandapower_baselines import PandapowerEstimator
+from feederguard.estimators.baselines.least_squares import Oracle, WeightedLeastSquares
+from feederguard.estimators.baselines.pandapower import PandapowerEstimator
+from feederguard.estimators.baselines.plain import ModelOnly, Raw
 from feederguard.estimators.protocol import Estimator, Knowledge
 from feederguard.estimators.subset_search import SubsetSearch
 from feederguard.plugins import Registry

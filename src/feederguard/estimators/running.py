@@ -11,7 +11,7 @@ import numpy as np
 
 from feederguard.arrays import BoolArray
 from feederguard.errors import RunError
-from feederguard.estimators.baselines import Oracle
+from feederguard.estimators.baselines.least_squares import Oracle
 from feederguard.estimators.protocol import Estimate, Estimator, Knowledge, Readings
 from feederguard.estimators.registry import METHODS
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import copy
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from feederguard.arrays import BoolArray
-from feederguard.estimators.linear import reading_variance, response_variance, source_variance
+from feederguard.errors import DesignError, PowerFlowError
 from feederguard.estimators.model import FeederModel
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.screening import Screen
+from feederguard.estimators.variances import reading_variance, response_variance, source_variance
 from feederguard.logs import silenced
 
 _CERTAIN = 1e-5  # in pu or MW: the smallest standard deviation that pandapower honours
@@ -35,6 +37,11 @@ class PandapowerEstimator:
     gives_intervals = False
 
     def __init__(self, knowledge: Knowledge, algorithm: str) -> None:
+        if not knowledge.feeder.balanced:
+            raise DesignError(
+                f"pandapower-{algorithm} cannot work by phase, and {knowledge.feeder.name} is "
+                'unbalanced; "wls" and "oracle" can'
+            )
         self._knowledge, self._algorithm = knowledge, algorithm
         self._screen, self._model = Screen(knowledge), FeederModel(knowledge)
         feeder, network = knowledge.feeder, knowledge.feeder.network
@@ -55,12 +62,13 @@ class PandapowerEstimator:
         screened = self._screen(readings)
         expected = self._model.expect(readings.time_s, readings.commands)
         # The inverters are expected to answer the last estimate, as in our own fit.
-        if self._vm_pu is None:
-            q_gen_mvar = self._model.settled(expected, np.zeros(feeder.size))
-        else:
-            q_gen_mvar = knowledge.inverters.q_target(
-                self._vm_pu, expected.p_gen_mw, expected.controls
-            )
+        vm_pu, inverters = self._vm_pu, knowledge.inverters
+        if vm_pu is None:
+            vm_pu = np.ones(feeder.size)
+            with suppress(PowerFlowError):
+                vm_pu = self._model.at_rest(expected)[2]
+        q_gen_mvar = inverters.q_target(vm_pu, expected.p_gen_mw, expected.controls)
+        p_gen_mw = inverters.deliver(expected.p_gen_mw, q_gen_mvar, vm_pu, expected.controls)
         vm_variance, power_variance = reading_variance(knowledge)
         prior = knowledge.forecast.errors(readings.time_s).total_variance
         prior = (prior + response_variance(knowledge)).reshape(2, -1)
@@ -70,7 +78,7 @@ class PandapowerEstimator:
             ("v", feeder.buses[heard], screened.values[heard, 0], vm_variance, meter[heard]),
             ("v", self._slack_buses, expected.vm_source_pu, source_variance(knowledge), -1),
         ]
-        forecasts = expected.p_mw, expected.q_mvar - q_gen_mvar
+        forecasts = expected.p_mw + expected.p_gen_mw - p_gen_mw, expected.q_mvar - q_gen_mvar
         wards = self._empty_power.real, self._empty_power.imag
         for k, kind in enumerate("pq"):
             heard, use = screened.usable[:, k + 1], self._off_slack

@@ -1,0 +1,75 @@
+"""The fit of ``subset-search`` without its search: keeping every meter, or told which lie."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from feederguard.arrays import BoolArray
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.search.fitting import Step
+from feederguard.estimators.search.searching import Search
+from feederguard.estimators.search.stories import Shortlist, Story
+from feederguard.estimators.search.tracking import Tracker
+
+_CHI_SQUARED_FALSE_ALARMS = 0.01
+_CERTAIN = -1e4  # the price of a lie that is known
+
+
+class WeightedLeastSquares(Tracker):
+    """Fits the model as declared to every physically possible reading, and learns nothing.
+
+    A step is ``unexplained`` if it fails the chi-squared test at the 1% level.
+    """
+
+    def step(self, readings: Readings) -> Estimate:
+        screened = self._screen(readings)
+        step, fit, ignored = self._fit(readings, screened, self._keep_all)
+        if fit is None:
+            return self._failed("wls")
+        self._memory = self._moved_on(step, fit)
+        powers, ladder = step.powers, step.ladder
+        surprise = (screened.values.T[1:].ravel() - powers.expected) * powers.read
+        misfit = fit.story.misfit() + surprise**2 @ (
+            1 / (ladder.variance + ladder.reading_variance)
+        )
+        readings_used = max(int(step.heard.sum() + powers.read.sum()), 1)
+        failed_test = misfit > chdtri(readings_used, _CHI_SQUARED_FALSE_ALARMS)
+        unexplained = failed_test or ignored or screened.impossible.any()
+        return Estimate(fit.vm_pu.copy(), unexplained=bool(unexplained))
+
+    @staticmethod
+    def _keep_all(step: Step, _before: Story | None) -> Story:
+        return Shortlist(step.evidence(0), np.zeros(0, np.int64)).empty()
+
+
+class Oracle(Tracker):
+    """``subset-search`` with the true liars given. It alone is told who they are.
+
+    Attributes:
+        lying: The ports that lie in the coming step.
+    """
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        super().__init__(knowledge)
+        self.lying: BoolArray = np.zeros(knowledge.feeder.size, bool)
+
+    def step(self, readings: Readings) -> Estimate:
+        feeder, meters = self._knowledge.feeder, self._fitter.hypotheses.meters
+        liars = feeder.any_by_meter(self.lying)
+        search = Search(self._fitter.coupling, int(liars.sum()))
+        innocent = self._memory.story[self._memory.story >= meters]
+        self._memory = replace(self._memory, story=np.r_[np.flatnonzero(liars), innocent])
+
+        def choose(step: Step, before: Story | None) -> Story:
+            step.terms.allowed[:meters] &= liars
+            step.terms.price[:meters] = _CERTAIN
+            return self._choose(search, step, before)
+
+        step, fit, _ = self._fit(readings, self._screen(readings), choose)
+        if fit is None:
+            return self._failed("oracle")
+        self._remember(step, fit, explained=True)
+        return Estimate(fit.vm_pu.copy(), liars[feeder.meter_of])

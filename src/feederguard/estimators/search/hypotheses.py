@@ -1,0 +1,176 @@
+"""What may have happened in a step: lies, and their innocent rivals, each at its price.
+
+A price is in squared standard deviations: minus twice the log of the hypothesis's prior odds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.estimators.protocol import Knowledge
+from feederguard.estimators.search.memory import Memory
+from feederguard.estimators.search.powers import Powers
+from feederguard.estimators.search.precision import Coupling
+
+# An honest meter's bounded error gives at most 6 in one step and 3 in the running mean.
+LIE_PRICE = 13.0
+_COMPANY, _MOST_COMPANY = 3.0, 10  # with k neighbours left out a step ago, 3 ln(1 + k) less
+_POWER_LIE_PRICE = 2.0  # that a meter which lies does so in its powers too
+_LOAD_PRICE = 5.0  # an unusual load, where no power is read
+# As under a Student's t, it costs more where the bounds lie more standard deviations apart.
+_LOAD_TAIL, _USUAL_REACH = 2.5, 4.0
+_UNMETERED_PRICE, _BREAK_PRICE = 13.0, 14.0
+_PROVEN_MODEL = 12.0  # these two cost this much more once the model has fitted for long
+_TAP_PRICE, _TAP_PU = 6.0, 0.05
+_BREAK_PU = 0.02  # the usual step in voltage where an open point has moved
+_INERT = 1e30  # the precision of an unknown that cannot move
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """One step's priors: the first two by unknown, the next three by hypothesis."""
+
+    precision: FloatArray
+    mean: FloatArray
+    price: FloatArray
+    oddness: FloatArray
+    """How unlikely a meter's powers are if it is honest, which lowers its price."""
+    allowed: BoolArray
+    power_price: float = _POWER_LIE_PRICE
+
+
+class Hypotheses:
+    """All hypotheses of a feeder, numbered in this order:
+
+    - each meter lies, which frees its voltages and the powers that it reports;
+    - at each meter the load is unusual, or flows past the meter (from ``meters``);
+    - each source is far from its set-point (from ``first_source``);
+    - the model breaks at a line, as where an open point has moved (from ``first_break``).
+
+    Attributes:
+        shape: For each unknown, the number of its shape.
+        starts: For each hypothesis, its first unknown; and at the end, their count.
+        voltages: For each hypothesis, how many of its first unknowns are false voltages.
+        break_nodes: For each break, a node at the start of its line.
+    """
+
+    def __init__(self, knowledge: Knowledge, coupling: Coupling) -> None:
+        feeder, self._knowledge = knowledge.feeder, knowledge
+        size, meter_of, self.meters = feeder.size, feeder.meter_of, feeder.meter_count
+        self.reads_power = knowledge.meters.channels != ["vm_pu"]
+        sources, width = len(feeder.network.slack_vm_pu), 3 if self.reads_power else 1
+        self.first_source, self.first_break = 2 * self.meters, 2 * self.meters + sources
+        conductors, break_of, beyond = _breaks(knowledge, coupling, 2 * size + sources)
+        firsts = conductors[np.unique(break_of, return_index=True)[1]]
+        self.break_nodes = feeder.network.lines.start[firsts]
+        self.count = self.first_break + len(beyond)
+
+        powers = coupling.readings + np.arange(2 * size)
+        lies = np.concatenate([np.arange(size), powers])[: width * size]
+        others = coupling.readings + 2 * size + np.r_[:sources, sources + conductors]
+        owner = np.concatenate(
+            [
+                np.tile(meter_of, width),
+                self.meters + np.tile(meter_of, 2),
+                self.first_source + np.r_[:sources, sources + break_of],
+            ]
+        )
+        self._order = np.argsort(owner, kind="stable")
+        self.shape = np.concatenate([lies, powers, others])[self._order]
+        self.starts = np.searchsorted(owner[self._order], np.arange(self.count + 1))
+        self._widths = np.diff(self.starts)
+        self.widest = int(self._widths.max())
+        self.voltages = np.bincount(meter_of, minlength=self.count)
+        self._other_precision = np.repeat([_TAP_PU, _BREAK_PU], [sources, len(conductors)]) ** -2.0
+
+        # Liars could stage a break before few meters, so it costs as much as outvoting them.
+        staged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
+        self._break_price = _BREAK_PRICE + LIE_PRICE * staged
+        self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
+        self._capturable = ~knowledge.trusted[self._first_ports]
+        count = min(max(2 * knowledge.max_attacked, 4) + 1, self.meters)
+        self.nearest = feeder.sensitivities.neighbours(count)
+        """For each meter, the nearest meters, itself first."""
+        self._company = self.nearest[:, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)].T.copy()
+
+    def unknowns_of(self, numbers: IntArray) -> tuple[IntArray, IntArray]:
+        """The unknowns of these hypotheses, and each one's first and stop index among them."""
+        widths, spans = self._widths[numbers], np.empty((len(numbers), 2), np.int64)
+        spans[:, 1] = widths.cumsum()
+        spans[:, 0] = spans[:, 1] - widths
+        unknowns = (self.starts[numbers] - spans[:, 0]).repeat(widths)
+        return unknowns + np.arange(len(unknowns)), spans
+
+    def by_meter(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
+        """From a value for each port to one for each meter."""
+        return values if len(values) == self.meters else combine.reduceat(values, self._first_ports)
+
+    def ports_of(self, numbers: IntArray) -> BoolArray:
+        """The ports of the meters among these hypotheses."""
+        marked = np.zeros(self.count, bool)
+        marked[numbers] = True
+        return marked[self._knowledge.feeder.meter_of]
+
+    def model_errors(self, numbers: IntArray, read: BoolArray) -> IntArray:
+        """Those of these hypotheses that hold the model to be wrong, with these powers read."""
+        numbers = numbers[numbers >= self.meters]
+        if not len(numbers):
+            return numbers
+        meters = np.minimum(numbers - self.meters, self.meters - 1)
+        past_meter = (numbers < self.first_source) & read[self._first_ports[meters]]
+        return numbers[past_meter | (numbers >= self.first_break)]
+
+    def terms(self, powers: Powers, heard: BoolArray, memory: Memory) -> Terms:
+        """The priors of a step in which the ports ``heard`` report anything."""
+        size, meters = len(heard), self.meters
+        precision, mean = np.zeros((2, len(self.shape)))
+        loads = 3 * size if self.reads_power else size
+        if self.reads_power:
+            precision[size:loads] = np.where(powers.read, 1 / powers.freed_variance, _INERT)
+            mean[size:loads] = powers.expected - powers.believed
+        precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
+        mean[loads : loads + 2 * size] = powers.unusual_mean
+        precision[loads + 2 * size :] = self._other_precision
+
+        dropped = np.zeros(self.count)
+        dropped[memory.story] = 1
+        proven = _PROVEN_MODEL * memory.fitted
+        read = self.by_meter(powers.read[:size], np.logical_and)
+        price, oddness = np.empty(self.count), np.zeros(self.count)
+        price[:meters] = LIE_PRICE - _COMPANY * np.log1p(dropped[self._company].sum(axis=0))
+        price[meters : 2 * meters] = _UNMETERED_PRICE + proven
+        if not read.all():
+            reach = self.by_meter(powers.reach[:size], np.maximum)
+            unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(np.maximum(reach / _USUAL_REACH, 1))
+            price[meters : 2 * meters][~read] = unusual[~read]
+        price[self.first_source : self.first_break] = _TAP_PRICE
+        price[self.first_break :] = self._break_price + proven
+        oddness[:meters] = self.by_meter(powers.oddness, np.maximum)
+        allowed = np.ones(self.count, bool)
+        allowed[:meters] = self._capturable & self.by_meter(heard, np.logical_or)
+        return Terms(precision[self._order], mean[self._order], price, oddness, allowed)
+
+
+def _breaks(
+    knowledge: Knowledge, coupling: Coupling, first: int
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """The conductors at which the model may break, the break of each, and each break's meters.
+
+    A break needs more than M meters beyond it. Of lines with the same meters, one stands for all.
+    """
+    feeder, live = knowledge.feeder, coupling.linear.live
+    weights = np.zeros((2, coupling.readings))
+    weights[:, : feeder.size] = knowledge.metered / np.bincount(feeder.meter_of)[feeder.meter_of]
+    weights[1] *= np.random.default_rng(0).uniform(0, 10, coupling.readings)
+    line = feeder.network.lines.line
+    reach = abs(coupling.transposed_times(weights)[:, first:]) * live
+    beyond, mark = (np.bincount(line, row).round().astype(float) for row in reach)
+    lines = np.flatnonzero(beyond > max(knowledge.max_attacked, 1))[::-1]
+    # Only neighbours in the list are compared: far lines of a town may match by chance.
+    other = (np.diff(beyond[lines], prepend=-1) != 0) | (np.diff(mark[lines], prepend=-1) != 0)
+    lines = lines[other][::-1]
+    conductors = np.flatnonzero(np.isin(line, lines) & live)
+    return conductors, np.searchsorted(lines, line[conductors]), beyond[lines]
