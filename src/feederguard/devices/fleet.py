@@ -65,8 +65,11 @@ class Fleet:
         if self.lags or not len(self._inverters.sites.ports):
             return False
         self._rounds += 1
+        wanted = self._response.steady(self._inverters.sensed(vm_pu))[:2]
+        if abs(wanted - self._injected).max() < SETTLED_MVAR:
+            return False
         rest = self._inverters.rest_of(self._response, self._injected, vm_pu, SETTLED_MVAR / 100)
-        if abs(rest - self._injected).max() < SETTLED_MVAR:
+        if abs(rest - self._injected).max() < SETTLED_MVAR / 10:  # steep curves magnify rounding
             return False
         self._give(rest if self._rounds < _PATIENT_ROUNDS else (rest + self._injected) / 2)
         return True

@@ -2,33 +2,30 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, ComplexArray, FloatArray
+from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.controls import Commands, Controls
 from feederguard.devices.coupling import Coupling, make_coupling
 from feederguard.devices.curves import curve_scale, make_curve
-from feederguard.devices.lagging import Lag, critical_delay_s
+from feederguard.devices.lagging import Lag
 from feederguard.devices.response import Response
 from feederguard.devices.settings import InverterSettings
 from feederguard.devices.settling import find_rest
 from feederguard.devices.sites import Sites
+from feederguard.devices.stability import Stability
 from feederguard.errors import warn
 from feederguard.grid.feeder import Feeder
 
 __all__ = ["SETTLED_MVAR", "Commands", "Controls", "Inverters"]
 
-SETTLED_MVAR = 1e-10
+SETTLED_MVAR = 1e-9
 """Powers that move by less than this have settled."""
-_SUBSTEP_OF_FASTEST = 0.2  # a substep's share of the closed loop's shortest time constant
 _DELAYS_PER_SWING = 4  # a delayed loop's period is at most this many delays, and one lag
-_STEEPEST_YIELD = 3.0  # MW per Mvar; the circle is steeper only within 5% of its top
 _MAX_FLOWS = 50
-_CACHED_GAINS = 16
 
 
 class Inverters:
@@ -69,7 +66,6 @@ class Inverters:
         self.rating_mva = self.at_ports(rating_mva)
         self.p_max_mw = np.where(self.present, self.rating_mva, np.inf)
         self.q_limit_mvar = self.at_ports(rating_mva * scale * abs(self.curve.share).max())
-        self._gains: dict[bytes, ComplexArray] = {}
 
     def at_ports(self, values: FloatArray, elsewhere: FloatArray | None = None) -> FloatArray:
         """A vector over all ports from one over ``sites.ports``, with ``elsewhere`` or zeros."""
@@ -206,51 +202,17 @@ class Inverters:
         return make_coupling(self.feeder, self.sites)
 
     @cached_property
+    def _stability(self) -> Stability:
+        return Stability(self.settings, self.curve, self.coupling, self._plate)
+
+    @property
     def loop_gain(self) -> float:
         """κ: the spectral radius of reactance times the commissioned curves' steepest slope."""
-        return float(abs(self._gains_at(0.0, self._steepest)).max(initial=0))
-
-    @cached_property
-    def _steepest(self) -> FloatArray:
-        """Mvar per pu."""
-        return self._plate[0] * self._plate[1] * self.curve.steepest * (1 + self.curve.squared)
-
-    def _gains_at(self, p_slope: FloatArray | float, q_slope: FloatArray | float) -> ComplexArray:
-        """The loop's eigenvalues where P and Q fall so steeply with the voltage."""
-        slopes = np.empty((2, len(self.sites.ports)))
-        slopes[0], slopes[1] = p_slope, q_slope
-        key = slopes.tobytes()
-        if (gains := self._gains.get(key)) is None:
-            if len(self._gains) >= _CACHED_GAINS:
-                self._gains.clear()
-            gains = self._gains[key] = self.coupling.gains(slopes) if key else np.zeros(0, complex)
-        return gains
-
-    def _loops(self, response: Response) -> list[tuple[ComplexArray, float]]:
-        """The largest gains that each control loop can reach in this step, and its lag."""
-        rating_mva, limit_mvar = self._plate[0], self.q_limit_mvar[self.sites.ports]
-        q_slope, p_slope = self._steepest * abs(response.tuning[3]), 0.0 * rating_mva
-        room_mw = np.sqrt(np.maximum(rating_mva**2 - limit_mvar**2, 1e-30))
-        if self.curve.reactive_first and (response.tuning[0] > room_mw).any():
-            p_slope = q_slope * np.minimum(limit_mvar / room_mw, _STEEPEST_YIELD)
-        loops = [(self._gains_at(p_slope, q_slope), self.curve.tau_s)]
-        if response.volt_watt_pu:
-            gains = self._gains_at(rating_mva / np.ptp(response.volt_watt_pu), 0.0)
-            loops.append((gains, self.settings.volt_watt_tau_s))
-        return loops
+        return self._stability.loop_gain if self.present.any() else 0.0
 
     def substeps(self, step_s: float, response: Response) -> int:
         """Into how many parts ``lag`` must cut a step, for these curves as they are now."""
-        if not len(self.sites.ports):
-            return 1
-        loops = self._loops(response)
-        rate = sum((1 + abs(gains).max()) / tau_s for gains, tau_s in loops)
-        tau_s = self.curve.tau_s
-        # With real gains, a voltage that is held for this long makes no inverter overshoot.
-        calm = -math.expm1(-step_s / tau_s) * tau_s * rate <= 1
-        if calm and not self.settings.delay_s and abs(np.angle(1 + loops[0][0])).max() < 1:
-            return 1
-        return math.ceil(step_s * rate / _SUBSTEP_OF_FASTEST)
+        return self._stability.of(response).substeps(step_s) if len(self.sites.ports) else 1
 
     def warn_if_unstable(self, step_s: float, response: Response | None = None) -> None:
         """Warn if ``settled`` would show a steady state about which the feeder can oscillate."""
@@ -259,7 +221,7 @@ class Inverters:
             return
         if response is None:
             response = self.response(self.generator_mva, Controls.obeying(self.default_commands()))
-        critical_s = min(critical_delay_s(*loop) for loop in self._loops(response))
+        critical_s = self._stability.of(response).critical_delay_s
         if delay_s > critical_s:
             warn(
                 f"inverters: their loop can oscillate from a delay of {critical_s:.2g} s, and "

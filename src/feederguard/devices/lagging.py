@@ -7,22 +7,11 @@ from collections import deque
 
 import numpy as np
 
-from feederguard.arrays import ComplexArray, FloatArray
+from feederguard.arrays import FloatArray
 from feederguard.devices.coupling import Coupling
 from feederguard.devices.response import Response
 
 _AT_REST_MVAR = 1e-13
-
-
-def critical_delay_s(gains: ComplexArray, tau_s: float) -> float:
-    """The delay from which ``τ dq/dt = -q - λ q(t - delay)`` is unstable for some gain ``λ``.
-
-    A root is on the imaginary axis at ``ω τ = sqrt(|λ|² - 1)``, once the phases add up to π.
-    """
-    gains = gains[abs(gains) > 1]
-    omega_tau = np.sqrt(abs(gains) ** 2 - 1)
-    spare = np.maximum(np.pi - np.arctan(omega_tau) - abs(np.angle(gains)), 0)
-    return float(np.min(tau_s * spare / omega_tau, initial=np.inf))
 
 
 class _Tape:
