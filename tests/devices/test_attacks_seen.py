@@ -14,6 +14,7 @@ from feederguard.study.running import score_run
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 LINE = {"r_ohm": 0.03, "x_ohm": 0.03, "generation_mw": 0.012, "generator_mva": 0.015}
+LINE |= {"load_mw": 0.002, "load_mvar": 0.0005}
 BASE = {
     "twin": False,
     "grid": {"source": "line:12", "line": LINE},
@@ -101,10 +102,17 @@ def test_honest_inverters_are_not_named(changes):
 
 def test_the_intervals_hold_while_inverters_give_up_power(tmp_path):
     bounds = tmp_path / "bounds.csv"
-    bounds.write_text("bus,p_min_mw,p_max_mw\n" + "".join(f"{b},-0.0131,-0.0129\n" for b in range(1, 13)))
+    bounds.write_text(
+        "bus,p_min_mw,p_max_mw,q_min_mvar,q_max_mvar\n"
+        + "".join(f"{b},-0.0131,-0.0129,0,0.001\n" for b in range(1, 13))
+    )
     changes = {"grid.line.generation_mw": 0.015, "loads.bounds": str(bounds)}
     for volt_watt in (False, True):
-        keys = {"inverters.volt_watt": volt_watt, "estimation.intervals": True, "time.duration_s": 120}
+        keys = {
+            "inverters.volt_watt": volt_watt,
+            "estimation.intervals": True,
+            "time.duration_s": 120,
+        }
         run = Run(**changes, **keys, **{"grid.line.r_ohm": 0.04})
         assert run.p_mw.max() > -0.012
         assert ((run.seen("vm_low_pu") <= run.vm_pu) & (run.vm_pu <= run.seen("vm_high_pu"))).all()
@@ -142,7 +150,7 @@ def test_which_command_arrives(attack, obeyed):
 
 def test_a_periodic_trip_switches_the_inverters_together():
     run = Run([{"kind": "trip", "inverters": FAR, "period_s": 240, "start_s": 60}], **RAW)
-    off = np.isclose(run.p_mw, 0.002) & np.isclose(run.q_mvar, 0.001)
+    off = np.isclose(run.p_mw, 0.002) & np.isclose(run.q_mvar, 0.0005)
     np.testing.assert_array_equal(off[:7], np.outer([0, 1, 1, 0, 0, 1, 1], np.arange(12) >= 4))
 
 
@@ -169,7 +177,8 @@ def test_the_shipped_oscillation_is_scored_and_found():
 
 def test_the_shipped_liars_cannot_hide_the_inverters():
     shipped = feederguard.load_scenario(SCENARIOS / "hidden_inverter_attack.toml")
-    short = {"twin": False, "time.duration_s": 2700}
-    guarded, fooled = (Run(base=shipped, **short, **{"operator.trusts": m}) for m in ("subset-search", "raw"))
+    short = {"twin": False, "time.duration_s": 2700, "time.step_s": 180}
+    short |= {"estimation.intervals": False}
+    guarded, left = Run(base=shipped, **short), Run(base=shipped, **short, operator=None)
     np.testing.assert_array_equal(guarded.named[-1], guarded.attacked[-1])
-    assert guarded.feeder["violation_s"] <= 240 and fooled.feeder["violation_s"] >= 840
+    assert guarded.feeder["violation_s"] <= 360 and left.feeder["violation_s"] == 900

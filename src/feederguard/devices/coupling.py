@@ -14,7 +14,7 @@ MAX_DENSE_PORTS = 250
 """Up to this many ports with inverters, matrices are faster than the grid's sparse factors."""
 _COLUMNS_AT_ONCE = 32  # bounds the working memory on a town with few inverters
 _ARNOLDI_STEPS = 24
-_NEWTON_ACCURACY = 1e-4  # of a linear solve, which the next Newton step improves on
+_NEWTON_ACCURACY = 1e-3  # of a linear solve, which the next Newton step improves on
 
 
 class Coupling:

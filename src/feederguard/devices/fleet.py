@@ -57,7 +57,7 @@ class Fleet:
             )
         else:
             inverters.warn_if_unstable(self._step_s, response)
-            injected = inverters.rest_of(response, self._injected, vm_pu, SETTLED_MVAR / 100)
+            injected = inverters.towards_rest(response, self._injected, vm_pu)
         self._give(injected)
 
     def answer(self, vm_pu: FloatArray) -> bool:
@@ -68,7 +68,7 @@ class Fleet:
         wanted = self._response.steady(self._inverters.sensed(vm_pu))[:2]
         if abs(wanted - self._injected).max() < SETTLED_MVAR:
             return False
-        rest = self._inverters.rest_of(self._response, self._injected, vm_pu, SETTLED_MVAR / 100)
+        rest = self._inverters.towards_rest(self._response, self._injected, vm_pu)
         if abs(rest - self._injected).max() < SETTLED_MVAR / 10:  # steep curves magnify rounding
             return False
         self._give(rest if self._rounds < _PATIENT_ROUNDS else (rest + self._injected) / 2)

@@ -26,6 +26,7 @@ SETTLED_MVAR = 1e-9
 """Powers that move by less than this have settled."""
 _DELAYS_PER_SWING = 4  # a delayed loop's period is at most this many delays, and one lag
 _MAX_FLOWS = 50
+_ROUND_SHARE = 2e-3  # of a round's move; the linear grid is wrong by more
 
 
 class Inverters:
@@ -158,20 +159,29 @@ class Inverters:
         tolerance_mvar: float = SETTLED_MVAR / 100,
     ) -> tuple[FloatArray, FloatArray]:
         """P and Q at the loop's fixed point, on a linear grid that has ``vm_pu`` at ``p_mw`` and
-        ``q_mvar``. Repeated with the true voltages, it reaches the true one in a few rounds."""
+        ``q_mvar``. Repeated with the true voltages, it reaches the true one in a few rounds.
+
+        Warns if there is no such point.
+        """
         if not len(self.sites.ports):
             return p_gen_mw, np.zeros_like(q_mvar)
         injected = np.array([p_mw, q_mvar]).take(self.sites.ports, axis=1)
         response = self.response(p_gen_mw, controls)
-        injected = self.rest_of(response, injected, vm_pu, tolerance_mvar)
+        injected = self._find_rest(response, injected, vm_pu, tolerance_mvar, 0.0)
         return self.at_ports(injected[0], p_gen_mw), self.at_ports(injected[1])
 
-    def rest_of(
-        self, response: Response, injected: FloatArray, vm_pu: FloatArray, tolerance_mvar: float
+    def towards_rest(
+        self, response: Response, injected: FloatArray, vm_pu: FloatArray
     ) -> FloatArray:
-        """``rest``, for rows of P and Q over ``sites.ports``. Warns if there is none."""
+        """One round of ``rest`` for rows of P and Q over ``sites.ports``, no more exact than the
+        linear grid deserves."""
+        return self._find_rest(response, injected, vm_pu, SETTLED_MVAR / 100, _ROUND_SHARE)
+
+    def _find_rest(
+        self, response: Response, injected: FloatArray, vm_pu: FloatArray, *tolerances: float
+    ) -> FloatArray:
         sensed_pu = self.sensed(vm_pu)
-        injected, found = find_rest(response, self.coupling, sensed_pu, injected, tolerance_mvar)
+        injected, found = find_rest(response, self.coupling, sensed_pu, injected, *tolerances)
         if not found:
             warn(
                 "inverters: their loop with the grid comes to no rest, so their output is not on "
@@ -186,11 +196,15 @@ class Inverters:
         controls: Controls,
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
         """P, Q and voltages at the fixed point with a power flow ``voltages(p_mw, q_mvar)``."""
-        p_mw, q_mvar = p_gen_mw, np.zeros_like(p_gen_mw)
+        response = self.response(p_gen_mw, controls)
+        injected = response.tuning[0] * [[1.0], [0.0]]
         for _ in range(_MAX_FLOWS):
-            vm_pu, before = voltages(p_mw, q_mvar), (p_mw, q_mvar)
-            p_mw, q_mvar = self.rest(p_mw, q_mvar, vm_pu, p_gen_mw, controls)
-            if abs(np.subtract((p_mw, q_mvar), before)).max() < SETTLED_MVAR:
+            p_mw, q_mvar = self.at_ports(injected[0], p_gen_mw), self.at_ports(injected[1])
+            vm_pu, before = voltages(p_mw, q_mvar), injected
+            if not injected.size:
+                break
+            injected = self.towards_rest(response, injected, vm_pu)
+            if abs(injected - before).max() < SETTLED_MVAR:
                 break
         else:
             warn(f"inverters: the loop with the grid did not settle in {_MAX_FLOWS} power flows")

@@ -18,7 +18,8 @@ class Oscillation:
     """Follows each port's voltage from turning point to turning point.
 
     An oscillation is sustained after six swings in a row that are alike in size and duration, last
-    at most a minute each, and do not die away. Its amplitude is half the largest of them.
+    at most a minute each, and do not die away. Its amplitude is half the largest of them. It goes
+    on until its swings have halved.
 
     Args:
         step_s: The time between calls of ``add``. Beyond ``LONGEST_STEP_S`` nothing is found.
@@ -62,7 +63,7 @@ class Oscillation:
         further = turned | (onward_pu > 0) | np.isnan(self._peak_pu)
         self._peak_pu = np.where(further, vm_pu, self._peak_pu)
         # One that misses its next turn has stopped.
-        going_on = self._steps - self._turn_step <= 2 * self._lengths[-1] + 1
+        going_on = self._steps - self._turn_step <= self._lengths[-2:].sum(axis=0) + 1
         self.present_pu = float((self._sustained_pu * going_on).max(initial=0))
         self.amplitude_pu = max(self.amplitude_pu, self.present_pu)
 
@@ -80,4 +81,6 @@ class Oscillation:
             & (periods.max(axis=0) <= 1.25 * periods.min(axis=0) + 1)
             & (lengths.max(axis=0) * self._step_s <= _LONGEST_SWING_S)
         )
-        self._sustained_pu[ports] = sustained * sizes.max(axis=0) / 2
+        before_pu = self._sustained_pu[ports]
+        lasts = (swing_pu / 2 >= _LEAST_OF_LARGEST * before_pu) & (lengths[-1] <= periods[-2] + 1)
+        self._sustained_pu[ports] = np.where(sustained, sizes.max(axis=0) / 2, lasts * before_pu)

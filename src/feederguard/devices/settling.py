@@ -7,7 +7,7 @@ from feederguard.devices.coupling import Coupling
 from feederguard.devices.response import Response
 
 _MAX_STEPS = 3000
-_NEWTON_STEPS = 8  # enough wherever Newton's method does not cycle among the curves' corners
+_NEWTON_STEPS = 12  # enough wherever Newton's method does not cycle among the curves' corners
 _ROUNDING_PU = 1e-14
 # A step along the loop's own path is kept if its outcome is this close to the prediction.
 _TRUSTED_MISS = 0.5
@@ -19,6 +19,7 @@ def find_rest(
     vm_pu: FloatArray,
     injected: FloatArray,
     tolerance_mvar: float,
+    share: float = 0.0,
 ) -> tuple[FloatArray, bool]:
     """Solve ``u = vm + rise(steady(u) - injected)`` for the sensed voltages ``u``.
 
@@ -32,6 +33,7 @@ def find_rest(
         vm_pu: The sensed voltages while the inverters give ``injected``.
         injected: Rows of P and Q.
         tolerance_mvar: How far the result may be from the curves, in MW and Mvar.
+        share: Or this share of how far ``injected`` is from them, if that is more.
 
     Returns:
         Rows of P and Q, and whether they meet the tolerance.
@@ -48,6 +50,8 @@ def find_rest(
 
     start = vm_pu, *look(vm_pu)
     u, state, gap = start
+    if share:
+        tolerance_mvar = max(tolerance_mvar, share * abs(state[:2] - injected).max())
     inverted = response.tuning[3] < 0
     for _ in range(0 if inverted.any() else _NEWTON_STEPS):
         u = u + coupling.close(state[2:], gap)
