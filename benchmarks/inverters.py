@@ -184,5 +184,55 @@ def main(quick: bool = False) -> None:
     common.publish("inverters_harm", harms)
 
 
+def section() -> str:
+    table, harms = common.results("inverters").fillna(0), common.results("inverters_harm")
+    sums = table.groupby(["grid", "case"], sort=False).sum(numeric_only=True)
+    rows = [
+        (
+            *key,
+            f"{row.visible:,.0f}",
+            f"{100 * row.named / row.visible:.1f}",
+            f"{100 * row.accused_steps / row.honest_steps:.3f}",
+        )
+        for key, row in sums.iterrows()
+    ]
+    metered = table[table.case != "V"]
+    worst = metered.loc[(metered.named / metered.visible).idxmin()]
+    alone = table[table.case == "V"].sum(numeric_only=True)
+    outcome = harms.set_index(["grid", "case"])
+
+    def change(grid: str, key: str, spec: str) -> str:
+        before, after = (outcome.loc[(grid, case), key] for case in ("no operator", "disconnect"))
+        return f"from {before:{spec}} to {after:{spec}}"
+
+    def price(grid: str) -> str:
+        return f"for {outcome.loc[(grid, 'disconnect'), 'curtailed_kwh']:,.0f} kWh of generation"
+
+    header = "Grid", "Metered", "Off by over 1 kvar", "Named in 5 steps, %", "Honest accused, %"
+    european = ""
+    if "European LV" in outcome.index:
+        european = (
+            f" With the 14 farthest inverters of the European feeder inverted for five hours, it "
+            f"goes {change('European LV', 'violation_s', ',.0f')} s, {price('European LV')}."
+        )
+    return f"""## Are attacked inverters named?
+
+{common.markdown(header, rows)}
+
+Again and again, a random quarter of the inverters is inverted, shifted, steepened, given a false
+voltage or tripped for ten steps. rural3 has its own PV, over six weeks in steps of 15 minutes; the
+European LV feeder has 5 kVA at every second house, over three days in steps of one minute. With
+liars, M meters elsewhere (10 and 3) give false readings. The last column counts inverter-steps.
+
+The worst case is `{worst.attack}` on {worst.grid}, with {worst.named:.0f} of {worst.visible:.0f} named.
+Voltages alone name no inverter. They raised an alarm in {alone.alarms:.0f} of these {alone.attacks:.0f} attacks, and in
+{alone.false_alarm_steps:.0f} steps without one.
+
+Disconnecting those named takes the time outside the limits in `hidden_inverter_attack.toml`
+{change("hidden_inverter_attack", "violation_s", ",.0f")} s, {price("hidden_inverter_attack")}.{european} In
+`oscillation.toml` the sustained amplitude goes {change("oscillation", "oscillation_pu", ".3f")} pu, {price("oscillation")}.
+"""
+
+
 if __name__ == "__main__":
     common.command_line(main)

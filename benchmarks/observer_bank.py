@@ -1,4 +1,4 @@
-"""Design time of the observer bank, and a batched step against loops over observers.
+"""A batched step of the observer bank against loops over observers.
 
 Every contender advances the same observers from the same states to the same tolerance. All use
 the library's vectorised selection, so the ratio measures the batching of the observers alone.
@@ -6,12 +6,11 @@ the library's vectorised selection, so the ratio measures the batching of the ob
 
 from __future__ import annotations
 
-import argparse
 import copy
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
+import common
 import numpy as np
 from scipy.integrate import RK45, solve_ivp
 
@@ -21,13 +20,13 @@ RTOL, ATOL = 1e-7, 1e-10
 TAU_S, SLOPE = 2.0, 4.0
 
 
-def line(n: int, tau_spread: float = 1.0) -> LureSystem:
+def line(n: int) -> LureSystem:
     """The paper's line of ``n`` customers in per unit, with a loop gain below 2 at any ``n``."""
     along = np.arange(1, n + 1) * 0.5 / n**2
     H = -2 * np.minimum.outer(along, along) - 0.01 * np.eye(n)
     return LureSystem(
-        A=np.diag(rates := -1 / np.linspace(TAU_S, TAU_S * tau_spread, n)),
-        G=np.diag(-rates),
+        A=-np.eye(n) / TAU_S,
+        G=np.eye(n) / TAU_S,
         H=H,
         C=H,
         phi=lambda z: (SLOPE * (z - z.clip(-0.02, 0.02))).clip(-0.1, 0.1),
@@ -70,28 +69,7 @@ def observer_rates(design: BankDesign, readings: np.ndarray, w: np.ndarray) -> l
     return [make(reads) for reads in design.subsets.reads]
 
 
-def timed(work: Callable, repeats: int = 1) -> tuple[float, object]:
-    best_s = np.inf
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = work()
-        best_s = min(best_s, time.perf_counter() - start)
-    return best_s, result
-
-
-def design_table(quick: bool) -> None:
-    print("| N | M | time constants | observers | design, s | decay rate, 1/s |")
-    print("|---|---|---|---|---|---|")
-    cases = [(15, 3, 1.0), (15, 3, 2.0), (30, 1, 1.0), (30, 1, 2.0)]
-    for n, m, spread in cases if quick else [*cases, (120, 1, 1.0), (120, 1, 2.0)]:
-        seconds, design = timed(partial(design_bank, line(n, spread), m))
-        print(
-            f"| {n} | {m} | {'equal' if spread == 1 else 'unequal'} | {len(design.subsets):,} "
-            f"| {seconds:.3f} | {design.decay_rate_per_s:.3f} |"
-        )
-
-
-def step_rows(design: BankDesign, step_s: float) -> None:
+def step_rows(design: BankDesign, step_s: float) -> Iterator[dict[str, object]]:
     """Time one step just after the loads change, with ``M`` meters lying."""
     n = design.system.n_states
     w = np.linspace(0.02, 0.09, n)
@@ -114,31 +92,45 @@ def step_rows(design: BankDesign, step_s: float) -> None:
         design.subsets.select(estimates)
         return estimates
 
-    batch_s, batched = timed(batch, repeats=3)
     method = "RK45" if step_s < 60 else "LSODA"
     loops = {f"`solve_ivp`, {method}": partial(by_solve_ivp, method=method)}
     if method == "RK45":
         loops["same method, written out"] = by_hand
     for name, advance in loops.items():
-        loop_s, looped = timed(partial(loop, advance), repeats=3 if step_s < 1 else 1)
-        print(
-            f"| {step_s:g} | {name} | {1e3 * loop_s:,.0f} | {1e3 * batch_s:,.1f} "
-            f"| {loop_s / batch_s:.1f} | {np.abs(looped - batched).max():.0e} |"
-        )
+        looped = partial(loop, advance)
+        difference = abs(looped() - batch()).max()
+        loop_ms, batch_ms = common.cpu_ms(looped, batch, repeats=1, rounds=1 if step_s > 1 else 3)
+        yield {
+            "observers": len(design.subsets),
+            "step_s": step_s,
+            "loop": name,
+            "loop_ms": loop_ms,
+            "batch_ms": batch_ms,
+            "largest_difference": difference,
+        }
 
 
 def main(quick: bool = False) -> None:
-    design_table(quick)
-    n, m = (9, 2) if quick else (15, 3)
-    design = design_bank(line(n), m)
-    print(f"\nOne step for N = {n}, M = {m} ({len(design.subsets):,} observers):\n")
-    print("| step, s | loop over observers | loop, ms | batch, ms | ratio | largest difference |")
-    print("|---|---|---|---|---|---|")
-    for step_s in (0.1, 1.0, 900.0):
-        step_rows(design, step_s)
+    design = design_bank(line(7), 1) if quick else design_bank(line(13), 2)
+    steps_s = 0.1, 1.0, 900.0
+    common.publish("observer_bank", [row for s in steps_s for row in step_rows(design, s)])
+
+
+def section() -> str:
+    table = common.results("observer_bank")
+    rows = [
+        (f"{r.step_s:g}", r.loop, f"{r.batch_ms:,.1f}", f"{r.loop_ms / r.batch_ms:.0f}")
+        for r in table.itertuples()
+    ]
+    return f"""## What does a step of the paper's observer bank cost?
+
+{common.markdown(("Step, s", "Against a loop with", "Bank, ms", "Times faster"), rows)}
+
+`LureBank` advances the {table.observers[0]:,} observers for 13 sensors and 2 liars as one batch. The loops
+advance the same observers one by one, from the same states to the same tolerance. No batch saves the
+bank from its number of observers, which is why real feeders need `subset-search`.
+"""
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="a small bank, to check the script")
-    main(parser.parse_args().quick)
+    common.command_line(main)
