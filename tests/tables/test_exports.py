@@ -115,6 +115,15 @@ def test_row_per_day(read):
         assert_allclose(kw(table, 1), 2 * (kwh[:, 0] + kwh[:, 1] - kwh[:, 2]).ravel(), atol=1e-12)
 
 
+def test_row_per_day_needs_a_unit(read):
+    text = "meter,date,00:00,06:00,12:00,18:00\n8,2016-06-21,6,12,18,24"
+    with pytest.raises(TableError, match=r"tables\.unit"):
+        read(text, read_profiles)
+    table = read(text, read_profiles, unit="kWh")
+    assert table.start == datetime(2016, 6, 21)
+    assert_allclose(kw(table), [1, 2, 3, 4])
+
+
 def test_long_table_of_half_hours(read, said):
     """Low Carbon London's layout, with a repeated row and a Null between two half hours."""
     text = "LCLid,stdorToU,DateTime,KWH/hh (per half hour) \n" + "".join(
@@ -233,6 +242,9 @@ def test_zero_volts(read, said):
         ("time", ["04:00", "05:00"], {"start": NOON}),
         ("time", ["16-06-21 04:00", "16-06-21 05:00"], {"date_order": "year-first"}),
         ("time", ["201606210400", "201606210500"], {}),
+        ("date,hour", ["2016-06-21 04:00,4", "2016-06-21 05:00,5"], {}),
+        ("timestamp,hour,interval", ["2016-06-21 04:00,0,60", "2016-06-21 05:00,0,60"], {}),
+        ("date,period", ["2016-06-21 04:00,9", "2016-06-21 05:00,11"], {}),
         ("date,hour", ["20160621,4", "20160621,5"], {}),
         ("date,Time [min]", ["21.06.2016,240", "21.06.2016,300"], {}),
         ("from,to", ["2016-06-21 04:00,2016-06-21 05:00", "2016-06-21 05:00,2016-06-21 06:00"], {}),

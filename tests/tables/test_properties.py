@@ -2,6 +2,7 @@
 
 import io
 from datetime import UTC, datetime, timedelta
+from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -125,4 +126,4 @@ def test_sorting_on_disk_is_stable_and_splits_no_time(small_chunks, seed):
     cells["time"], cells["line"] = rng.integers(0, 10 + 50 * seed, 400), np.arange(400)
     windows = list(in_time_order(np.split(cells, np.sort(rng.integers(400, size=9)))))
     assert_array_equal(np.concatenate(windows), cells[np.argsort(cells["time"], kind="stable")])
-    assert all(a["time"][-1] < b["time"][0] for a, b in zip(windows, windows[1:], strict=False))
+    assert all(a["time"][-1] < b["time"][0] for a, b in pairwise(windows))

@@ -19,6 +19,7 @@ from feederguard.tables.spellings import (
     POWER_ROLES,
     ROLES,
     TIME_ROLES,
+    TIME_WORDS,
     Heading,
     fold,
     signs_as_words,
@@ -79,6 +80,8 @@ class Header:
         self._by_table = False
         self.headings = [self._long(cell.strip()) for cell in cells]
         roles = {heading.role for heading in self.headings}
+        if "time" in roles:
+            self.headings = [Heading(h.text) if h.word == "hour" else h for h in self.headings]
         self.counts_rows = (
             layout.timed and bool(options.step_s) and roles.isdisjoint([*TIME_ROLES, "bus"])
         )
@@ -172,7 +175,8 @@ class Header:
         for position, heading in enumerate(self.headings):
             if heading.role == "value" and "value" not in self.layout.channels:
                 bare = self.bare(heading.text)
-                if stated or not (self.by_row or bare.unit or heading.of_day_s is not None):
+                plain = heading.of_day_s is not None and bare.role == "vm_pu"
+                if stated or not (self.by_row or bare.unit or plain):
                     self.headings[position] = Heading(heading.text)
                 elif not self.by_row:
                     times = {"of_day_s": heading.of_day_s, "span_s": heading.span_s}
@@ -218,7 +222,7 @@ class Header:
                 )
             if self.wide and heading.meter is None and role in self.layout.channels:
                 del chosen[first]
-                if heading.word in ("vm", "v", "u", "p", "q", "voltage", "power"):
+                if heading.word and squeeze(heading.text) == heading.word + heading.unit:
                     problems.append(f"{heading.text!r} names no bus, but others do. Add one.")
         if missing := self._missing():
             problems.append(self._explain(missing))
@@ -231,7 +235,7 @@ class Header:
             heading.reported == self.layout.measured,  # stored results hold the truth beside it
             squeeze(heading.text) == squeeze(heading.role or ""),
             heading.word == "bus",
-            heading.word in BUS_WORDS,
+            heading.word in BUS_WORDS + TIME_WORDS,
             heading.word != "id",
             heading.unit not in ("name", "end"),
         )
@@ -256,8 +260,8 @@ class Header:
         text = heading.text
         if fold(text) in self._map and not heading.word:
             return [
-                f"tables.columns says that {text!r} means {self.meaning(text)!r}, which is unknown. "
-                'Give a heading such as "time", "meter", "vm_v", "import_kwh" or "3 [kW]".'
+                f"tables.columns says that {text!r} means {self.meaning(text)!r}, which is "
+                'unknown. Give a heading such as "time", "meter", "vm_v", "import_kwh" or "3 [kW]".'
             ]
         if not self.wide:
             absent = {*self._missing(), *self.layout.channels, "bus"} - self._roles
@@ -272,11 +276,13 @@ class Header:
         needs += layout.required or ["one of " + ", ".join(layout.channels)]
         wide = ", or a time and a column per bus" if layout.timed else ""
         found = ", ".join(repr(heading.text[:30]) for heading in self.headings[:10])
-        untimed = " Rows without a time need tables.step_s." if "time_s" in missing else ""
+        hint = " Rows without a time need tables.step_s." if "time_s" in missing else ""
+        if any(self._long(heading.text).role == "value" for heading in self.headings):
+            hint += ' Values without a unit need tables.unit, such as "kWh" or "kW".'
         return (
             f"no column {', '.join(missing)} among {found}. "
             f"A table of {layout.kind} needs a header with {', '.join(needs)}{wide}. "
-            f"Rename a column, or {_MAP_HINT}.{untimed}"
+            f"Rename a column, or {_MAP_HINT}.{hint}"
         )
 
 

@@ -12,7 +12,16 @@ from feederguard.tables.buses import BusFinder, Meter
 from feederguard.tables.cells import Chunk, quote
 from feederguard.tables.model import TableOptions
 from feederguard.tables.sheets import Sheet
-from feederguard.tables.spellings import IGNORE, Heading, fold, phase_name, spell, unit_heading
+from feederguard.tables.spellings import (
+    IGNORE,
+    POWER_ROLES,
+    Heading,
+    fold,
+    phase_name,
+    spell,
+    squeeze,
+    unit_heading,
+)
 
 _ROW_KEYS = ("bus", "phase", "quantity", "unit")
 _ALL_PHASES = ("", "-", "abc", "123", "total", "all", "sum", "nan", "none", "n/a")
@@ -93,7 +102,7 @@ class SeriesList:
                 numbers.append(_SKIP)
                 continue
             day = heading.of_day_s is not None
-            tag = fold(row.get("quantity", "")) if found is not heading else ""
+            tag = squeeze(row.get("quantity", "")) if found is not heading else ""
             key = (own, found.phase or phase, tag, found.unit, None if day else column)
             if key not in self._numbers:
                 self._numbers[key] = len(self.all)
@@ -119,6 +128,8 @@ class SeriesList:
         found = spell(f"{meaning} [{unit}]" if unit else meaning, self._options.unit)
         if not quantity:
             found = unit_heading(unit) if unit else header.bare(heading.text)
+        if found.role in POWER_ROLES and not found.unit:
+            found = Heading(text)
         if found.role in header.layout.channels:
             return replace(found, text=text or heading.text)
         if found.role is None:

@@ -34,6 +34,7 @@ def _with_energy(units: dict[str, float]) -> dict[str, float]:
     return units | {f"{unit}h": factor for unit, factor in units.items()}
 
 
+TIME_WORDS = ("time", "timestamp", "datetime")
 BUS_WORDS = ("bus", "meter", "node")
 # These name the meter only in a table whose other headings name no bus.
 OTHER_METER_WORDS = (
@@ -43,7 +44,7 @@ OTHER_METER_WORDS = (
 ROLES: dict[str, tuple[Iterable[str], dict[str, float]]] = {
     "time_s": (("time", "t"), _SECONDS),
     "time": (
-        ("time", "timestamp", "datetime", "tstp", "interval", "period", "timeofday", "readtime"),
+        (*TIME_WORDS, "tstp", "interval", "period", "timeofday", "readtime"),
         _plain("start end"),
     ),
     "date": (("date", "day"), _plain("")),
@@ -83,10 +84,10 @@ _SPELLINGS = {
     for word in words
     for unit, factor in units.items()
 }
-_SPELLINGS |= dict.fromkeys(("hour", "hourofday"), ("time_s", "time", "h", 3600.0))
+_SPELLINGS |= dict.fromkeys(("hour", "hourofday"), ("time_s", "hour", "h", 3600.0))
 _SPELLINGS |= {unit: ("vm_pu", "", unit, 1e-3) for unit in ("volt", "volts")}
 _SPELLINGS |= {
-    spelling: ("time", "time", end, 1.0)
+    spelling: ("time", "interval", end, 1.0)
     for end, other in (("start", "from"), ("end", "to"))
     for spelling in (end, other, f"{end}time", f"{end}datetime", f"interval{end}ing")
 }
@@ -224,7 +225,7 @@ def _lookup(text: str) -> Heading | None:
     if found is None and (bracket := BRACKETS.search(text)):
         outside = _SPELLINGS.get(squeeze(BRACKETS.sub("", text)))
         # Brackets may repeat the unit or describe a bus, but not name another unit.
-        described = outside and outside[0] in ("bus", "quality", "phase")
+        described = outside and outside[0] in ("bus", "quality")
         if outside and (described or squeeze(bracket[0]) in (outside[2], "")):
             found = outside
     return Heading(text, *found) if found else None

@@ -18,6 +18,7 @@ from feederguard.tables.dates import DAY_US, SECOND_US, ZONE_HOURS, Written
 from feederguard.tables.model import TableOptions, known_zone
 from feederguard.tables.numbers import NumberReader, scaled
 from feederguard.tables.sheets import Sheet
+from feederguard.tables.spellings import TIME_WORDS
 
 _SAMPLE = 50  # different texts that show how a file writes its times
 _NUMBER = r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?"
@@ -51,7 +52,8 @@ class TimeReader:
         self._sheet, self._numbers, self._options = sheet, numbers, options
         self._findings, self._first_line, self._rows = sheet.findings, 0, 0
         self._hours = self._has_hours()
-        self.dated = self._hours or not ("time_s" in sheet.keys or sheet.header.counts_rows)
+        elapsed = "time_s" in sheet.keys and not self._hour_is_spare
+        self.dated = self._hours or not (elapsed or sheet.header.counts_rows)
         self._sample = self._sample_texts() if self.dated else pa.array([], pa.string())
         self.of_day = self.dated and bool(matches(self._sample, _OF_DAY).all())
         self.span_s = _range_length_s(self._sample.to_pylist())
@@ -64,6 +66,11 @@ class TimeReader:
         self.zone, self._offset_us = self._zone()
         if self.by_day:  # such rows are equally long on the days when the clocks change
             self.zone = None
+
+    @property
+    def _hour_is_spare(self) -> bool:
+        """A column "hour" never counts elapsed time beside a date."""
+        return "date" in self._sheet.keys and self._sheet.keys["time_s"].word == "hour"
 
     @property
     def by_day(self) -> bool:
@@ -112,7 +119,8 @@ class TimeReader:
             most_s, least_s = max(most_s, seconds.max()), min(least_s, seconds.min())
             plain &= not chunk.keys["date"].matches(r".*[ t][0:]*[1-9][\d:]*:.*|.*:0*[1-9].*").any()
         if not plain or most_s > 86_400:
-            self._findings.notes.append(f"{keys['date'].text!r} is ignored beside elapsed times")
+            spare = keys["time_s" if self._hour_is_spare else "date"]
+            self._findings.notes.append(f"ignored: {spare.text!r}")
             return False
         if least_s > 0 and most_s == 86_400 and self._options.stamp == "auto":
             self._findings.warn(
@@ -167,6 +175,8 @@ class TimeReader:
         date, time = chunk.keys.get("date"), chunk.keys.get("time")
         if time is None:
             return chunk.keys["date"]
+        if date and time.heading.word not in TIME_WORDS and time.matches(_NUMBER).all():
+            return date  # the number of a period, or its length
         if date is None or not time.matches(_OF_DAY).any():
             return time
         day = pc.replace_substring(date.text, " 00:00:00", "")  # Excel's dates carry a midnight
