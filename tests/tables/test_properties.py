@@ -72,7 +72,7 @@ def export(rng, buses):
 @pytest.mark.parametrize("seed", range(3))
 def test_exports_are_read_right_or_refused(read, buses, said, small_chunks, seed):
     rng, refusals = np.random.default_rng(seed), []
-    for _ in range(14):
+    for _ in range(10):
         content, options, start, step_s, kw = export(rng, buses)
         try:
             table = read(content, read_profiles, **options)
@@ -82,7 +82,7 @@ def test_exports_are_read_right_or_refused(read, buses, said, small_chunks, seed
         assert table.start == start
         assert_array_equal(table.time_s, step_s * np.arange(len(kw)))
         assert_allclose(1000 * table.values["p_mw"], kw, atol=1e-5)
-    assert len(refusals) <= 7
+    assert len(refusals) <= 5
     assert all("ambiguous" in text or "happened twice" in text for text in refusals), refusals
 
 

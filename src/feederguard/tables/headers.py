@@ -81,7 +81,9 @@ class Header:
         self.headings = [self._long(cell.strip()) for cell in cells]
         roles = {heading.role for heading in self.headings}
         if "time" in roles:
-            self.headings = [Heading(h.text) if h.word == "hour" else h for h in self.headings]
+            self.headings = [
+                replace(h, role=IGNORE) if h.word == "hour" else h for h in self.headings
+            ]
         self.counts_rows = (
             layout.timed and bool(options.step_s) and roles.isdisjoint([*TIME_ROLES, "bus"])
         )

@@ -38,7 +38,7 @@ def read_telemetry(path: Path, buses: Buses, options: TableOptions = _DEFAULTS) 
         >>> buses = Buses(np.array([3, 5]), ["Mill", "Farm"], np.array([0.4, 0.4]))
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = Path(folder, "readings.csv")
-        ...     _ = path.write_text("time_s;meter;U [V]\\\\n0;Farm;404\\\\n60;3;396\\\\n")
+        ...     _ = path.write_text("time_s;meter;U [V]\\n0;Farm;404\\n60;3;396\\n")
         ...     read_telemetry(path, buses).values["vm_pu"]
         array([[ nan, 1.01],
                [0.99,  nan]])
