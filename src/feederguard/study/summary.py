@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from feederguard.errors import warn
+from feederguard.grid.profiles import ConstantProfiles
 from feederguard.simulators.setup import Parts
 
 
@@ -19,7 +20,7 @@ def describe_bounds(parts: Parts, has_truth: bool) -> dict[str, Any]:
         kind, knows = bounds, "The power bounds come from the days before the first step."
     elif bounds != "auto":
         kind, knows = "table", f"The power bounds are those of {Path(bounds).name}."
-    elif parts.profiles.recorded or Path(parts.setup.loads.profiles).is_absolute():
+    elif not isinstance(parts.profiles, ConstantProfiles):
         kind, ahead = bounds, True
         period = "the simulated period included" if has_truth else "whatever period they cover"
         knows = (
