@@ -2,72 +2,115 @@
 
 from __future__ import annotations
 
+import copy
 import time
+from typing import Any
 
 import numpy as np
-from common import CHANNEL_SETS, command_line, print_table, simbench
-from feederguard.grid.sources import load_net
-from mosaik_components.pandapower import Simulator
+from common import CHANNEL_SETS, command_line, markdown, publish, results, simbench
 
 from feederguard import Scenario
+from feederguard.grid import load_feeder
 from feederguard.study.check import check_scenario
 from feederguard.study.records import StepRecord
 from feederguard.study.world import simulate
 
 GRID = simbench("rural3")
-WARM_UP_STEPS = 5  # both sides compile with numba at first
-ATTACK = {"kind": "bias", "place": "cluster", "count": 2, "value": 0.08}
+TARGET = 15
+# The simulators do not step in lockstep, so a run's first and last steps are not typical.
+MARGIN_STEPS = 40
+CASES = [("V", 0, 1), ("V", 2, 1), ("V, P, Q", 0, 1), ("V, P, Q", 2, 1), ("V, P, Q", 2, 60)]
 
 
-def their_step_ms(steps: int) -> float:
+class TheirGrid:
     """Only the call of ``step``: no scheduler, no inputs, no profiles and no outputs."""
-    simulator = Simulator()
-    simulator.init("grid", time_resolution=1.0, step_size=1)
-    simulator.create(1, "Grid", net=load_net(GRID))
-    simulator.setup_done()
-    ends = []
-    for step in range(WARM_UP_STEPS + steps):
-        simulator.step(step, {}, step + 1)
-        ends.append(time.perf_counter())
-    return 1000 * float(np.diff(ends[WARM_UP_STEPS - 1 :]).mean())
+
+    def __init__(self) -> None:
+        from mosaik_components.pandapower import Simulator
+
+        self._simulator, self._time = Simulator(), 0
+        self._simulator.init("grid", time_resolution=1.0, step_size=1)
+        self._simulator.create(1, "Grid", net=copy.deepcopy(load_feeder(GRID).net))
+        self._simulator.setup_done()
+        self.step_ms(5)  # numba compiles
+
+    def step_ms(self, steps: int) -> float:
+        started = time.process_time()
+        for _ in range(steps):
+            self._time += 1
+            self._simulator.step(self._time, {}, self._time + 1)
+        return 1000 * (time.process_time() - started) / steps
 
 
-def our_step_ms(channels: list[str], attacked: bool, steps: int) -> tuple[float, float]:
-    """The mean time of a step with all seven simulators, and the estimator's part of it."""
+def our_step_ms(metered: str, liars: int, step_s: int, method: str, steps: int) -> float:
+    """The mean CPU time of a step of every simulator in the run."""
+    attack = {"kind": "bias", "place": "cluster", "count": liars, "value": 0.08}
+    duration_s = (steps + 2 * MARGIN_STEPS) * step_s
     tables = {
         "grid": {"source": GRID},
-        "time": {"start": "2016-06-21T12:00:00", "step_s": 1, "duration_s": WARM_UP_STEPS + steps},
-        "inverters": {"dynamics": "lag"},
-        "meters": {"channels": channels},
-        "attacks": [ATTACK] if attacked else [],
-        "estimation": {"methods": ["subset-search"], "max_attacked": 2, "intervals": True},
+        "time": {"start": "2016-06-21T10:00:00", "step_s": step_s, "duration_s": duration_s},
+        "meters": {"channels": CHANNEL_SETS[metered]},
+        "attacks": [attack] if liars else [],
+        "estimation": {"methods": [method], "max_attacked": 2, "intervals": True},
     }
-    scenario = Scenario.parse(tables, origin="benchmark")
-    ends, estimator_ms = [], []
+    scenario, ends = Scenario.parse(tables, origin="benchmark"), []
 
-    def note(step: StepRecord) -> None:
-        ends.append(time.perf_counter())
-        estimator_ms.append(step.methods["subset-search"].step_ms)
+    def note(_: StepRecord) -> None:
+        ends.append(time.process_time())
 
     simulate(scenario, check_scenario(scenario), note)
-    whole_ms = 1000 * float(np.diff(ends[WARM_UP_STEPS - 1 :]).mean())
-    return whole_ms, float(np.mean(estimator_ms[WARM_UP_STEPS:]))
+    return 1000 * (ends[-MARGIN_STEPS] - ends[MARGIN_STEPS]) / steps
+
+
+def measure(theirs: TheirGrid, case: tuple[str, int, int], quick: bool) -> dict[str, Any]:
+    """The medians of rounds in which the two sides take turns."""
+    steps, their_steps, rounds = (20, 3, 1) if quick else (250, 20, 5)
+    ours, bare, other = np.array(
+        [
+            (
+                our_step_ms(*case, "subset-search", steps),
+                our_step_ms(*case, "raw", steps // 2),
+                theirs.step_ms(their_steps),
+            )
+            for _ in range(rounds)
+        ]
+    ).T
+    return {
+        **dict(zip(("metered", "liars", "step_s"), case, strict=True)),
+        "closed_loop_ms": np.median(ours),
+        "without_estimation_ms": np.median(bare),
+        "their_grid_ms": np.median(other),
+        "times_faster": np.median(other / ours),
+    }
 
 
 def main(quick: bool = False) -> None:
-    rows = []
-    for name, channels in CHANNEL_SETS.items():
-        for attacked in (False, True):
-            # Measured beside each case, so that a change in the machine's load hits both.
-            theirs = their_step_ms(10 if quick else 100)
-            whole, estimator = our_step_ms(channels, attacked, 50 if quick else 1000)
-            times = (f"{ms:.2f}" for ms in (whole, estimator, theirs))
-            rows.append([name, 2 * attacked, *times, f"{theirs / whole:.1f}"])
-    print_table(
-        f"Mean time of a step on {GRID}; the target is a ratio of 5",
-        ["metered", "liars", "closed loop, ms", "of it estimator, ms", "their grid, ms", "ratio"],
-        rows,
-    )
+    theirs = TheirGrid()
+    publish("closed_loop", [measure(theirs, case, quick) for case in CASES])
+
+
+def section() -> str:
+    rows = results("closed_loop")
+    cells = [
+        [*case, *(f"{figure:.1f}" for figure in (whole, bare, ratio))]
+        for *case, whole, bare, _, ratio in rows.itertuples(index=False)
+    ]
+    header = ["Metered", "Liars", "Step, s", "Closed loop, ms", "With `raw`, ms", "Times faster"]
+    short = rows[rows.step_s == 1]
+    missed = (short.times_faster < TARGET).sum()
+    reached = f"missed in {missed} of {len(short)} cases" if missed else "met in every case"
+    return f"""## How fast is a whole co-simulation step?
+
+{markdown(header, cells)}
+
+This is the CPU time of one step through mosaik on SimBench rural3: profiles, inverters, power flow,
+meters, attack, `subset-search` with intervals for M = 2, and the recorder, without scores and
+files. The last column holds it against the grid step of mosaik-pandapower-2 alone, which took
+{rows.their_grid_ms.median():.0f} ms in turns with ours.
+
+Where we lose: the aim of {TARGET} times at 1 s steps is {reached}. With `raw` nothing is estimated,
+and about half of that time is mosaik's scheduler. At 60 s the inverters and the grid take several
+rounds through mosaik to settle in each step."""
 
 
 if __name__ == "__main__":

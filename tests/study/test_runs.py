@@ -110,14 +110,14 @@ def test_raw_raises_false_alarms_where_the_secure_methods_do_not(name):
 )
 def test_trusting_subset_search_removes_the_harm(name, harm):
     shipped = feederguard.load_scenario(SCENARIOS / f"{name}.toml")
-    calm, fooled, guarded = (
-        score_run(shipped.replace(changes))
-        for changes in ({"attacks": []}, {}, {"operator.trusts": "subset-search"})
-    )
-    added = fooled["feeder"][harm] - calm["feeder"][harm]
+    # Steps of two minutes halve the work; the run without the attack is the twin.
+    shipped = shipped.replace({"time.step_s": 120})
+    fooled = score_run(shipped)
+    guarded = score_run(shipped.replace({"operator.trusts": "subset-search", "twin": False}))
+    added = fooled["harm"][harm]
     assert added > 50
     assert fooled["feeder"][harm] - guarded["feeder"][harm] >= 0.95 * added
-    for summary in (calm, fooled, guarded):  # the estimator follows every command
+    for summary in (fooled, guarded):  # the estimator follows every command
         assert summary["broken_assumptions"] == {}
         ours = summary["methods"]["subset-search"]
         assert ours["bound_misses"] == ours["inconsistent_steps"] == 0
@@ -159,14 +159,16 @@ def test_broken_assumptions_are_named(tmp_path):
         "loads.bounds": tmp_path / "bounds.csv",
         "estimation.impedance_error": 0.1,
     }
-    summary = score_run(scenario(**changes))
+    with pytest.warns(FeederguardWarning, match="3 meters lie at once"):
+        summary = score_run(scenario(**changes))
     expected = {"too_many_liars": 10, "power_outside_bounds": 20, "impedance_outside_tolerance": 20}
     assert summary["broken_assumptions"] == expected
     assert summary["methods"]["subset-search"]["inconsistent_steps"] == 10
 
 
 def test_absurd_readings_give_valid_json(tmp_path):
-    feederguard.run(scenario(**{"attacks.0.value": np.inf}), tmp_path)
+    with pytest.warns(FeederguardWarning, match="voltages that no feeder has"):
+        feederguard.run(scenario(**{"attacks.0.value": np.inf}), tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text(), parse_constant=pytest.fail)
     assert summary["methods"]["raw"]["max_error_pu"] == 1e12
     assert summary["methods"]["subset-search"]["max_error_pu"] < 0.01

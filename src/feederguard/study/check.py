@@ -119,7 +119,7 @@ def _check_first_flow(parts: Parts, origin: str) -> None:
     p_load_mw, q_mvar, p_available_mw = parts.profiles.at(0)
     flow = power_flow(parts.reality.feeder, parts.setup.grid.solver)
     try:
-        flow.solve(p_load_mw - p_available_mw, q_mvar, generation=p_available_mw + 0j)
+        flow.solve(p_load_mw - p_available_mw, q_mvar, generation=p_available_mw.astype(complex))
     except PowerFlowError as error:
         raise GridError(Problem(f"{parts.feeder.name}: at 0 s {error}", origin)) from None
 

@@ -29,6 +29,7 @@ _UNCHANGED = [(a.name, b.name) for a, b in zip(attr.MEASURED, attr.REPORTED, str
 # mosaik's lazy stepping makes each simulator wait for all that it feeds, which doubles the cost of
 # scheduling. In its place, one link holds the profiles at most this many steps ahead of the record.
 _LEAD_STEPS = 32
+_LEAD_PORT_STEPS = 100_000  # fewer on a town, as these wait in memory
 _PACE = attr.Attribute("pace", "Carries nothing.", parent_only=True)
 
 
@@ -49,7 +50,7 @@ class PacingRecorder(RecorderSim):
         return {eid: {_PACE.name: None} for eid in outputs}
 
 
-_PACED = {
+_PACED: dict[str, Any] = {
     "ProfileSim": {"python": f"{__name__}:PacedProfiles"},
     "RecorderSim": {"python": f"{__name__}:PacingRecorder"},
 }
@@ -155,8 +156,13 @@ def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
             # The sources keep their band unless a tap has moved, so there is nothing to record.
             heard = cast if scenario.reality.tap_pu else replace(cast, profiles=None)
             listener = Listener(parts, heard, sink)
-            pace = {"time_shifted": _LEAD_STEPS, "initial_data": {_PACE.name: None}}
-            world.connect(listener.join(world, step_size=1), cast.profiles, _PACE.name, **pace)
+            world.connect(
+                listener.join(world, step_size=1),
+                cast.profiles,
+                _PACE.name,
+                time_shifted=min(max(_LEAD_PORT_STEPS // parts.feeder.size, 2), _LEAD_STEPS),
+                initial_data={_PACE.name: None},
+            )
             try:
                 world.run(steps, print_progress=False, lazy_stepping=False, shutdown=False)
             except RunError:
