@@ -5,6 +5,7 @@ import re
 
 import pandas as pd
 import pytest
+from helpers import CIGRE
 from typer.testing import CliRunner
 
 import feederguard
@@ -42,7 +43,7 @@ def test_the_command_writes_its_files_and_gives_its_advice(audited):
     summary = json.loads((folder / "audit.json").read_text())
     assert summary["worst_meters"] == [6, 7]
     assert sorted(summary["harden"]) == list(range(1, 9))
-    assert {step["action"] for step in summary["hardening"]} == {"trust", "add", "substation"}
+    assert {step["action"] for step in summary["hardening"]} == {"trust", "add"}
     largest = [row["max_low_pu"] for row in (summary["exposure"], *summary["hardening"])]
     assert largest == sorted(largest, reverse=True)
     exposure = pd.read_parquet(folder / "exposure.parquet")
@@ -74,8 +75,16 @@ def test_the_report_draws_the_findings_and_no_path(audited):
     charts = json.loads(re.search(r'id="data">(.*?)</script>', page)[1])["charts"]
     marks = {trace["name"]: trace.get("customdata") for trace in charts["exposure"]["data"]}
     assert (marks["worst meters"], marks["no meter"]) == ([6, 7], [8])
-    assert "add a substation meter" in {trace["name"] for trace in charts["hardened"]["data"]}
+    assert "add a trusted meter" in {trace["name"] for trace in charts["hardened"]["data"]}
     assert str(folder.parent) not in page
+
+
+def test_the_substation_meter_is_a_candidate_and_harden_lists_only_customers(tmp_path):
+    audit = feederguard.audit({"grid": {"source": CIGRE}}, tmp_path, picks=1)
+    assert audit.hardening.action.tolist() == ["substation"]
+    assert len(audit.harden) == 1
+    assert audit.harden[0] in audit.exposure.bus.tolist()
+    assert "Without a substation meter" in (tmp_path / "report.html").read_text()
 
 
 def test_progress_is_announced():

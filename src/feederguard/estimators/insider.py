@@ -113,10 +113,10 @@ class Insider:
             change = linear.by_state @ np.r_[p_mw, np.zeros(states - feeder.size)]
             return np.split(linear.to_substation @ linear.factor.solve(change), 3)[1]
 
-        feeds = np.abs(sent(np.isin(np.arange(feeder.size), ports) * 1.0)) > _FEEDS_MW
+        feeds = np.abs(sent(np.isin(np.arange(feeder.size), ports).astype(float))) > _FEEDS_MW
         voltage = lines.reads_voltage & np.isin(lines.nodes, lines.nodes[feeds])
         powers, (vm_noise, power_noise) = knowledge.forecast.at(time_s), reading_variance(knowledge)
         load_mw = sent(powers.p_load_mw - powers.p_available_mw)[feeds]
-        power_noise += (knowledge.meters.substation_power_error * load_mw) ** 2 / 6
-        noise = np.r_[np.full(voltage.sum(), vm_noise), power_noise, power_noise]
+        line_noise = power_noise + (knowledge.meters.substation_power_error * load_mw) ** 2 / 6
+        noise = np.r_[np.full(voltage.sum(), vm_noise), line_noise, line_noise]
         return linear.substation_rows(np.flatnonzero(np.r_[voltage, feeds, feeds])), noise

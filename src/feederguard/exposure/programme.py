@@ -10,6 +10,13 @@ from feederguard.arrays import BoolArray, FloatArray
 from feederguard.errors import RunError
 from feederguard.exposure.model import Model, Room
 
+_OPTIONS: dict[str, bool | int | str] = {
+    "output_flag": False,
+    "presolve": "off",  # it would discard the last basis
+    "simplex_scale_strategy": 0,  # the rows are scaled here
+    "simplex_dual_edge_weight_strategy": 1,  # Devex, which needs no set-up for a few pivots
+}
+
 
 class Programme:
     """Maximises a port's voltage over what the heard meters cannot see, from the last basis.
@@ -22,7 +29,8 @@ class Programme:
         self._model = model
         self._unit = np.maximum(model.row_error, 1e-3 * model.row_reach)
         matrix = sparse.csc_array(model.rows / self._unit[:, None])
-        self._rows, self._entries = (np.arange(n, dtype=np.int32) for n in matrix.shape)
+        self._row = np.zeros(matrix.shape[0])
+        self._entries = np.arange(matrix.shape[1], dtype=np.int32)
         lp = highspy.HighsLp()
         lp.num_row_, lp.num_col_ = matrix.shape
         lp.col_cost_ = lp.col_lower_ = lp.col_upper_ = np.zeros(lp.num_col_)
@@ -30,13 +38,7 @@ class Programme:
         lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
         lp.a_matrix_.value_ = matrix.data
         self._highs = highspy.Highs()
-        options = {
-            "output_flag": False,
-            "presolve": "off",
-            "simplex_scale_strategy": 0,
-            "simplex_dual_edge_weight_strategy": 1,
-        }
-        for option, value in options.items():
+        for option, value in _OPTIONS.items():
             self._highs.setOptionValue(option, value)
         self._highs.passModel(lp)
 
@@ -59,7 +61,9 @@ class Programme:
         row = np.where(heard[model.row_meter], model.row_error, reach) / self._unit
         high = np.where(heard[model.entry_meter], model.entry_error, 1.0)
         low, high = np.maximum(-high, room[0]), np.minimum(high, room[1])
-        highs.changeRowsBounds(len(row), self._rows, -row, row)
+        for changed in np.flatnonzero(row != self._row).tolist():
+            highs.changeRowBounds(changed, -row[changed], row[changed])
+        self._row = row
         highs.changeColsBounds(len(high), self._entries, low, high)
         highs.changeColsCost(len(high), self._entries, -model.rows[port] / self._unit[port])
         highs.run()

@@ -61,7 +61,7 @@ def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
 
 
 def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
-    """Can the scenario's state that comes closest to a limit, from inside, look like a violation?"""
+    """Can the state that comes closest to a limit, from inside, look like a violation?"""
     model, base, blur = grid.model, search.base, _blur_pu(grid)
     ports = np.arange(model.ports)
     above_middle = grid.states @ model.rows[ports].T

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feederguard import __version__
 from feederguard.arrays import FloatArray, IntArray
 from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
 from feederguard.exposure.building import Linearised, linearise
@@ -24,6 +23,7 @@ from feederguard.simulators.setup import Parts
 from feederguard.study.audit_results import AUDIT_FORMAT, Audit, refuse_occupied
 from feederguard.study.layout import describe_layout
 from feederguard.study.scenario import Scenario
+from feederguard.version import VERSION
 
 MAX_PORTS = 1_000
 """The linear programmes are dense, and an audit's time grows with the cube of the ports."""
@@ -68,7 +68,7 @@ def audit(
     lying = _buses(feeder, np.sort(void[:liars]))
     summary = {
         "format": AUDIT_FORMAT,
-        "version": __version__,
+        "version": VERSION,
         "max_attacked": liars,
         "exposure": _figures(search.base),
         "worst_meters": lying,
