@@ -32,7 +32,7 @@ def make_bounds(
     profiles: Profiles,
     loads: LoadSettings,
     options: TableOptions,
-    start: datetime | None = None,
+    start: datetime,
 ) -> PowerBounds:
     """The bounds that ``loads.bounds`` asks for, on the power that is really drawn."""
     stated = ConstantProfiles(feeder, loads.generation_scale)
@@ -73,9 +73,9 @@ def _rated(rating: Rating, stated: PowerBounds) -> PowerBounds:
     )
 
 
-def _history(profiles: Profiles, start: datetime | None, stated: PowerBounds) -> PowerBounds:
+def _history(profiles: Profiles, start: datetime, stated: PowerBounds) -> PowerBounds:
     """The days before the first. A generator can reach its rating, however dull they were."""
-    midnight_s = -(clock_seconds(start) % DAY_S) if start else 0.0
+    midnight_s = -(clock_seconds(start) % DAY_S)
     if profiles.first_s > midnight_s - DAY_S:
         cause = (
             "the profiles have no whole day before the first step, and a shape that repeats is no "

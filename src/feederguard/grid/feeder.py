@@ -24,7 +24,7 @@ from feederguard.errors import (
     suggest,
     warn,
 )
-from feederguard.grid.sensitivity import MAX_DENSE_PORTS, Sensitivities
+from feederguard.grid.sensitivity import Sensitivities
 from feederguard.logs import noting_warnings
 from feederguard.network import Network, Nodal, Ports, VoltageLaws
 from feederguard.network.laws import NO_LAWS
@@ -180,10 +180,6 @@ class Feeder:
     @property
     def substations(self) -> Substations:
         return self.sensitivities.substations
-
-    def require_coupled_size(self) -> None:  # TEMPORARY
-        if self.size > MAX_DENSE_PORTS:
-            raise LimitError(f"{self.name}: has {self.size:,} meters; the limit is 5,000")
 
     @cached_property
     def table_buses(self) -> Buses:

@@ -14,7 +14,6 @@ from scipy import sparse
 
 from feederguard.arrays import FloatArray
 from feederguard.errors import GridError, Problem, ScenarioError, warn
-from feederguard.grid.bounds import make_bounds  # noqa: F401  # TEMPORARY
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.profiles import (
     ConstantProfiles,

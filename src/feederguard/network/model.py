@@ -152,15 +152,3 @@ class Network:
                         found[a, b, name, blocks.kind] = None
         start, end, names, kinds = zip(*found, strict=True) if found else ((),) * 4
         return Edges(np.array(start, np.int64), np.array(end, np.int64), names, kinds)
-
-    def __getattr__(self, name: str) -> Any:  # TEMPORARY
-        branches = self.__dict__.get("branches")
-        if name in ("start", "end", "impedance", "ratio", "shunt") and branches:
-            return getattr(branches, name)
-        if name == "branch_names" and branches:
-            return branches.names
-        if name == "slack_va_rad":
-            return np.angle(self.slack_phasor)
-        if name == "voltage_dependence":
-            return np.zeros((self.size, 4))
-        raise AttributeError(name)

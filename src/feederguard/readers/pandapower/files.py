@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from feederguard.errors import FeederguardError, GridError, warn
+from feederguard.errors import FeederguardError, GridError, Problem, warn
 from feederguard.tables.files import decode, open_workbook, read_bytes, worksheet_rows
 from feederguard.tables.workbook_cells import check_cells
 
@@ -54,18 +54,16 @@ def read_net(path: Path) -> pandapowerNet:
     data = read_bytes(path, MAX_GRID_BYTES, GridError)
     read = {".json": _from_json, ".xlsx": _from_excel}.get(path.suffix.lower())
     if read is None:
-        raise GridError(f"{path}: a grid file must end in .dss, .json or .xlsx. {_SAVE_AGAIN}")
+        raise _unusable(path, "a grid file must end in .dss, .json or .xlsx")
     if not data.strip():
-        raise GridError(f"{path} is empty. {_SAVE_AGAIN}")
+        raise _unusable(path, "is empty")
     try:
         net = read(data, path)
     except FeederguardError:
         raise
     except Exception as cause:  # pandapower reports damage with errors of every type
-        raise GridError(
-            f"{path} is damaged: pandapower cannot load it ({type(cause).__name__}: {cause}). "
-            f"{_SAVE_AGAIN}"
-        ) from cause
+        said = f"{type(cause).__name__}: {cause}"
+        raise _unusable(path, f"is damaged: pandapower cannot load it ({said})") from cause
     _check_tables(net, path)
     return net
 
@@ -83,10 +81,8 @@ def _from_json(data: bytes, path: Path) -> pandapowerNet:
     except json.JSONDecodeError as cause:
         cut_off = cause.pos >= len(text.rstrip()) or not text.rstrip().endswith("}")
         state = "is truncated" if text.lstrip().startswith("{") and cut_off else "is not valid JSON"
-        raise GridError(
-            f"{path} {state} (line {cause.lineno}, column {cause.colno}: {cause.msg}). "
-            f"{_SAVE_AGAIN}"
-        ) from cause
+        place = f"line {cause.lineno}, column {cause.colno}"
+        raise _unusable(path, f"{state} ({cause.msg})", place) from cause
     content = document
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
         content = document.get("_object")
@@ -141,10 +137,11 @@ def _screen(node: Any, path: Path) -> None:
                 if isinstance(node.get("_object"), str):
                     _screen(json.loads(node["_object"]), path)
             elif not _PLAIN_TYPES.fullmatch(kind):
-                raise GridError(
-                    f"{path} holds a Python object ({kind.replace(':', '.')}). Loading it could "
-                    "run code, so it is refused. Remove it from the net and save the grid again."
+                cause = (
+                    f"holds a Python object ({kind.replace(':', '.')}). Loading it could run "
+                    "code, so it is refused. Remove it from the net and save the grid again."
                 )
+                raise GridError(Problem(cause, path))
         _screen([*node, *node.values()], path)
 
 
@@ -158,11 +155,12 @@ def _check_version(parameters: Mapping[str, Any], path: Path) -> None:
         _release(file_format) > _release(__format_version__)
         or _release(version)[:1] > _release(__version__)[:1]
     ):
-        raise GridError(
-            f"{path} comes from a newer pandapower (version {version}, file format {file_format}) "
+        cause = (
+            f"comes from a newer pandapower (version {version}, file format {file_format}) "
             f"than the installed {__version__}, which reads formats up to {__format_version__}. "
             "Run 'pip install --upgrade pandapower', or save the grid with an older pandapower."
         )
+        raise GridError(Problem(cause, path))
 
 
 def _release(version: object) -> list[int]:
@@ -179,8 +177,12 @@ def _check_tables(net: pandapowerNet, path: Path) -> None:
         if isinstance(table, pd.DataFrame) and not isinstance(net.get(name, table), pd.DataFrame)
     ]
     if broken:
-        raise GridError(f"{path} is damaged: '{broken[0]}' is not a table. {_SAVE_AGAIN}")
+        raise _unusable(path, f"is damaged: '{broken[0]}' is not a table")
 
 
 def _not_a_grid(path: Path) -> GridError:
-    return GridError(f"{path} is not a pandapower grid: it has no table of buses. {_SAVE_AGAIN}")
+    return _unusable(path, "is not a pandapower grid: it has no table of buses")
+
+
+def _unusable(path: Path, cause: str, place: str | None = None) -> GridError:
+    return GridError(Problem(f"{cause}. {_SAVE_AGAIN}", path, place))

@@ -1,1 +1,0 @@
-from feederguard.errors import name_some  # noqa: F401  # TEMPORARY

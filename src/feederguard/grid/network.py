@@ -1,1 +1,0 @@
-from feederguard.network import Network  # noqa: F401  # TEMPORARY
