@@ -1,6 +1,7 @@
 """Small random OpenDSS circuits for tests, and OpenDSS's own answer on a file."""
 
 import contextlib
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -63,13 +64,23 @@ def _cable(name, start, end, nodes, metres):
     )
 
 
-def run_opendss(path, *commands):
-    """OpenDSS itself on a file that a test wrote, solved closely with its controls settled."""
-    with contextlib.chdir(Path.cwd()):
-        import opendssdirect
+@functools.cache
+def _engine():
+    import opendssdirect
 
-        dss = opendssdirect.NewContext()
+    return opendssdirect.NewContext()
+
+
+def run_opendss(path, *commands):
+    """OpenDSS itself on a file that a test wrote, solved closely with its controls settled.
+
+    All calls share one engine, so take what is needed from it before the next.
+    """
+    with contextlib.chdir(Path.cwd()):
+        dss = _engine()
         for command in (
+            "clear",
+            "set defaultbasefrequency=60",
             f'redirect "{path}"',
             "set maxiterations=300 maxcontroliter=300",
             "solve",

@@ -7,8 +7,10 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 import pytest
+from circuits import four_wire, port_voltages, run_opendss
 
 from feederguard.errors import GridError, MissingExtraError
+from feederguard.grid import Feeder, load_feeder, power_flow
 from feederguard.simulators import FeederSim, OpenDSSSim, write_dss
 
 STREET = """\
@@ -177,3 +179,65 @@ def test_without_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "opendssdirect", None)
     with pytest.raises(MissingExtraError, match=r"mosaik-feederguard\[opendss\]"):
         solve(source="line:1")
+
+
+PAIR = """\
+New Circuit.c basekv=0.4 bus1=b0 r1=0.001 x1=0.001 r0=0.001 x0=0.001
+New Line.l1 bus1=b0 bus2=b1 r1=0.1 x1=0.05 r0=0.1 x0=0.05 c1=0 c0=0 length=1
+New Line.l2 like=l1 bus1=b1 bus2=b2
+New Load.a bus1=b2 kv=0.4 kw=20 kvar=5
+"""
+BANK = (
+    "New Capacitor.c bus1=b2 kv=0.4 kvar=30\n"
+    "New CapControl.c capacitor=c element=line.l2 terminal=2 type=voltage ptratio=1 on=200 off=210"
+)
+SOLAR = "New PVSystem.p bus1=b2 kv=0.4 kva=50 kvar=-10 %cutin=0 %cutout=0 pmpp="
+
+
+@pytest.mark.filterwarnings("ignore:.*not connected to a source")
+@pytest.mark.parametrize(
+    ("more", "params", "same_as", "customers"),
+    [
+        ("Solve loadmult=0.3", {}, None, 1),
+        ("Set mode=snapshot maxiter=50 algorithm=newton", {}, None, 1),
+        ("New Line.s b2 b3 switch=yes enabled=no\nNew Load.b bus1=b3 kv=0.4", {}, None, 1),
+        ("New Load.ward_3 bus1=b1 kv=0.4 kw=30", {}, None, 2),
+        (BANK, {}, None, 1),
+        (BANK + "\nSet controlmode=off", {}, None, 1),
+        (SOLAR + "40", {"own_elements": "loads"}, SOLAR + "1e-9", 1),
+    ],
+)
+def test_a_users_file_gives_opendss_s_voltages(tmp_path, more, params, same_as, customers):
+    (path := tmp_path / "pair.dss").write_text(PAIR + more)  # with no voltage bases
+    sim = OpenDSSSim()
+    sim.init("dss")
+    (grid,) = sim.create(1, "Grid", source=path, **params)
+    assert len(grid["extra_info"]["buses"]) == customers
+    (far,) = [bus for bus in solve(source=path, **params) if bus["name"] == "b2"]
+    path.write_text(PAIR + (same_as or more))
+    dss = run_opendss(path)
+    dss.Circuit.SetActiveBus("b2")
+    assert far["Vm[pu]"] == pytest.approx(dss.Bus.VMagAngle()[0] / 400 * np.sqrt(3), abs=1e-6)
+
+
+def test_ports_of_an_unbalanced_circuit(tmp_path):
+    path = four_wire(tmp_path / "street.dss", 3, 5, laws=True)
+    with pytest.raises(GridError, match='give phases="unbalanced"'):
+        solve(source=path)
+    ports, feeder = solve(source=path, phases="unbalanced"), load_feeder(str(path))
+    assert [f"{port['bus']}.{port['phase']}" for port in ports] == feeder.labels
+    expected = port_voltages(run_opendss(path), feeder)
+    np.testing.assert_allclose([port["Vm[pu]"] for port in ports], expected, rtol=0, atol=1e-6)
+
+
+def test_opendss_as_the_solver_of_a_balanced_grid():
+    net = awkward_net()
+    net.load.loc[1, ["const_z_p_percent", "const_i_q_percent"]] = 60.0, 30.0
+    feeder = Feeder.from_net(net)
+    p_mw, q_mvar = (feeder.total(name, "load") for name in ("p_mw", "q_mvar"))
+    theirs, ours = (
+        power_flow(feeder, solver).solve(p_mw, q_mvar, np.array([1.03, 1.0]))
+        for solver in ("opendss", "pandapower")
+    )
+    np.testing.assert_allclose(theirs.potentials, ours.potentials, rtol=0, atol=2e-6)
+    assert theirs.losses_mw == pytest.approx(ours.losses_mw, rel=1e-4)

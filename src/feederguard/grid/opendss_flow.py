@@ -50,7 +50,7 @@ class OpenDSSFlow(PowerFlow):
             pairs = np.column_stack([ports.plus, ports.minus])
             places = at_ports = [f"phases=1 bus1={_terminal(feeder, pair)}" for pair in pairs]
             kv, self._per_volt = feeder.base_v / 1000, 1 / (1000 * network.node_kv) + 0j
-        dss = self._dss = held_engine(script, [])
+        dss = self._dss = held_engine(script, [], self)
         self._first_load = dss.Loads.Count() + 1
         loads = [f"{at_ports[part.port]} {part.model.properties} status=fixed" for part in parts]
         loads += [f"{at} kv={v} {engine.CONSTANT_POWER}" for at, v in zip(places, kv, strict=True)]

@@ -48,6 +48,12 @@ def base_kv(wiring: Wiring, listed_kv: list[float], notes: list[str]) -> FloatAr
     return bases[level]
 
 
+def own_kv(wiring: Wiring, level_kv: FloatArray) -> FloatArray:
+    """Per bus, the base that the file gives that very bus if it fits, or else its level's."""
+    fits = (wiring.file_kv * _SAME_LEVEL > level_kv) & (wiring.file_kv < _SAME_LEVEL * level_kv)
+    return np.where(fits, wiring.file_kv, level_kv)
+
+
 def _joins(wiring: Wiring) -> tuple[IntArray, IntArray]:
     """The two nodes of each conductor that joins buses without a transformer."""
     pairs = [p.nodes.reshape(2, -1) for p in wiring.pieces if p.kind in ("line", "switch", "other")]

@@ -18,7 +18,7 @@ from feederguard.network import Blocks, Network, Ports
 from feederguard.network.blocks import Kind
 from feederguard.readers.description import Description
 from feederguard.readers.opendss import engine
-from feederguard.readers.opendss.bases import base_kv
+from feederguard.readers.opendss.bases import base_kv, own_kv
 from feederguard.readers.opendss.curves import Shapes
 from feederguard.readers.opendss.customers import Customers, Leg, earth_neutrals
 from feederguard.readers.opendss.ports import element_table, find_ports, load_parts, voltage_laws
@@ -72,7 +72,8 @@ def read_opendss(
     """
     script = replace(read_script(Path(path)), opened=tuple(opened), closed=tuple(closed))
     notes: list[str] = []
-    dss = held_engine(script, notes)
+    lease = engine.Lease()
+    dss = held_engine(script, notes, lease)
     with engine.blaming(dss, script.name):
         description = _describe(dss, script, notes)
     for note in [*script.notes, *(f"{script.name}: {note}" for note in notes)]:
@@ -80,9 +81,9 @@ def read_opendss(
     return description
 
 
-def held_engine(script: Script, notes: list[str]) -> Any:
+def held_engine(script: Script, notes: list[str], owner: object) -> Any:
     """An engine with the script's circuit solved, and its controls held."""
-    dss = engine.build(script.commands, script.name)
+    dss = engine.build(script.commands, script.name, owner)
     with engine.blaming(dss, script.name):
         earth_neutrals(dss)
         notes += engine.settle_controls(dss)
@@ -112,12 +113,13 @@ def _describe(dss: Any, script: Script, notes: list[str]) -> Description:
     node_kv = bus_kv[wiring.node_bus]
     for source in wiring.sources:
         node_kv[source.inner_nodes] = source.kv
-    kept = wiring.supplied() & (node_kv > 0)
+    kept = wiring.supplied(leg.nodes for leg in customers.legs) & (node_kv > 0)
     legs = _live_legs(customers.legs, wiring, kept, node_kv, name, notes)
     found = find_ports(legs, wiring)
     number = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
     network = _network(wiring, number, node_kv)
     bus, base, phase, plus, minus = map(np.array, zip(*found, strict=True))
+    base = base * own_kv(wiring, bus_kv)[bus] / bus_kv[bus]  # such as after SetkVBase
     ports = Ports(
         plus=number[plus],
         minus=number[minus],

@@ -11,7 +11,7 @@ import numpy as np
 
 from feederguard.arrays import FloatArray
 from feederguard.errors import GridError
-from feederguard.readers.opendss.engine import numbers
+from feederguard.readers.opendss.engine import given, numbers
 
 # The shape that an element follows in each mode, and those that stand in for it.
 _PREFERENCE = {
@@ -70,11 +70,17 @@ class Shape(NamedTuple):
     """Whether the values are kW and kvar, and no multipliers."""
 
 
+def _has_values(shape: Any) -> bool:
+    return bool(shape.Npts()) and len(shape.PMult()) >= shape.Npts()
+
+
 class Shapes:
     """Reads the shapes of the engine's active element, each only once."""
 
     def __init__(self, dss: Any, mode: str | None, name: str) -> None:
         self._dss, self._kinds, self._name = dss, _PREFERENCE[mode], name
+        self._empty = {shape.Name().lower() for shape in dss.LoadShape if not _has_values(shape)}
+        self.notes = [f"loadshape.{name} has no values, and is not used" for name in self._empty]
         self._known: dict[tuple[str, bool], Shape] = {}
         self._solar: dict[tuple[Any, ...], tuple[Curve, Curve]] = {}
 
@@ -82,7 +88,7 @@ class Shapes:
         """The name of the active element's shape, and whether it counts from 1 January."""
         get = self._dss.Properties.Value
         for kind in self._kinds:
-            if name := get(prefix + kind).lower():
+            if (name := get(prefix + kind).lower()) and (prefix or name not in self._empty):
                 # OpenDSS copies a load's daily shape into its yearly one.
                 return name, kind == "yearly" and name != get(prefix + "daily").lower()
         return None
@@ -137,7 +143,7 @@ class Shapes:
         dss = self._dss
         element = dss.CktElement.Name()
         settings = {name: dss.Properties.Value(name) for name in _SOLAR_PROPERTIES}
-        fixed_q = '"kvar"' in dss.Element.ToJSON().lower()
+        fixed_q = "kvar" in given(dss)
         key = (choice, self.chosen("t"), fixed_q, *settings.values())
         if key not in self._solar:
             sun, celsius = self.read(*choice).p, float(settings["temperature"])

@@ -12,7 +12,7 @@ import numpy as np
 from feederguard.arrays import ComplexArray, IntArray
 from feederguard.errors import GridError, name_some
 from feederguard.readers.opendss.curves import Schedule, Shapes, tangent_of
-from feederguard.readers.opendss.engine import complex_values, each, numbers
+from feederguard.readers.opendss.engine import complex_values, each, given, numbers
 from feederguard.readers.opendss.laws import CONSTANT_IMPEDANCE, FIXED_Q, ZIP, LoadModel
 from feederguard.readers.opendss.wiring import active_nodes
 
@@ -78,7 +78,8 @@ class Customers:
 
     @property
     def notes(self) -> list[str]:
-        return [f"{name_some('element', names)}: {text}" for text, names in self._remarks.items()]
+        remarks = [f"{name_some('element', n)}: {text}" for text, n in self._remarks.items()]
+        return [*self._shapes.notes, *remarks]
 
     def _pairs(self) -> tuple[IntArray, IntArray, float]:
         """The active element's nodes, the two conductors of each leg, and a leg's rated kV."""
@@ -87,6 +88,8 @@ class Customers:
         delta = get("conn").lower() == "delta"
         second = (first + 1) % len(nodes) if delta else np.full(len(first), len(nodes) - 1)
         kv = float(get("kv")) / (np.sqrt(3) if len(first) in (2, 3) and not delta else 1)
+        if kv == 12.47 / np.sqrt(3) and not given(self._dss) & {"kv", "conn", "phases"}:
+            kv = 7.2  # OpenDSS's default is rounded
         if not kv > 0:
             raise GridError(f"{self._name}: {self._dss.CktElement.Name()}: kV should be positive")
         return nodes, np.column_stack([first, second]), kv
@@ -128,7 +131,7 @@ class Customers:
     def _tangent(self) -> float:
         """Under a shape in kW, the active load has reactive power only if it was given a PF."""
         dss = self._dss
-        return tangent_of(dss.Loads.PF()) if '"pf"' in dss.Element.ToJSON().lower() else 0.0
+        return tangent_of(dss.Loads.PF()) if "pf" in given(dss) else 0.0
 
     def _growth(self) -> float:
         """The active load's growth up to the year that the file has set."""

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import contextlib
+import re
+import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -30,23 +32,43 @@ class Command(NamedTuple):
     text: str
 
 
-def new_engine() -> Any:
+_idle: list[Any] = []  # OpenDSSDirect never frees an engine, so each is used again
+
+
+def new_engine(owner: object) -> Any:
+    """An empty engine, which is cleared and taken back when ``owner`` is gone."""
     # Starting an engine moves the process to the folder in which OpenDSS was first loaded.
     with contextlib.chdir(Path.cwd()):
         try:
             import opendssdirect
         except ImportError as cause:
             raise MissingExtraError.of("opendss", "OpenDSS") from cause
-        return opendssdirect.NewContext()
+        try:
+            dss = _idle.pop()
+        except IndexError:
+            dss = opendssdirect.NewContext()
+    dss.Text.Command("set defaultbasefrequency=60")
+    weakref.finalize(owner, _take_back, dss).atexit = False
+    return dss
+
+
+def _take_back(dss: Any) -> None:
+    with contextlib.suppress(dss.DSSException):
+        dss.Text.Command("clear")
+        _idle.append(dss)
+
+
+class Lease:
+    """An owner for an engine that is needed only within one function."""
 
 
 def complaint(error: Exception) -> str:
     return f"OpenDSS says: {' '.join(str(error).split()):.400}"
 
 
-def build(commands: Iterable[Command], name: str) -> Any:
+def build(commands: Iterable[Command], name: str, owner: object) -> Any:
     """A new engine that has run these commands."""
-    dss = new_engine()
+    dss = new_engine(owner)
     run = dss.Text.Command
     for command in commands:
         try:
@@ -56,6 +78,7 @@ def build(commands: Iterable[Command], name: str) -> Any:
                 raise command.place.error(complaint(error)) from None
     if not dss.Basic.NumCircuits():
         raise GridError(f"{name}: has no 'New Circuit'")
+    dss.YMatrix.SystemYChanged(True)  # CalcVoltageBases can leave the matrix with earlier loads
     return dss
 
 
@@ -77,6 +100,11 @@ def each(dss: Any, kind: str) -> Iterator[str]:
         dss.Circuit.SetActiveElement(f"{kind}.{name}")
         if dss.CktElement.Enabled():
             yield name.lower()
+
+
+def given(dss: Any) -> set[str]:
+    """The properties that the script has set for the active element, and not overruled since."""
+    return set(re.findall(r'"([^"]+)":', dss.Element.ToJSON().lower()))
 
 
 def solve(dss: Any) -> None:

@@ -48,6 +48,8 @@ class Files:
             try:
                 if found := self._walk(folder, candidate, place):
                     return found
+            except GridError:
+                raise
             except (OSError, ValueError):  # no folder, or a name that no file can have
                 continue
         hint = "; give a path from the script's folder" if re.match(r"\w:", name) else ""

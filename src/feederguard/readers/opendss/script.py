@@ -8,16 +8,18 @@ circuit, with every name written out and the numbers of every data file filled i
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from feederguard.errors import GridError, InputError, suggest
 from feederguard.readers.opendss import vocabulary
 from feederguard.readers.opendss.engine import Command
-from feederguard.readers.opendss.files import DATA_PROPERTIES, Files, read_text
+from feederguard.readers.opendss.files import Files, read_text
 from feederguard.readers.opendss.laws import LoadPart
+from feederguard.readers.opendss.properties import check_count, named, safe_properties
 from feederguard.readers.opendss.syntax import (
     Place,
     Word,
@@ -89,7 +91,6 @@ class _Reader:
         self._variables: dict[str, Word] = {}
         self._frequency: list[Command] = []  # the default frequency outlasts Clear
         self._verbs, self._options = vocabulary.commands_and_options()
-        self._properties = vocabulary.properties()
         self._handlers: dict[str, Callable[[str, list[Word]], None]] = {
             **dict.fromkeys(vocabulary.PLAIN_COMMANDS, self._plain),
             **dict.fromkeys(("redirect", "compile", "cd"), self._redirect),
@@ -143,36 +144,14 @@ class _Reader:
         parts = [start]
         for word in words or ():
             if word.name in vocabulary.COUNT_LIMITS:
-                self._check_count(word)
+                check_count(word, self._place)
             value = word.written(self._place)
             parts.append(f"{word.name}={value}" if word.name else value)
         self.script.commands.append(Command(self._place, " ".join(parts)))
 
-    def _check_count(self, word: Word) -> None:
-        limit = vocabulary.COUNT_LIMITS[word.name]
-        number = re.fullmatch(r"\s*\+?([0-9]{1,9})(\.0*)?\s*", word.value)
-        if not number or not 1 <= int(number[1]) <= limit:
-            raise self._place.error(
-                f"{word.name} should be a whole number from 1 to {limit:,} (got {word.value:.40})"
-            )
-
     def _note(self, text: str) -> None:
         if not any(note.endswith(text) for note in self.script.notes):
             self.script.notes.append(f"{self._place}: {text}")
-
-    def _named(self, words: list[Word], names: tuple[str, ...], what: str) -> Iterator[Word]:
-        """The words with their full names. One without a name follows the one before it."""
-        name: str | None = None
-        for word in words:
-            if word.name:
-                if (name := complete(word.name, names)) is None:
-                    hint = suggest(word.name[:40], names)
-                    raise self._place.error(f"unknown {what} {word.name!r:.40}; {hint}")
-            elif (index := 0 if name is None else names.index(name) + 1) < len(names):
-                name = names[index]
-            else:
-                raise self._place.error(f"{word.value!r:.40} belongs to no {what}")
-            yield Word(name, word.value, word.quote)
 
     def _clear(self, verb: str, words: list[Word]) -> None:
         if self.script.commands and self._has_circuit:
@@ -223,6 +202,8 @@ class _Reader:
     def _target(self, verb: str, words: list[Word]) -> tuple[str, str]:
         if not words or not any(name.startswith(words[0].name) for name in ("object", "element")):
             raise self._place.error(f"'{verb}' needs an element, as Class.name")
+        if verb == "new" and "." not in words[0].value:
+            raise self._place.error(f"{words[0].value!r:.60} is no element; write Class.name")
         return self._element(words[0].value)
 
     def _define(self, verb: str, words: list[Word]) -> None:
@@ -231,8 +212,10 @@ class _Reader:
             if verb == "new":
                 self._new_circuit(name, words[1:])
             elif verb != "select":
-                raise self._place.error("a circuit's properties are those of Vsource.source")
+                self._note("this line changes nothing; a circuit's source is Vsource.source")
             return
+        if verb == "batchedit":  # its name is a regular expression, in which letter case counts
+            name = words[0].value.split(".", 1)[-1]
         if verb == "new" and (kind, name) in self._given:
             if self._allows_duplicates and kind not in vocabulary.LIBRARY_CLASSES:
                 name = f"{name}#{len(self._given)}"
@@ -251,7 +234,8 @@ class _Reader:
             raise self._place.error("a second 'New Circuit' needs 'Clear' before it")
         self._has_circuit, self._active = True, ("vsource", "source")
         self._given[self._active] = {}
-        self._emit(f'new "circuit.{name}"', list(self._safe("vsource", words, {})))
+        words = [Word("bus1", "sourcebus"), *words]  # so a first value alone is its base voltage
+        self._emit(f'new "circuit.{name}"', self._safe("vsource", "source", words))
 
     def _more(self, verb: str, words: list[Word]) -> None:
         self._edit("edit", words)
@@ -262,52 +246,37 @@ class _Reader:
         kind, name = self._active
         if kind == "monitor":  # it only records
             return
-        if verb == "edit" and self._active not in self._given and name != "default":
-            known = [other for of, other in self._given if of == kind]
-            hint = f"; {suggest(name[:40], known)}" if known else ""
-            raise self._place.error(f"there is no {kind}.{name:.60}{hint}")
-        given = self._given.get(self._active, {})
-        self._emit(f'{verb} "{kind}.{name}"', list(self._safe(kind, words, given)))
+        if verb == "edit" and not self._exists(kind, name):
+            return
+        self._emit(f'{verb} "{kind}.{name}"', self._safe(kind, name, words))
 
-    def _safe(self, kind: str, words: list[Word], given: dict[str, str]) -> Iterator[Word]:
-        """The properties of an element, without any that reaches outside the engine."""
-        named = self._named(words, self._properties[kind], f"{kind} property")
-        for typed, word in zip(words, named, strict=True):
-            name, value = word.name, word.value
-            if name in vocabulary.LIBRARY_PROPERTIES:
-                what = f"the property '{typed.name or name}'"
-                raise self._place.refusal(what, f"{name} is for a program library")
-            if name in ("debugtrace", "memorymapping") or _writes(kind, word):
-                continue
-            if name in DATA_PROPERTIES or "=" in value:
-                yield from self.files.inline(word, kind, given, self._folder, self._place)
-                continue
-            if name in ("npts", "numharm"):
-                self._check_count(word)
-                given[name] = value
-            elif name in ("interval", "minterval", "sinterval"):
-                given["interval"] = value
-            elif name == "like" and kind in vocabulary.LIBRARY_CLASSES:
-                given.update(self._given.get((kind, value.lower()), {}))
-            yield word
+    def _exists(self, kind: str, name: str) -> bool:
+        if (kind, name) in self._given or name in vocabulary.BUILT_IN.get(kind, ()):
+            return True
+        self._note(f"there is no such {kind}, so this line, and any like it, changes nothing")
+        return False
+
+    def _safe(self, kind: str, name: str, words: list[Word]) -> list[Word]:
+        inline = partial(self.files.inline, folder=self._folder, place=self._place)
+        return list(safe_properties((kind, name), words, self._given, inline, self._place))
 
     def _switch(self, verb: str, words: list[Word]) -> None:
         kind, name = self._target(verb, words)
         if kind == "monitor":
             return
         if name != "*":
-            if (kind, name) not in self._given:
-                raise self._place.error(f"there is no {kind}.{name:.60}")
+            if not self._exists(kind, name):
+                return
             self._active = kind, name
         # OpenDSS reads the terminal and the conductor by position, whatever they are called.
         self._emit(f'{verb} "{kind}.{name}"', [word._replace(name="") for word in words[1:3]])
 
     def _plain(self, verb: str, words: list[Word]) -> None:
         names = vocabulary.PLAIN_COMMANDS[verb]
-        named = list(self._named(words, names, f"parameter of {verb}")) if names else []
-        if any(word.name == "editstring" for word in named):
+        words = list(named(words, names, f"parameter of {verb}", self._place)) if names else []
+        if any(word.name == "editstring" for word in words):
             raise self._place.refusal("'editstring'", "write it as an 'Edit' of its own")
-        self._emit(verb, named)
+        self._emit(verb, words)
 
     def _reset(self, verb: str, words: list[Word]) -> None:
         if not words or words[0].value[0].lower() == "c":  # the others reset records
@@ -316,11 +285,13 @@ class _Reader:
     def _set(self, verb: str, words: list[Word]) -> None:
         if verb != "set" and words and words[0][:2] in (("", "all"), ("", "All")):
             words = words[1:]
-        for word in self._named(words, self._options, "option"):
+        if words and not words[0].name:
+            raise self._place.error(f"{words[0].value!r:.40} has no name; write option=value")
+        for word in named(words, self._options, "option", self._place):
             self._option(word)
         if verb == "set":
             return
-        if self._mode.startswith(("s", "di")):
+        if self._mode.startswith("s"):
             self._emit("solve")
         else:
             self._note(
@@ -334,6 +305,8 @@ class _Reader:
             raise self._place.refusal(f"the option '{name}'", vocabulary.REFUSED_OPTIONS[name])
         if name == "mode":
             self._mode = value
+            if value.startswith("s") and self._has_circuit:
+                self._emit("set mode=snapshot")  # which resets the controls
             kinds = [kind for start, kind in _SHAPE_OF_MODE.items() if value.startswith(start)]
             self.script.shape_kind = kinds[0] if kinds else self.script.shape_kind
         elif name == "allowduplicates":
@@ -351,9 +324,3 @@ class _Reader:
                 self._emit("set", words)
             else:
                 raise self._place.error(f"the option '{name}' needs 'New Circuit' before it")
-
-
-def _writes(kind: str, word: Word) -> bool:
-    """Whether this is an ``action`` that saves or resets records."""
-    kept = vocabulary.KEPT_ACTIONS.get(kind)
-    return word.name == "action" and kept is not None and word.value[0].lower() not in kept

@@ -15,6 +15,8 @@ _WORD = re.compile(
     r"""|(?P<bare>(?:[^ \t,=!/]+|/(?!/))*))[ \t]*(?P<delimiter>[,=]?)"""
 )
 _VARIABLE = re.compile(r"""(?<![^\s,|("'\[{])@[^\s,|.^)"'\]}]+""")
+_BUS = re.compile(r"[^.]+(\.[0-9]{1,4}){0,50}\.?")
+_BUS_PROPERTIES = ("bus", "bus1", "bus2", "buses")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0a-\x1f\x7f]")
 
 
@@ -51,6 +53,8 @@ class Word(NamedTuple):
         # Inside a value, "file=" makes OpenDSS open a file, and "@" brings in other text.
         if "=" in self.value or _CONTROL_CHARACTER.search(self.value):
             raise place.refusal(f"the value {self.value!r:.60}", "it is no number, name or list")
+        if self.name in _BUS_PROPERTIES:
+            _check_buses(self.value, place)
         if unknown := _VARIABLE.search(self.value):
             raise place.error(f"the variable {unknown[0]} has no value; give it one with 'var'")
         if not self.quote:
@@ -59,6 +63,13 @@ class Word(NamedTuple):
             if closer not in self.value:
                 return opener + self.value + closer
         raise place.error(f"cannot read {self.value!r:.60}")
+
+
+def _check_buses(value: str, place: Place) -> None:
+    """OpenDSS trusts a node's number, and a wrong one ends the whole process."""
+    for bus in re.split(r"""[\s,"'()\[\]]+""", value):
+        if bus and not _BUS.fullmatch(bus):
+            raise place.error(f"{bus!r:.40} is no bus; write a name and its nodes, as in a.1.2.0")
 
 
 def code_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -80,6 +91,8 @@ def split(line: str, place: Place) -> list[Word]:
         if not (quoted or bare or delimiter):
             break
         position = match.end()
+        if quoted in _CLOSERS or (delimiter == "=" and (name is not None or not (quoted or bare))):
+            raise place.error(f"cannot read {line[max(match.start() - 20, 0) :].strip()!r:.60}")
         if quoted:
             value, quote = quoted[1:].removesuffix(_CLOSERS[quoted[0]]), quoted[0]
         elif bare[:1] in ('"', "'"):

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from functools import cache
 
-from feederguard.readers.opendss.engine import new_engine
+from feederguard.readers.opendss.engine import Lease, new_engine
 
 
 def _names(text: str) -> frozenset[str]:
@@ -74,6 +74,16 @@ LIBRARY_CLASSES = _names(
 )
 """Data that elements refer to. A second ``New`` of the same name is an ordinary edit."""
 
+CUSTOMER_CLASSES = _names("generator indmach012 load pvsystem storage")
+
+BUILT_IN = {
+    "growthshape": _names("default"),
+    "loadshape": _names("default"),
+    "spectrum": _names("default defaultload defaultgen defaultvsource linear pwm6 dc6"),
+    "tcc_curve": _names("a d tlink klink uv1547 ov1547 mod_inv very_inv ext_inv definite"),
+}
+"""Objects that every engine starts with."""
+
 LIBRARY_PROPERTIES = _names("dynadata dynadll shaftdata shaftmodel userdata usermodel")
 """These load a program library."""
 
@@ -97,7 +107,8 @@ COUNT_LIMITS = {
 @cache
 def commands_and_options() -> tuple[tuple[str, ...], tuple[str, ...]]:
     """All commands, and all options of ``Set``, in lower case and in OpenDSS's order."""
-    executive = new_engine().Executive
+    lease = Lease()
+    executive = new_engine(lease).Executive
     return (
         tuple(executive.Command(i + 1).lower() for i in range(executive.NumCommands())),
         tuple(executive.Option(i + 1).lower() for i in range(executive.NumOptions())),
@@ -107,7 +118,8 @@ def commands_and_options() -> tuple[tuple[str, ...], tuple[str, ...]]:
 @cache
 def properties() -> dict[str, tuple[str, ...]]:
     """The properties of each accepted class, in lower case and in OpenDSS's order."""
-    dss, found = new_engine(), {}
+    lease, found = Lease(), {}
+    dss = new_engine(lease)
     dss.Text.Command("new circuit.names")
     for kind in CLASSES:
         try:

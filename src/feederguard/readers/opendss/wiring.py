@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -113,10 +114,12 @@ class Wiring:
             return
         if piece.kind == "transformer":
             ratings = dss.Properties.Value("kvs").strip("[] ").replace(",", " ").split()
-            windings = zip(nodes.reshape(terminals, -1), ratings, strict=True)
-            self.transformers.append(
-                [Winding(n, element.NumPhases(), float(kv)) for n, kv in windings]
-            )
+            phases, terminal = element.NumPhases(), nodes.reshape(terminals, -1).copy()
+            if kind == "autotrans":  # its series winding ends on the second terminal's bus
+                terminal[0, phases:] = -1
+                piece = piece._replace(ends=(0,) * phases + (1,) * phases + ends[2 * phases :])
+            windings = zip(terminal, ratings, strict=True)
+            self.transformers.append([Winding(n, phases, float(kv)) for n, kv in windings])
         elif len(set(self.node_bus[nodes[nodes >= 0]].tolist())) > 1:
             piece = piece._replace(kind="other")  # in series, between two buses
         self.pieces.append(piece)
@@ -148,15 +151,22 @@ class Wiring:
         bus = int(self.node_bus[nodes.max()])
         self.sources.append(Source(name, bus, inner, phasor, kv, source.PU()))
 
-    def supplied(self) -> BoolArray:
-        """Which nodes have a path of admittances to a source."""
+    def supplied(self, legs: Iterable[tuple[int, int]] = ()) -> BoolArray:
+        """Which nodes have a path of admittances to a source.
+
+        A neutral that is only earthed counts too, if one of the customers' ``legs`` leads to it.
+        """
         starts, ends = [], []
         for piece in self.pieces:
             rows, columns = np.nonzero(piece.siemens)
             starts.append(piece.nodes[rows])
             ends.append(piece.nodes[columns])
-        island = components(np.concatenate(starts), np.concatenate(ends), len(self.node_bus))
-        return np.isin(island, island[self.node_bus < 0])
+        start, size = np.concatenate(starts), len(self.node_bus)
+        island = components(start, np.concatenate(ends), size)
+        fed = np.append(np.isin(island, island[self.node_bus < 0]), False)
+        pairs = np.array(list(legs), np.int64).reshape(-1, 2)
+        reached = np.intersect1d(pairs[fed[pairs].any(axis=1)], start[start >= 0])
+        return fed[:-1] | np.isin(island, island[reached])
 
 
 def components(start: IntArray, end: IntArray, size: int) -> IntArray:
@@ -179,8 +189,10 @@ def _split_line(piece: Piece, kind: Kind) -> list[Piece]:
     rest = piece.siemens.copy()
     rest[columns[:, None], columns] -= series
     ends = (0,) * len(closed) + (1,) * len(closed)
-    return [
-        *([Piece(kind, piece.name, piece.nodes[columns], series, ends)] if len(closed) else []),
-        Piece("shunt", piece.name, piece.nodes[:count], rest[:count, :count], (0,) * count),
-        Piece("shunt", piece.name, piece.nodes[count:], rest[count:, count:], (0,) * count),
+    pieces = [Piece(kind, piece.name, piece.nodes[columns], series, ends)] if len(closed) else []
+    if 0 < len(closed) < count:  # an open conductor couples the two ends by its charging
+        return [*pieces, piece._replace(kind="shunt", siemens=rest)]
+    return pieces + [
+        Piece("shunt", piece.name, piece.nodes[end], rest[end, end], (0,) * count)
+        for end in (slice(count), slice(count, None))
     ]

@@ -11,7 +11,7 @@ from feederguard.arrays import ComplexArray, FloatArray
 from feederguard.errors import GridError, name_some, warn
 from feederguard.grid.opendss_writer import WARD_PREFIX
 from feederguard.readers.opendss import engine
-from feederguard.readers.opendss.bases import base_kv
+from feederguard.readers.opendss.bases import base_kv, own_kv
 from feederguard.readers.opendss.script import Script
 from feederguard.readers.opendss.wiring import Wiring
 
@@ -45,7 +45,7 @@ class Circuit:
 
     def __init__(self, script: Script) -> None:
         name = self.name = script.name
-        dss = self._dss = engine.build(script.commands, name)
+        dss = self._dss = engine.build(script.commands, name, self)
         notes: list[str] = []
         with engine.blaming(dss, name):
             dss.Text.Command("set tolerance=1e-8 maxiterations=200")
@@ -82,11 +82,9 @@ class Circuit:
     def _supplied_buses(self, script: Script, notes: list[str]) -> dict[str, float]:
         """The line-to-neutral base of each bus that a source reaches, in kV."""
         wiring = Wiring.of(self._dss)
-        kv = base_kv(wiring, script.listed_kv(self._dss), notes)
+        kv = own_kv(wiring, base_kv(wiring, script.listed_kv(self._dss), notes))
         supplied = np.unique(wiring.node_bus[wiring.supplied() & (wiring.node_bus >= 0)])
-        # Here a bus keeps a base of its own, such as one from SetkVBase, if that fits.
-        own = abs(wiring.file_kv - kv) < 0.25 * kv
-        return {wiring.bus_names[i]: wiring.file_kv[i] if own[i] else kv[i] for i in supplied}
+        return {wiring.bus_names[i]: kv[i] for i in supplied}
 
     def _own_elements(self) -> list[tuple[str, str, str]]:
         """Each customer's element with its class and bus. Refuses any not on three phases."""
@@ -125,15 +123,21 @@ class Circuit:
                 self._dss.Circuit.Disable(element)
         self._own = [entry for entry in self._own if entry[1] not in kinds]
 
-    def change_generators(self, p_factor: float, q_factor: float) -> None:
-        """Scale what generators deliver. A PV system becomes a constant power for that."""
-        dss = self._dss
-        self.solve(self._held, self.set_points_pu)
+    def stop_solar_power(self) -> None:
+        """Take away the active power of PV systems. Their reactive power stays, as a constant."""
+        self.solve(np.zeros_like(self._held), self.set_points_pu)
         for element, kind, position in self._own:
             if kind == "pvsystem":
-                mva = self._consumed(element)
-                self._held[position] += complex(p_factor * mva.real, q_factor * mva.imag)
+                self._held[position] += 1j * self._consumed(element).imag
         self.switch_off("pvsystem")
+
+    def change_generators(self, p_factor: float, q_factor: float) -> None:
+        dss = self._dss
+        if q_factor != 1 and (solar := [e for e, kind, _ in self._own if kind == "pvsystem"]):
+            warn(
+                f"{self.name}: {name_some('element', solar)}: generation_scale acts on a PVSystem "
+                'only with phases="unbalanced"'
+            )
         for generator in dss.Generators:
             kw, kvar = p_factor * generator.kW(), q_factor * generator.kvar()
             dss.Text.Command(f'edit "generator.{generator.Name()}" kw={kw} kvar={kvar}')

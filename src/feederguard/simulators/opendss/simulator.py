@@ -8,35 +8,42 @@ from typing import Any
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, PowerFlowError
-from feederguard.grid.opendss_writer import dss_text
-from feederguard.readers.opendss.script import parse_script, read_script
+from feederguard.errors import GridError, PowerFlowError, ScenarioError
+from feederguard.readers.opendss.script import read_script
 from feederguard.simulators.base import Unit
-from feederguard.simulators.feeder import FeederSim, GridUnit
+from feederguard.simulators.feeder import FeederSim, GridUnit, PortGrid
 from feederguard.simulators.opendss.circuit import Circuit
 from feederguard.simulators.setup import Parts
 
 
-def _open_circuit(parts: Parts) -> Circuit:
-    source = parts.setup.grid.source
-    if source and source.lower().endswith(".dss"):
-        return Circuit(read_script(Path(source)))
-    name = parts.feeder.name
-    return Circuit(parse_script(dss_text(parts.feeder), name))
+class _Net(PortGrid):
+    """A balanced pandapower net, converted in memory."""
+
+    def describe(self, position: int) -> dict[str, Any]:
+        return super().describe(position) | {"name": f"bus{self.buses[position]}"}
 
 
-class _Grid(GridUnit):
-    def __init__(self, parts: Parts, own_elements: Any) -> None:
+class _Script(GridUnit):
+    """A balanced circuit of the user's, with numbered buses and live controls."""
+
+    def __init__(self, path: Path, parts: Parts, own_elements: Any) -> None:
         super().__init__(own_elements)
-        circuit = self._circuit = _open_circuit(parts)
+        if parts.setup.reality != type(parts.setup.reality)() or parts.setup.meters.substation:
+            raise ScenarioError(
+                f'{path}: [reality] and a substation meter need phases="unbalanced" on a circuit'
+            )
+        circuit = self._circuit = Circuit(read_script(path))
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
         self.set_points_pu = circuit.set_points_pu
         scale = parts.setup.loads.generation_scale
         try:  # an unbalanced circuit is refused now, and not at the first step
             if not self.keeps_loads:
                 circuit.switch_off("load", "storage", "indmach012", "generator", "pvsystem")
-            elif scale != 1 or not self.keeps_generators:
-                circuit.change_generators(scale * self.keeps_generators, scale)
+            elif not self.keeps_generators:
+                circuit.change_generators(0, scale)
+                circuit.stop_solar_power()
+            elif scale != 1:
+                circuit.change_generators(scale, scale)
             circuit.solve(np.zeros(len(self.buses), complex), self.set_points_pu)
         except PowerFlowError as error:
             raise GridError(f"{self.name}: {error}") from None
@@ -49,18 +56,27 @@ class _Grid(GridUnit):
         return super().describe(position) | {"name": self._circuit.bus_names[position]}
 
     def solve(
-        self, added: ComplexArray, vm_source_pu: FloatArray, generation: ComplexArray | None = None
+        self, added: ComplexArray, vm_source_pu: FloatArray, generation: ComplexArray
     ) -> tuple[FloatArray, ComplexArray]:
+        if not (vm_source_pu > 0).all():
+            raise PowerFlowError("a power flow needs a positive voltage at each source")
         return self._circuit.solve(added, vm_source_pu)
 
 
 class OpenDSSSim(FeederSim):
-    """`FeederSim` with OpenDSS as the solver. It needs the `opendss` extra.
+    """`FeederSim` with OpenDSS as the solver.
 
-    `source` may also be the `.dss` file of a balanced circuit. A child's `extra_info["name"]` is
-    its bus's name in OpenDSS.
+    `source` may be a `.dss` file. With `phases="unbalanced"` a child is a customer's port, and the
+    circuit's controls are held. Otherwise the circuit must be balanced, a child is a numbered bus
+    with its name in `extra_info["name"]`, and the controls act in every step.
     """
 
     def build(self, params: dict[str, Any]) -> Unit:
         own_elements = params.pop("own_elements", None)
-        return _Grid(self.parts(params), own_elements)
+        parts = self.parts(params)
+        if parts.setup.grid.phases == "unbalanced":
+            return PortGrid(parts, own_elements, "opendss")
+        source = parts.setup.grid.source
+        if source and source.lower().endswith(".dss"):
+            return _Script(Path(source), parts, own_elements)
+        return _Net(parts, own_elements, "opendss")
