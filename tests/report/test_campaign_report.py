@@ -77,7 +77,7 @@ def test_harm_leads_and_is_told_for_each_trusted_method(tmp_path):
     rows = pd.concat(parts).assign(**{"harm.curtailed_kwh": 0.0, "harm.tap_moves": 0.0})
     store_campaign(tmp_path, rows, swept=["attacks.0.value", "operator.trusts"])
     text = part(tmp_path, "main")
-    assert "harmed the grid in 3 of 12 runs, adding up to 15 min outside" in part(tmp_path, "h1")
+    assert "harmed the grid in 3 of 12 runs. At worst it added 15 min" in part(tmp_path, "h1")
     assert "trusted subset-search came to harm in none of 6 runs." in text
     assert str(tmp_path.parent) not in text
     lines = {trace["name"]: trace["y"] for trace in charts(tmp_path)["harm-0"]["data"]}

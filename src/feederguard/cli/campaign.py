@@ -79,6 +79,7 @@ def _describe(plan: Plan) -> str:
 
 
 def _print_outcome(results: StoredCampaign) -> None:
+    from feederguard.report.campaign_finding import Runs, harm_finding
     from feederguard.study.campaign.results import SIGNALS, TABLE, WARNINGS
 
     ok = results.finished_runs - results.failed_runs
@@ -87,6 +88,9 @@ def _print_outcome(results: StoredCampaign) -> None:
         failed = results.runs.dropna(subset="error").drop_duplicates("error")
         for row in failed.head(_SHOWN_FAILURES).to_dict("records"):
             print(f"  {row['status']}: {row['error']}\n    {results.replay_command(row['run_id'])}")
+    if (runs := Runs(results)).can_harm:
+        harm = harm_finding(runs)
+        print(harm.headline, *harm.sentences, sep="\n")
     for criterion in results.criteria:
         detail = f"{criterion.failed_rows:,} of {criterion.rows:,} rows fail"
         print(
