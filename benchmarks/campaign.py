@@ -1,7 +1,7 @@
-"""Campaigns: the gain of a second worker, the client's memory, and the start of 100,000 runs.
+"""Campaigns: what the machinery adds to its runs, what shared twins save, and the client's memory.
 
-Each campaign runs in a new process, so its time includes the imports, the check, starting the
-workers, loading the grid and writing the table. It leaves out the report.
+Each campaign runs in a new process with one worker. Times are the CPU time of client and worker
+together, from the first result to the last, over that of the same runs made by a plain loop.
 """
 
 from __future__ import annotations
@@ -9,113 +9,126 @@ from __future__ import annotations
 import multiprocessing
 import tempfile
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import psutil
 import tomli_w
-from common import command_line, day, days_of_year, print_table, simbench
+from common import command_line, markdown, publish, results
 
+import feederguard
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.running import store_campaign
+from feederguard.study.running import score_run
 
-
-@dataclass(frozen=True)
-class Sample:
-    """The client when a run has been stored. It holds the scheduler too."""
-
-    time_s: float
-    cpu_s: float
-    memory_mb: float
+BASE = {
+    "grid": {"source": "pandapower:create_cigre_network_lv"},
+    "time": {"step_s": 900, "duration_s": 86_400},
+    "attacks": [{"kind": "bias", "place": "cluster", "count": 2, "value": 0.05}],
+}
+CASES = {
+    "scores only": ({}, {}),
+    "with `keep_signals`": ({}, {"keep_signals": True}),
+    "with an operator, so with twins": ({"operator": {"trusts": "subset-search"}}, {}),
+}
+SIZES = [0.02 * n for n in range(1, 11)]
 
 
 class _Enough(Exception):
     pass
 
 
-def _sample_campaign(path: Path, workers: int, stop_after: int | None) -> list[Sample]:
-    """A sample before the first run, one after each run, and one at the end."""
-    client, samples = psutil.Process(), []
-
-    def sample(done: int = 0, _total: int = 0) -> None:
-        samples.append(Sample(time.time(), time.process_time(), client.memory_info().rss / 1e6))
-        if done == stop_after:
-            raise _Enough
-
-    with suppress(_Enough):
-        store_campaign(Plan(path), path.parent / f"out-{workers}", workers=workers, progress=sample)
-    sample()
-    return samples
-
-
-def _measure(path: Path, workers: int, stop_after: int | None = None) -> tuple[float, list[Sample]]:
-    started_s = time.time()
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return started_s, pool.submit(_sample_campaign, path, workers, stop_after).result()
-
-
-def _write(folder: Path, seeds: int, sweep: dict[str, list[Any]]) -> Path:
-    attack = {"kind": "bias", "place": "cluster", "count": 2, "value": 0.05}
-    base = day(simbench("rural3"), days_of_year(3)[1], 0, attacks=[attack])
+def _write(folder: Path, tables: dict[str, Any], **campaign: Any) -> Path:
     folder.mkdir()
-    (folder / "base.toml").write_text(base.to_toml())
-    campaign = {"scenario": "base.toml", "seeds": seeds, "sweep": sweep}
+    (folder / "base.toml").write_text(tomli_w.dumps(BASE | tables))
+    campaign |= {"scenario": "base.toml", "sweep": {"attacks.0.value": SIZES}}
     (folder / "campaign.toml").write_text(tomli_w.dumps(campaign))
     return folder / "campaign.toml"
 
 
-def _scaling(folder: Path, seeds: int) -> None:
-    path = _write(folder, seeds, {"attacks.0.value": [0.01, 0.02, 0.05, 0.1]})
-    rows, times_s, tables = [], [], []
-    for workers in (1, 2):
-        started_s, samples = _measure(path, workers)
-        early, last = samples[len(samples) // 4], samples[-2]
-        times_s.append(samples[-1].time_s - started_s)
-        tables.append(pd.read_parquet(folder / f"out-{workers}/runs.parquet"))
-        rows.append(
-            [
-                workers,
-                f"{times_s[-1]:.1f}",
-                f"{times_s[0] / times_s[-1]:.2f}",
-                f"{samples[1].time_s - started_s:.1f}",
-                f"{(last.cpu_s - early.cpu_s) / (last.time_s - early.time_s):.1%}",
-                f"{early.memory_mb:.0f}",
-                f"{last.memory_mb:.0f}",
-            ]
-        )
-    one, two = (table.drop(columns="ms_per_step") for table in tables)
-    pd.testing.assert_frame_equal(one, two, check_exact=True)
-    if failures := set(one["error"].dropna()):
-        raise RuntimeError(f"runs failed: {failures}")
-    header = ["workers", "time (s)", "speed-up", "first result (s)", "client's share of a core"]
-    header += ["client after a quarter (MB)", "client at the end (MB)"]
-    print_table(f"{4 * seeds} runs of 96 steps on rural3; the tables are equal", header, rows)
+def _sample_campaign(path: Path, stop_after: int | None) -> list[tuple[float, float]]:
+    """After each run: the CPU seconds of client and worker, and the client's megabytes."""
+    client, samples = psutil.Process(), []
+
+    def sample(done: int, _total: int) -> None:
+        if done:
+            cpu_s = sum(sum(p.cpu_times()[:2]) for p in (client, *client.children()))
+            samples.append((cpu_s, client.memory_info().rss / 1e6))
+        if done == stop_after:
+            raise _Enough
+
+    warnings.simplefilter("ignore")
+    with suppress(_Enough):
+        store_campaign(Plan(path), path.parent / "out", workers=1, progress=sample)
+    return samples
 
 
-def _start(folder: Path, seeds: int, values: int) -> list[object]:
-    sweep = {
-        "attacks.0.value": [0.2 * (n + 1) / values for n in range(values)],
-        "attacks.0.count": [1, 2],
-        "time.start": days_of_year(5),
-    }
-    started_s, (checked, first, *_) = _measure(_write(folder, seeds, sweep), 1, stop_after=1)
-    times = (f"{sample.time_s - started_s:.1f}" for sample in (checked, first))
-    return [f"{10 * values * seeds:,}", f"{10 * values:,}", *times, f"{first.memory_mb:.0f}"]
+def _measure(path: Path, stop_after: int | None = None) -> list[tuple[float, float]]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_sample_campaign, path, stop_after).result()
+
+
+def _loop_s(folder: Path) -> float:
+    """The CPU time of one run, as the mean over some of the campaign's, each made by itself."""
+    stored = feederguard.load_campaign_results(folder / "out")
+    if not stored.passed:
+        raise RuntimeError(f"runs failed: {set(stored.runs['error'].dropna())}")
+    scenarios = [stored.scenario(run_id) for run_id in stored.runs["run_id"].unique()[::2]]
+    score_run(scenarios[0])
+    started_s = time.process_time()
+    for scenario in scenarios:
+        score_run(scenario)
+    return (time.process_time() - started_s) / len(scenarios)
 
 
 def main(quick: bool = False) -> None:
-    sizes = [(100, 100)] if quick else [(10, 1), (100, 100), (1, 10_000)]
+    rows, seeds = [], 1 if quick else 3
     with tempfile.TemporaryDirectory() as scratch:
-        _scaling(Path(scratch, "scaling"), seeds=3 if quick else 100)
-        print_table(
-            "Starting a campaign on rural3",
-            ["runs", "combinations", "checked (s)", "first result (s)", "client (MB)"],
-            (_start(Path(scratch, f"start-{seeds}"), seeds, values) for seeds, values in sizes),
-        )
+        for index, (name, (tables, keys)) in enumerate(CASES.items()):
+            folder = Path(scratch, str(index))
+            samples = _measure(_write(folder, tables, seeds=seeds, **keys))
+            each_s = (samples[-1][0] - samples[0][0]) / (len(samples) - 1)
+            rows.append(
+                {
+                    "campaign": name,
+                    "runs": len(samples),
+                    "time_over_loop": each_s / _loop_s(folder),
+                    "client_first_mb": samples[0][1],
+                    "client_last_mb": samples[-1][1],
+                }
+            )
+        ((_, first_mb),) = _measure(_write(Path(scratch, "large"), {}, seeds=10_000), stop_after=1)
+        rows.append({"campaign": "only started", "runs": 100_000, "client_first_mb": first_mb})
+    publish("campaign", rows)
+
+
+def section() -> str:
+    table = results("campaign")
+    header = ["Campaign", "Runs", "CPU time over a plain loop"]
+    header += ["Client at the first run (MB)", "Client at the last (MB)"]
+    rows = [
+        [row.campaign, f"{row.runs:,}"]
+        + [
+            format(value, spec).replace("nan", "–")
+            for value, spec in zip(row[2:], (".2f", ".0f", ".0f"), strict=True)
+        ]
+        for row in table.itertuples(index=False)
+    ]
+    return f"""## What does a campaign add to its runs?
+
+{markdown(header, rows)}
+
+A day in quarter hours on CIGRE LV, with two neighbours lying by {len(SIZES)} sizes of `bias`,
+on one worker. The time is that of client and worker together, from the first result to the last.
+The loop makes the same runs in one process and stores nothing; with an operator, it makes a twin
+for each run, and the campaign one for each seed.
+
+**Where we lose.** Each worker first imports the libraries and loads the grid, which the table
+leaves out. For a handful of short runs, a plain loop is done sooner.
+"""
 
 
 if __name__ == "__main__":

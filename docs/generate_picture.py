@@ -5,19 +5,19 @@ Needs the test extra, and Chromium on the PATH or named in FEEDERGUARD_CHROMIUM.
 
 import os
 import shutil
-from importlib.resources import files
+import tempfile
 from pathlib import Path
 
 from playwright.sync_api import sync_playwright
 
-import feederguard
+from feederguard.cli.demo import run_demo
 
-WIDTH_PX, HEIGHT_PX = 900, 400
+WIDTH_PX, HEIGHT_PX = 1000, 400
 
 
 def main() -> None:
-    figure = feederguard.run(str(files("feederguard") / "demo.toml")).plot()
-    figure.data = [trace for trace in figure.data if trace.visible is True]
+    with tempfile.TemporaryDirectory() as folder:
+        figure = run_demo(Path(folder)).plot_grid()
     figure.update_layout(width=WIDTH_PX, height=HEIGHT_PX, margin={"t": 44, "b": 56})
     chromium = os.environ.get("FEEDERGUARD_CHROMIUM") or shutil.which("chromium")
     with sync_playwright() as driver:

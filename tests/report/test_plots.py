@@ -80,6 +80,25 @@ def test_a_large_grid_keeps_the_lines_that_matter(attacked, monkeypatch):
     assert trace(results.plot(bus), "true").y == pytest.approx(stored, abs=1e-5)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_one_line_covers_every_branch_and_nothing_else(seed):
+    def cells(corners):
+        return {
+            (x, y)
+            for (x0, y0), (x1, y1) in pairwise(2 * np.array(corners))
+            for x in range(min(x0, x1), max(x0, x1) + 1)
+            for y in range(min(y0, y1), max(y0, y1) + 1)
+        }
+
+    rng = np.random.default_rng(seed)
+    branches = [(int(rng.integers(max(n - 6, 0), n)), n) for n in range(1, 60)]
+    layout = {"nodes": 60, "slack_nodes": [0], "buses": []}
+    wire = Diagram(layout | {"branches": [{"from": a, "to": b} for a, b in branches]}).traces()[0]
+    at = schematic(60, [0], branches).places
+    elbows = (cells([at[a], (at[a][0], at[b][1]), at[b]]) for a, b in branches)
+    assert cells(list(zip(wire["x"], wire["y"], strict=True))[:-1]) == set().union(*elbows)
+
+
 def test_a_long_line_is_drawn_short_with_every_customer_apart():
     rng = np.random.default_rng(0)
     customers = rng.choice(range(1, 400), 30, replace=False).tolist()

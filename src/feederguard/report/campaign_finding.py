@@ -75,7 +75,9 @@ def harm_finding(runs: Runs) -> Finding:
     total = count(len(measured), "run")
     if not harmed:
         return Finding(f"No attack harmed the grid in any of {total}.")
-    finding = Finding(f"The attack harmed the grid in {harmed:,} of {total}. At worst it added {most}.")
+    finding = Finding(
+        f"The attack harmed the grid in {harmed:,} of {total}. At worst it added {most}."
+    )
     if TRUSTED in measured:
         for method, own in measured.groupby(TRUSTED, sort=False):
             harmed, most = _harm(own)

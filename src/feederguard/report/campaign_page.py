@@ -184,7 +184,9 @@ class CampaignPage:
         return Table([*headings, "Run"], rows)
 
     def _run_cell(self, row: dict[Any, Any]) -> Cell:
-        values = [f"{key}\u00a0=\u00a0{setting(row[key])}" for key in (*self._campaign.swept, "seed")]
+        values = [
+            f"{key}\u00a0=\u00a0{setting(row[key])}" for key in (*self._campaign.swept, "seed")
+        ]
         return Cell(
             ", ".join(values), shlex.join(["feederguard", "replay", self._name, row["run_id"]])
         )

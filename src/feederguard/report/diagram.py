@@ -36,6 +36,34 @@ def _shortened(full: Schematic, slacks: list[int], wanted: set[int]) -> tuple[Sc
     return schematic(int(kept.sum()), [number[node] for node in slacks], branches), number
 
 
+def _tours(drawing: Schematic) -> list[list[Any]]:
+    """For each tree, the corners of a walk out and back along every branch.
+
+    A browser draws one long line far sooner than a town's thousands of short ones.
+    """
+    at = drawing.places.tolist()
+    children: dict[int, list[int]] = {}
+    for above, node in drawing.tree:
+        children.setdefault(above, []).append(node)
+    tours = []
+    for root in sorted(children.keys() - {node for _, node in drawing.tree}):
+        walk: list[Any] = []
+        waiting: list[Any] = [root]  # nodes to visit, and places to pass
+        while waiting:
+            if isinstance(step := waiting.pop(), int):
+                for child in children.get(step, ()):
+                    corner = [at[step][0], at[child][1]]
+                    waiting += [at[step], corner, child, corner]
+                step = at[step]
+            if walk[-1:] != [step]:
+                walk.append(step)
+        points = np.array(walk)
+        heading = np.sign(np.diff(points, axis=0))
+        turns = np.concatenate([[True], (heading[1:] != heading[:-1]).any(axis=1), [True]])
+        tours.append(points[turns].tolist())
+    return tours
+
+
 def _wires(paths: list[list[Any]], name: str, dash: str, shape: str) -> dict[str, Any]:
     points = [point for path in paths for point in (*path, (None, None))]
     return {
@@ -44,7 +72,13 @@ def _wires(paths: list[list[Any]], name: str, dash: str, shape: str) -> dict[str
         "x": [x for x, _ in points],
         "y": [y for _, y in points],
         "name": name,
-        "line": {"color": style.FAINT, "width": 1.3, "dash": dash, "shape": shape},
+        "line": {
+            "color": style.FAINT,
+            "width": 1.3,
+            "dash": dash,
+            "shape": shape,
+            "simplify": False,
+        },
         "hoverinfo": "skip",
         "showlegend": dash != "solid",
     }
@@ -74,8 +108,7 @@ class Diagram:
     def traces(self) -> list[dict[str, Any]]:
         """The branches and the sources."""
         at = self._at
-        elbows = [[at[a], (at[a][0], at[b][1]), at[b]] for a, b in self._drawing.tree]
-        traces = [_wires(elbows, "branch", "solid", "linear")]
+        traces = [_wires(_tours(self._drawing), "branch", "solid", "linear")]
         if ties := self._drawing.ties:
             # Bowed, or a tie would seem to touch the nodes between its ends.
             bows = [[at[a], (np.add(at[a], at[b]) / 2 + 0.4).tolist(), at[b]] for a, b in ties]

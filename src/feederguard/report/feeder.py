@@ -59,7 +59,7 @@ def _customers(view: View, diagram: Diagram) -> Iterator[dict[str, Any]]:
     inverter = ports.among(view.run.layout["inverter_buses"])[meters]
     groups = {"customer": (~inverter, style.MUTED), "with inverter": (inverter, style.GREEN)}
     if ports.by_phase:
-        phases = np.array([" ".join(ports.phases_of(meter)) for meter in meters])
+        phases = np.array([" ".join(ports.phases_of(meter)) for meter in meters.tolist()])
         groups = {f"phase {p}": (phases == p, color) for p, color in _PHASE_COLORS.items()}
         groups["several phases"] = ~np.isin(phases, list(_PHASE_COLORS)), style.MUTED
     for name, (chosen, color) in groups.items():

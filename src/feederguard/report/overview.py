@@ -65,7 +65,9 @@ def overview_chart(view: View) -> style.Chart:
             "showlegend": False,
             "hoverinfo": "skip",
         }
-        for (name, _, time_s, high, line), (*_, low, _) in zip(lines[::2], lines[1::2], strict=False)
+        for (name, _, time_s, high, line), (*_, low, _) in zip(
+            lines[::2], lines[1::2], strict=False
+        )
     ]
     for name, side, time_s, values, line in lines:
         parts = line_traces(view.times(time_s), values, ends, style.text(name), line)

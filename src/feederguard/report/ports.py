@@ -26,7 +26,7 @@ class Ports:
     def __init__(self, run: StoredRun) -> None:
         stored = run.layout.get("ports") or {"bus": _buses_of_first_step(run)}
         self.buses: list[Any] = stored["bus"]
-        blank = [None] * len(self.buses)
+        blank: list[Any] = [None] * len(self.buses)
         self.phases: list[str | None] = stored.get("phase") or blank
         self.base_v: list[float | None] = stored.get("base_v") or blank
         buses = np.array(self.buses, object)

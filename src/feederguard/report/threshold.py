@@ -58,7 +58,7 @@ def threshold_chart(answer: Threshold, title: str) -> style.Chart:
         chosen = [probe for probe in answer.probes if probe.holds is holds]
         label += f" (n = {count(len(answer.seeds), 'run')} a point)" * holds
         traces.append(points(chosen, mode="markers", name=label, marker=marker | {"size": 8}))
-    edge = {
+    edge: dict[str, Any] = {
         "type": "line",
         "x0": answer.value,
         "x1": answer.value,

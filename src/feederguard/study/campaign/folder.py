@@ -12,7 +12,6 @@ from typing import Any
 
 import tomli_w
 
-from feederguard import __version__
 from feederguard.errors import ResultsError
 from feederguard.study.campaign.criteria import judge
 from feederguard.study.campaign.journal import OK, Journal, open_journal
@@ -37,13 +36,14 @@ from feederguard.study.files import (
     write_json,
     writing_results,
 )
+from feederguard.version import VERSION
 
 
 def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
     """The manifest of a campaign that has not ended. Refuses a folder that is another's."""
     manifest: dict[str, Any] = {
         "format": FOLDER_FORMAT,
-        "version": __version__,
+        "version": VERSION,
         "base": {name: digest(table) for name, table in plan.base.items()},
         "inputs": plan.inputs.by_relative_path(),
         "swept": [axis.name for axis in plan.axes],

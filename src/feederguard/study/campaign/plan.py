@@ -130,7 +130,7 @@ class Plan:
             methods=(*scenario.methods, *targets),
             attack_kinds=tuple(attack.kind for attack in scenario.attacks),
             keep_signals=self.settings.keep_signals,
-            twin_id=twin and digest(self._portable(twin, _ORIGIN)),
+            twin_id=digest(self._portable(twin, _ORIGIN)) if twin else None,
         )
 
     def _points(self, position: int) -> list[int]:

@@ -15,10 +15,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from feederguard import __version__
 from feederguard.errors import FeederguardError, FeederguardWarning, RunError, ScenarioError
 from feederguard.study.campaign.journal import OK, Outcome, Run
 from feederguard.study.files import replacing
+from feederguard.version import VERSION
 
 PIECE_BYTES = 16 * 2**20
 """The most of a run's signals that is in memory on its way to the client."""
@@ -53,7 +53,7 @@ class WithSignals:
 
 
 def release() -> str:
-    return __version__
+    return VERSION
 
 
 def _scratch(worker: Any) -> Path:

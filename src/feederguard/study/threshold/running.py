@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -11,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard.errors import InputError, Problem, RunError, ScenarioError
+from feederguard.errors import FeederguardWarning, InputError, Problem, RunError, ScenarioError
 from feederguard.progress import stage
 from feederguard.study.campaign.cluster import ClusterOnDemand
 from feederguard.study.campaign.journal import OK
@@ -88,11 +89,13 @@ class _Search:
         tables = set_keys(self._tables, changes, str(self._path))
         return Scenario.parse(tables, origin=str(self._path), folder=self._path.parent)
 
-    def _takes(self, value: float) -> bool:
-        try:
-            self._plan([value])
-        except InputError:
-            return False
+    def _takes(self, *values: float) -> bool:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FeederguardWarning)  # these may never be run
+            try:
+                self._plan(list(values))
+            except InputError:
+                return False
         return True
 
     def _scan(self) -> Scan:
@@ -117,11 +120,7 @@ class _Search:
 
     def _valid(self, values: list[float]) -> list[float]:
         """A scan that the user did not state ends where the key's range does."""
-        try:
-            self._plan(values)
-        except InputError:
-            return list(filter(self._takes, values))
-        return values
+        return values if self._takes(*values) else list(filter(self._takes, values))
 
     def _plan(self, values: list[float]) -> Plan:
         seeds = self._question.seeds
