@@ -209,7 +209,7 @@ def section() -> str:
         return f"for {outcome.loc[(grid, 'disconnect'), 'curtailed_kwh']:,.0f} kWh of generation"
 
     header = "Grid", "Metered", "Off by over 1 kvar", "Named in 5 steps, %", "Honest accused, %"
-    european = ""
+    european, hidden = "", "hidden_inverter_attack"
     if "European LV" in outcome.index:
         european = (
             f" With the 14 farthest inverters of the European feeder inverted for five hours, it "
@@ -224,13 +224,14 @@ voltage or tripped for ten steps. rural3 has its own PV, over six weeks in steps
 European LV feeder has 5 kVA at every second house, over three days in steps of one minute. With
 liars, M meters elsewhere (10 and 3) give false readings. The last column counts inverter-steps.
 
-The worst case is `{worst.attack}` on {worst.grid}, with {worst.named:.0f} of {worst.visible:.0f} named.
-Voltages alone name no inverter. They raised an alarm in {alone.alarms:.0f} of these {alone.attacks:.0f} attacks, and in
-{alone.false_alarm_steps:.0f} steps without one.
+The worst case is `{worst.attack}` on {worst.grid}, with {worst.named:.0f} of {worst.visible:.0f}
+named. Voltages alone name no inverter. They raised an alarm in {alone.alarms:.0f} of these
+{alone.attacks:.0f} attacks, and in {alone.false_alarm_steps:.0f} steps without one.
 
-Disconnecting those named takes the time outside the limits in `hidden_inverter_attack.toml`
-{change("hidden_inverter_attack", "violation_s", ",.0f")} s, {price("hidden_inverter_attack")}.{european} In
-`oscillation.toml` the sustained amplitude goes {change("oscillation", "oscillation_pu", ".3f")} pu, {price("oscillation")}.
+Disconnecting those named takes the time outside the limits in `{hidden}.toml`
+{change(hidden, "violation_s", ",.0f")} s, {price(hidden)}.{european}
+In `oscillation.toml` the sustained amplitude goes
+{change("oscillation", "oscillation_pu", ".3f")} pu, {price("oscillation")}.
 """
 
 

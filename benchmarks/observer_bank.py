@@ -126,9 +126,9 @@ def section() -> str:
 
 {common.markdown(("Step, s", "Against a loop with", "Bank, ms", "Times faster"), rows)}
 
-`LureBank` advances the {table.observers[0]:,} observers for 13 sensors and 2 liars as one batch. The loops
-advance the same observers one by one, from the same states to the same tolerance. No batch saves the
-bank from its number of observers, which is why real feeders need `subset-search`.
+`LureBank` advances the {table.observers[0]:,} observers for 13 sensors and 2 liars as one batch.
+The loops advance the same observers one by one, from the same states to the same tolerance. No
+batch saves the bank from its number of observers, which is why real feeders need `subset-search`.
 """
 
 

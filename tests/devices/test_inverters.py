@@ -57,11 +57,11 @@ def obedient(model):
 
 
 @pytest.mark.parametrize("rating_mva", [0.01, 0.2, 2.0])
-def test_settle_solves_its_equation_at_any_loop_gain(rating_mva):
+def test_rest_solves_its_equation_at_any_loop_gain(rating_mva):
     model = parts(inverters={"rating_mva": rating_mva}).inverters
     controls, zero, reactance = obedient(model), np.zeros(8), model.feeder.sensitivities.reactance
     vm_pu = np.linspace(1.0, 1.07, 8)
-    q_mvar = model.settle(zero, vm_pu, zero, controls)
+    q_mvar = model.rest(zero, zero, vm_pu, zero, controls)[1]
     settled_vm_pu = vm_pu + reactance @ q_mvar
     np.testing.assert_allclose(model.q_target(settled_vm_pu, zero, controls), q_mvar, atol=1e-10)
     gain = np.linalg.eigvals(0.44 * rating_mva / 0.06 * reactance)
@@ -105,7 +105,7 @@ def test_an_inverted_curve_rests_where_it_would_run_to():
     controls, zero = obedient(model), np.zeros(1)
     controls.steepness[:] = -1
     assert model.loop_gain > 1  # so the fixed point on the slope repels
-    assert model.settle(zero, np.array([1.021]), zero, controls) == pytest.approx(0.88)
+    assert model.rest(zero, zero, np.array([1.021]), zero, controls)[1] == pytest.approx(0.88)
 
 
 def test_a_loop_without_rest_is_reported(monkeypatch):
@@ -114,7 +114,7 @@ def test_a_loop_without_rest_is_reported(monkeypatch):
     controls, zero = obedient(model), np.zeros(8)
     controls.steepness[:] = -1
     with pytest.warns(FeederguardWarning, match="comes to no rest"):
-        model.settle(zero, np.full(8, 1.021), zero, controls)
+        model.rest(zero, zero, np.full(8, 1.021), zero, controls)
 
 
 def test_a_three_phase_inverter_is_one_device(street):

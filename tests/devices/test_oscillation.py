@@ -9,8 +9,8 @@ from scipy.special import lambertw
 
 from feederguard.devices import Controls
 from feederguard.devices.fleet import Fleet
-from feederguard.devices.stability import critical_delay_s
 from feederguard.devices.oscillation import Oscillation
+from feederguard.devices.stability import critical_delay_s
 from feederguard.errors import FeederguardWarning
 from feederguard.grid import power_flow
 

@@ -33,7 +33,7 @@ class Fleet:
         q_mvar = settings.initial_q * inverters.q_limit_mvar[inverters.sites.ports]
         self._lag = Lag(q_mvar, settings.delay_s, settings.volt_watt_tau_s)
         self._protection = Protection(settings, len(q_mvar)) if settings.trip else None
-        self._rounds = 0
+        self._rounds, self._can_rest = 0, True
 
     def step(
         self, vm_pu: FloatArray | None, p_available_mw: FloatArray, controls: Controls
@@ -45,7 +45,7 @@ class Fleet:
             controls = self._protect(self._protection, vm_pu, controls)
             self._p_gen_mw = inverters.active_power(p_available_mw, controls)
         response = self._response = inverters.response(self._p_gen_mw, controls)
-        self._rounds = 0
+        self._rounds, self._can_rest = 0, True
         if vm_pu is None or not len(inverters.sites.ports):
             at_one_pu = np.ones(len(self._lag.q_mvar))
             injected = response.moved(at_one_pu, self._lag.q_mvar, 1.0, response.plate[0])
@@ -57,18 +57,18 @@ class Fleet:
             )
         else:
             inverters.warn_if_unstable(self._step_s, response)
-            injected = inverters.towards_rest(response, self._injected, vm_pu)
+            injected, _ = inverters.towards_rest(response, self._injected, vm_pu)
         self._give(injected)
 
     def answer(self, vm_pu: FloatArray) -> bool:
         """Answer the voltages that this step's output gave. True if that changes the output."""
-        if self.lags or not len(self._inverters.sites.ports):
+        if self.lags or not self._can_rest or not len(self._inverters.sites.ports):
             return False
         self._rounds += 1
         wanted = self._response.steady(self._inverters.sensed(vm_pu))[:2]
         if abs(wanted - self._injected).max() < SETTLED_MVAR:
             return False
-        rest = self._inverters.towards_rest(self._response, self._injected, vm_pu)
+        rest, self._can_rest = self._inverters.towards_rest(self._response, self._injected, vm_pu)
         if abs(rest - self._injected).max() < SETTLED_MVAR / 10:  # steep curves magnify rounding
             return False
         self._give(rest if self._rounds < _PATIENT_ROUNDS else (rest + self._injected) / 2)

@@ -137,18 +137,6 @@ class Inverters:
         lag.advance(response, self.coupling, self.sensed(vm_pu), step_s, substeps)
         return self.at_ports(lag.q_mvar)
 
-    def settle(
-        self,
-        q_mvar: FloatArray,
-        vm_pu: FloatArray,
-        p_gen_mw: FloatArray,
-        controls: Controls,
-        tolerance_mvar: float = SETTLED_MVAR / 100,
-    ) -> FloatArray:
-        """The reactive power of ``rest``, where ``vm_pu`` goes with ``q_mvar`` and ``deliver``."""
-        p_mw = self.deliver(p_gen_mw, q_mvar, vm_pu, controls)
-        return self.rest(p_mw, q_mvar, vm_pu, p_gen_mw, controls, tolerance_mvar)[1]
-
     def rest(
         self,
         p_mw: FloatArray,
@@ -167,19 +155,19 @@ class Inverters:
             return p_gen_mw, np.zeros_like(q_mvar)
         injected = np.array([p_mw, q_mvar]).take(self.sites.ports, axis=1)
         response = self.response(p_gen_mw, controls)
-        injected = self._find_rest(response, injected, vm_pu, tolerance_mvar, 0.0)
+        injected, _ = self._find_rest(response, injected, vm_pu, tolerance_mvar, 0.0)
         return self.at_ports(injected[0], p_gen_mw), self.at_ports(injected[1])
 
     def towards_rest(
         self, response: Response, injected: FloatArray, vm_pu: FloatArray
-    ) -> FloatArray:
+    ) -> tuple[FloatArray, bool]:
         """One round of ``rest`` for rows of P and Q over ``sites.ports``, no more exact than the
-        linear grid deserves."""
+        linear grid deserves. Also says whether there is a rest."""
         return self._find_rest(response, injected, vm_pu, SETTLED_MVAR / 100, _ROUND_SHARE)
 
     def _find_rest(
         self, response: Response, injected: FloatArray, vm_pu: FloatArray, *tolerances: float
-    ) -> FloatArray:
+    ) -> tuple[FloatArray, bool]:
         sensed_pu = self.sensed(vm_pu)
         injected, found = find_rest(response, self.coupling, sensed_pu, injected, *tolerances)
         if not found:
@@ -187,7 +175,7 @@ class Inverters:
                 "inverters: their loop with the grid comes to no rest, so their output is not on "
                 'their curves; use dynamics = "lag" and short steps to see its motion'
             )
-        return injected
+        return injected, found
 
     def rest_on(
         self,
@@ -203,8 +191,8 @@ class Inverters:
             vm_pu, before = voltages(p_mw, q_mvar), injected
             if not injected.size:
                 break
-            injected = self.towards_rest(response, injected, vm_pu)
-            if abs(injected - before).max() < SETTLED_MVAR:
+            injected, found = self.towards_rest(response, injected, vm_pu)
+            if not found or abs(injected - before).max() < SETTLED_MVAR:
                 break
         else:
             warn(f"inverters: the loop with the grid did not settle in {_MAX_FLOWS} power flows")

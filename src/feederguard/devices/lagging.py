@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from collections import deque
 
-import numpy as np
-
 from feederguard.arrays import FloatArray
 from feederguard.devices.coupling import Coupling
 from feederguard.devices.response import Response

@@ -63,10 +63,11 @@ def find_rest(
     for _ in range(_MAX_STEPS):
         if at_rest(u, state, gap):
             return state[:2], True
-        # Inverted curves are left explicit, so that no step is drawn to an unstable state.
-        move = coupling.close(pace * state[2:] * ~inverted, pace * gap)
+        # Rising slopes are left explicit, so that no step is drawn to an unstable state.
+        slopes = state[2:] * ~(inverted & (state[2:] > 0))
+        move = coupling.close(pace * slopes, pace * gap)
         new_state, new_gap = look(u + move)
-        miss = new_gap - (gap - move + coupling.rise(state[2:] * move))
+        miss = new_gap - (gap - move + coupling.rise(slopes * move))
         if pace * abs(miss).max() > _TRUSTED_MISS * abs(move).max():
             pace /= 4
         else:

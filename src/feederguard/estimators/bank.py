@@ -15,8 +15,7 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.devices.controls import Controls
-from feederguard.errors import DesignError, LimitError
-from feederguard.estimators.linear import reading_variance
+from feederguard.errors import DesignError, LimitError, PowerFlowError
 from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import (
     VM_POSSIBLE_PU,
@@ -25,6 +24,7 @@ from feederguard.estimators.protocol import (
     Readings,
     require_honest_majority,
 )
+from feederguard.estimators.variances import reading_variance
 from feederguard.observers import LureSystem, Subsets
 from feederguard.observers.lmi import closed_form
 from feederguard.observers.subsets import MAX_OBSERVERS
@@ -77,8 +77,7 @@ class ObserverBank:
         self._P = _lyapunov_matrix(knowledge, self._on, self._S)
         self._meter_variance = reading_variance(knowledge)[0]
         tau_s = knowledge.inverters.curve.tau_s
-        self._lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
-        self._kept = math.exp(-knowledge.step_s / tau_s) if self._lags else 0.0
+        self._kept = math.exp(-knowledge.step_s / tau_s) if self._model.lags else 0.0
         self._weight = (1 - self._kept) * self._meter_weight()
 
         self._q_mvar = np.zeros(knowledge.feeder.size)
@@ -87,7 +86,10 @@ class ObserverBank:
 
     def step(self, readings: Readings) -> Estimate:
         """Advance every observer by one step, and return the voltages of the one selected."""
-        model_pu = self._predict(self._model.expect(readings.time_s, readings.commands))
+        try:
+            model_pu = self._predict(self._model.expect(readings.time_s, readings.commands))
+        except PowerFlowError:  # the grid could not carry the forecast
+            return Estimate(np.full(len(self._q_mvar), np.nan), failed=True)
         reported_pu, expected_pu = readings.vm_pu[self._meters], model_pu[self._meters]
         usable = (reported_pu >= VM_POSSIBLE_PU[0]) & (reported_pu <= VM_POSSIBLE_PU[1])
         usable_pu = np.where(usable, reported_pu, expected_pu)
@@ -118,14 +120,9 @@ class ObserverBank:
     def _predict(self, expected: Expectation) -> FloatArray:
         """Move the model and every observer as the inverters move. Return the model's voltages."""
         inverters, tuning = self._knowledge.inverters, (expected.p_gen_mw, expected.controls)
-
-        def voltages(p_mw: FloatArray, q_mvar: FloatArray) -> FloatArray:
-            net_mw = expected.p_mw + (expected.p_gen_mw - p_mw)
-            return self._model.voltages(net_mw, expected.q_mvar - q_mvar, expected.vm_source_pu)
-
-        if not self._lags:
+        if not self._model.lags:
             # The fixed point does not depend on the state before, so all observers agree on it.
-            _, self._q_mvar, self._vm_pu = inverters.rest_on(voltages, *tuning)
+            _, self._q_mvar, self._vm_pu = self._model.at_rest(expected)
             self._offsets_mvar[:] = 0
             return self._vm_pu
         vm_pu = np.ones(len(self._q_mvar)) if self._vm_pu is None else self._vm_pu
@@ -133,7 +130,7 @@ class ObserverBank:
             self._move_offsets(vm_pu, expected)
             self._q_mvar = inverters.lag(self._q_mvar, vm_pu, *tuning, self._knowledge.step_s)
         p_mw = inverters.deliver(expected.p_gen_mw, self._q_mvar, vm_pu, expected.controls)
-        self._vm_pu = voltages(p_mw, self._q_mvar)
+        self._vm_pu = self._model.with_generation(expected, p_mw, self._q_mvar)
         return self._vm_pu
 
     def _move_offsets(self, model_pu: FloatArray, expected: Expectation) -> None:

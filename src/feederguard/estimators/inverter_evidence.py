@@ -8,10 +8,11 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.controls import Controls
-from feederguard.estimators.model import FeederModel
+from feederguard.errors import PowerFlowError
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.grid.forecast import ForecastErrors
+from feederguard.grid.powerflow import PowerFlow, model_flow
 
 _FORECAST_SIGMAS = 6.0  # loads have heavy tails
 _SIGMAS_WITHOUT_POWER = 0.5  # of a load's Q that its P does not announce
@@ -130,8 +131,8 @@ class VoltageEvidence:
         self._knowledge = knowledge
 
     @cached_property
-    def _model(self) -> FeederModel:
-        return FeederModel(self._knowledge, constant_power=True)
+    def _flow(self) -> PowerFlow:
+        return model_flow(self._knowledge.feeder, self._knowledge.solver, constant_power=True)
 
     def beyond_reach(
         self, readings: Readings, estimate: Estimate, honest_mvar: FloatArray, doubt_pu: float
@@ -154,7 +155,12 @@ class VoltageEvidence:
         corner = np.where(sign * row[: 2 * feeder.size] > 0, high.T.ravel(), low.T.ravel())
         source_pu = feeder.network.slack_vm_pu + readings.commands.tap_pu
         source_pu = source_pu + sign * knowledge.source_band_pu
-        reach_pu = self._model.voltages(corner[: feeder.size], corner[feeder.size :], source_pu)
+        try:
+            reach_pu = self._flow.solve(
+                corner[: feeder.size], corner[feeder.size :], source_pu
+            ).vm_pu
+        except PowerFlowError:  # the bounds reach as far as the grid's collapse
+            return False
         doubt_share = knowledge.impedance_tolerance + knowledge.unmetered_share
         margin_pu = 2 * doubt_pu + doubt_share * abs(row[: 2 * feeder.size]) @ abs(corner)
         return bool(sign * (vm_pu[port] - reach_pu[port]) > margin_pu)

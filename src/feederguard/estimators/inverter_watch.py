@@ -27,8 +27,8 @@ class InverterWatch:
     """Compares what each inverter's meter reads with what its curve gives at the secure voltage.
 
     Use it as the last stage of an estimator, and call ``apply`` once a step. It names an inverter
-    that is off now, and was in one of the two steps before. That takes Q readings: from voltages alone it can
-    only find that some inverters are off.
+    that is off now, and was in one of the two steps before. That takes Q readings: from voltages
+    alone it can only find that some inverters are off.
 
     Args:
         knowledge: What the estimator is told.
