@@ -17,7 +17,8 @@ from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.grid import load_feeder, power_flow
 from feederguard.grid.forecast import make_forecast
 from feederguard.grid.profiles import SyntheticProfiles
-from feederguard.grid.settings import LineSettings, LoadSettings, TableSettings
+from feederguard.grid.settings import LineSettings, LoadSettings
+from feederguard.grid.table_settings import TableSettings
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -91,5 +91,5 @@ class Fleet:
         )
         ramp_mw = protection.power_share * inverters.rating_mva[sites.ports]
         limit_mw = np.minimum(controls.p_limit_mw, inverters.at_ports(ramp_mw, inverters.p_max_mw))
-        in_service = inverters.at_ports(1.0 - protection.tripped, controls.in_service)
+        in_service = inverters.at_ports(np.where(protection.tripped, 0.0, 1.0), controls.in_service)
         return replace(controls, p_limit_mw=limit_mw, in_service=in_service)

@@ -66,9 +66,11 @@ class _Inverters(Unit):
             raise RunError(f"an attack on inverters gave NaN or infinity at {time_s:g} s")
         rows[:, sites.ports] = sites.spread(honest[:, sites.ports], rows[:, sites.ports])
         self._attacked[sites.ports] = sites.combine(np.logical_or, self._attacked[sites.ports])
-        *settings, in_service, disconnect, tap_pu = rows
+        vm_ref_pu, p_limit_mw, vm_bias_pu, steepness, in_service, disconnect, tap_pu = rows
         self._tap_pu = float(tap_pu[abs(tap_pu - self._tap_pu).argmax()])
-        return Controls(*settings, in_service * (disconnect <= 0))
+        return Controls(
+            vm_ref_pu, p_limit_mw, vm_bias_pu, steepness, in_service * (disconnect <= 0)
+        )
 
     def _voltage(self, inputs: Inputs) -> FloatArray:
         vm_pu, present = inputs.vector(attr.VM_SENSED), self._model.present
