@@ -205,6 +205,16 @@ def test_a_method_that_returns_the_wrong_shape(monkeypatch, tmp_path):
         feederguard.run(scenario(**{"estimation.methods": ["short"]}), tmp_path)
 
 
+def test_a_type_error_in_a_method_is_not_taken_for_one_of_mosaik(monkeypatch):
+    class Faulty:
+        def step(self, readings):
+            return len(readings.time_s)
+
+    monkeypatch.setattr(METHODS, "_added", {"faulty": lambda knowledge: Faulty()})
+    with pytest.raises(TypeError, match="has no len"):
+        score_run(scenario(**{"estimation.methods": ["faulty"]}))
+
+
 def test_a_collapse_names_the_time_and_keeps_the_steps_before(tmp_path):
     (tmp_path / "loads.csv").write_text("time_s,bus,p_mw\n0,6,0.004\n420,6,5\n1200,6,0\n")
     with pytest.raises(PowerFlowError, match=r"at 420 s(.|\n)*steps before that \(7\)"):

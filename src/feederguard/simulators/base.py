@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import mosaik_api_v3
@@ -32,7 +33,7 @@ _TABLE_OF_KEY = {
 
 def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
     """Read a parent's parameters: whole tables as dictionaries, or their keys by name."""
-    if "parts" in params:
+    if "parts" in params:  # a Stage shares those of its run
         return params["parts"]
     data: dict[str, Any] = {key: {} for key in SHARED_TABLES}
     for key, value in params.items():
@@ -71,6 +72,11 @@ class Unit(ABC):
         """The length of the parent's vectors."""
         return len(self.buses)
 
+    def child_name(self, model: str, suffix: str, position: int) -> str:
+        """A child's entity id."""
+        phase = "" if self.phases is None else f"-{self.phases[position]}"
+        return f"{model}-{self.buses[position]}{phase}{suffix}"
+
     def describe(self, position: int) -> dict[str, Any]:
         """A child's ``extra_info``."""
         phase = {} if self.phases is None else {"phase": self.phases.item(position)}
@@ -94,8 +100,8 @@ class Unit(ABC):
 class _Parent:
     """One parent entity: its model, and the values that came in and that go out."""
 
-    def __init__(self, unit: Unit, inputs: Inputs, in_run: bool) -> None:
-        self.unit, self.inputs, self.in_run = unit, inputs, in_run
+    def __init__(self, unit: Unit, inputs: Inputs) -> None:
+        self.unit, self.inputs = unit, inputs
         self._customers = unit.customers
         self.outputs: dict[Attribute, Any] = {}
 
@@ -106,8 +112,6 @@ class _Parent:
             return copy.copy(value)
         if position >= 0:
             return value.item(position)
-        if self.in_run:
-            return value.copy()
         return (value if attribute.parent_only else value[: self._customers]).tolist()
 
 
@@ -116,8 +120,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
 
     Outputs are plain lists, floats and booleans, made anew for each request, so they are safe to
     shift in time and to send to another process. ``children=False`` makes a parent without
-    children. ``feederguard.run`` gives all its parents the same ``parts=``, in place of the
-    tables; those have no children either, and pass arrays.
+    children.
     """
 
     parent: ClassVar[str]
@@ -140,7 +143,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
         self._checked: set[str] = set()
 
     def _models(self, loop: bool) -> dict[str, Any]:
-        shared = ["net", "seed", "children", "parts", *SHARED_TABLES, *_TABLE_OF_KEY]
+        shared = ["net", "seed", "children", *SHARED_TABLES, *_TABLE_OF_KEY]
         models = {}
         for name, public in ((self.parent, True), (self.child, False)):
             own = [a.name for a in (*self.inputs, *self.outputs) if public or not a.parent_only]
@@ -183,21 +186,16 @@ class BusSimulator(mosaik_api_v3.Simulator):
         return [self._create_parent(dict(params)) for _ in range(num)]
 
     def _create_parent(self, params: dict[str, Any]) -> dict[str, Any]:
-        index, in_run = len(self._parents), "parts" in params
-        eid, has_children = f"{self.parent}-{index}", params.pop("children", not in_run)
+        index = len(self._parents)
+        eid, has_children = f"{self.parent}-{index}", params.pop("children", True)
         try:
             unit = self.build(params)
         except InputError as error:
             place = f"{self.sid}.{eid}"
             raise type(error)(*(p.within(place=place) for p in error.problems)) from None
-        suffix = f"@{index}" if index else ""
-
-        def name(position: int) -> str:
-            phase = "" if unit.phases is None else f"-{unit.phases[position]}"
-            return f"{self.child}-{unit.buses[position]}{phase}{suffix}"
-
+        name = partial(unit.child_name, self.child, f"@{index}" if index else "")
         inputs = Inputs(self.sid, eid, name, len(unit.buses), unit.customers, self.inputs)
-        parent = _Parent(unit, inputs, in_run)
+        parent = _Parent(unit, inputs)
         children = [name(position) for position in range(len(unit.buses) if has_children else 0)]
         self._parents.append(parent)
         self._entities |= {entity: (parent, i) for i, entity in enumerate([eid, *children], -1)}
@@ -219,10 +217,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
             parent.inputs.begin_step(time)
         for eid, data in inputs.items():
             parent, position = self._entities[eid]
-            if parent.in_run:
-                parent.inputs.take(data)
-            else:
-                parent.inputs.receive(position, data)
+            parent.inputs.receive(position, data)
         time_s = seconds(time, self.time_resolution)
         for parent in self._parents:
             if time % self.step_size:  # triggered between steps: the inputs wait for the next

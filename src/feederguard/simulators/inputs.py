@@ -62,13 +62,9 @@ class Inputs:
                 except ValueError as sent:
                     raise self.error(attribute, f"{source} sent {sent}", position) from None
 
-    def take(self, data: Mapping[str, Mapping[str, Any]]) -> None:
-        """Like ``receive`` for the parent, from simulators of ours whose values need no check."""
-        for name, sources in data.items():
-            values = self._values[name]
-            for source, value in sources.items():
-                if value is not None or (-1, source) not in values:
-                    values[-1, source] = value
+    def put(self, attribute: Attribute, value: Any) -> None:
+        """Give the parent a value that needs no check and no copy."""
+        self._values[attribute.name][-1, "the run"] = value
 
     def sources(self, attribute: Attribute) -> set[str]:
         """The full names of the entities that are connected."""

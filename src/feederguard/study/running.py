@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from feederguard import __version__
 from feederguard.errors import RunError
 from feederguard.logs import noting_warnings
 from feederguard.simulators.setup import Parts
@@ -24,6 +23,7 @@ from feederguard.study.telemetry import Telemetry
 from feederguard.study.twin import score_harm, twin_of
 from feederguard.study.world import simulate
 from feederguard.study.writer import TableWriter
+from feederguard.version import VERSION
 
 __all__ = ["Progress", "score_run", "store_estimates", "store_run", "twin_of"]
 
@@ -177,7 +177,7 @@ class Store:
         write_json(folder / "layout.json", describe_layout(parts), indent=None)
         head = {
             "format": RESULTS_FORMAT,
-            "version": __version__,
+            "version": VERSION,
             "kind": "run" if self._has_truth else "estimate",
             "complete": failure is None,
             "error": failure and {"code": failure.code, "message": str(failure)},
