@@ -16,6 +16,7 @@ from feederguard.report.run_page import run_facts, run_finding
 from feederguard.report.view import View
 from feederguard.study.results import StoredRun
 
+_SCREEN_COLUMNS = 80
 _WITH_TRUTH = {
     "rmse_pu": ("RMS error\n(pu)", ".3g"),
     "max_error_pu": ("max error\n(pu)", ".3g"),
@@ -47,10 +48,14 @@ def say(lines: Iterable[str]) -> None:
 def print_table(table: Table) -> None:
     """Print a table of a report, with all but its first column to the right."""
     shown = RichTable(box=box.SIMPLE_HEAD, padding=0, show_edge=False)
-    for index, heading in enumerate(table.headings):
-        width = max(map(len, heading.split("\n"))) + 1
+    widths = [
+        max(map(len, [*heading.split("\n"), *(row[index].text for row in table.rows)]))
+        for index, heading in enumerate(table.headings)
+    ]
+    spare = sum(widths) + 2 * len(widths) <= _SCREEN_COLUMNS
+    for index, (heading, width) in enumerate(zip(table.headings, widths, strict=True)):
         justify: JustifyMethod = "right" if index else "left"
-        shown.add_column(heading, justify=justify, no_wrap=True, min_width=width)
+        shown.add_column(heading, justify=justify, no_wrap=True, min_width=width + spare)
     for row in table.rows:
         shown.add_row(*(cell.text.replace("\u00a0", " ") for cell in row))
     Console(markup=False, emoji=False, highlight=False, width=200).print(shown, crop=False)

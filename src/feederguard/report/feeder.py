@@ -9,7 +9,7 @@ import numpy as np
 
 from feederguard.report import style
 from feederguard.report.diagram import MOST_LABELS, Diagram
-from feederguard.report.tally import INVERTERS, METERS, SUBJECTS
+from feederguard.report.tally import INVERTERS, METERS
 from feederguard.report.view import View
 from feederguard.report.words import count, listing, volts
 
@@ -18,11 +18,11 @@ MOST_DOTS = 3000
 _PHASE_COLORS = {"a": style.GREEN, "b": style.PURPLE, "c": style.SKY}
 _ATTACKED = {
     METERS: ("attacked", {"symbol": "x", "size": 12, "color": style.VERMILION}),
-    INVERTERS: ("inverter attacked", {"symbol": "cross", "size": 13, "color": style.ORANGE}),
+    INVERTERS: ("inverter attacked", {"symbol": "diamond", "size": 17, "color": style.ORANGE}),
 }
 _SUSPECTED = {
     METERS: ("suspected", {"symbol": "circle-open", "size": 20}),
-    INVERTERS: ("inverter suspected", {"symbol": "diamond-open", "size": 22}),
+    INVERTERS: ("inverter suspected", {"symbol": "diamond-open", "size": 26}),
 }
 
 
@@ -94,7 +94,7 @@ def feeder_chart(view: View, shown: str | None) -> style.Chart:
     diagram, ports = Diagram(view.run.layout), view.ports
     traces = [*diagram.traces(), *_customers(view, diagram), *_standing(view, diagram)]
     marked = np.zeros(len(ports.first), bool)
-    for subject in SUBJECTS:
+    for subject in (INVERTERS, METERS):  # the larger marks go underneath
         marks = view.tally.marks[subject]
         marked[marks.ranked()] = True
         traces.append(diagram.dots(ports.meter_buses[marks.attacked > 0], *_ATTACKED[subject]))

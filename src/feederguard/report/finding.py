@@ -91,7 +91,7 @@ def inverter_suspicions(view: View) -> Iterator[str]:
             if view.run.has_truth:
                 wrong = 1 - (view.scores[method]["inverter_precision"] or 0)
                 share = percent(wrong) if wrong else "None"
-                text += f". {share} of those suspicions fell on an inverter not under attack"
+                text += f". {share} of those suspicions fell on an honest inverter"
             yield f"{text}."
         elif marks.attacked.any():
             yield f"{method} named none of the attacked inverters."

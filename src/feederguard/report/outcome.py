@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from feederguard.report.batches import read_steps
 from feederguard.report.compared import own_label
 from feederguard.report.page import Cell, Finding, Table
 from feederguard.report.tally import INVERTERS, METERS
@@ -41,11 +43,13 @@ def extreme(view: View, side: str) -> tuple[str, int] | None:
 
 
 def extreme_figures(view: View, what: str) -> Iterator[tuple[str, str]]:
-    for side in ("highest", "lowest"):
+    for side, key in (("highest", "vm_max_pu"), ("lowest", "vm_min_pu")):
         if found := extreme(view, side):
             first, _, per_unit = found[0].partition(" ")
             which = f"{side} {what} {per_unit}".strip()
-            yield first, f"{which}, at {view.ports.place(found[1])}"
+            which += f", at {view.ports.place(found[1])}"
+            in_volts = partial(volts, base_v=view.ports.common_base_v)
+            yield first, which + _without_attack(view, key, in_volts)
 
 
 def _beyond_limits(view: View) -> str:
@@ -105,7 +109,7 @@ def cost(view: View) -> str:
     return f"{state}, and the attack cost nothing."
 
 
-def _without_attack(view: View, key: str, show: Any) -> str:
+def _without_attack(view: View, key: str, show: Callable[[Any], str]) -> str:
     twin = view.run.summary.get("twin")
     return f", against {show(twin[key])} without the attack" if twin and view.has_twin else ""
 
@@ -143,6 +147,14 @@ def _consequences(view: View) -> Iterator[str]:
     if operator:
         believes = ", which believes every meter" if operator["trusts"] == "raw" else ""
         yield f"The operator trusted {operator['trusts']}{believes}."
+        if "disconnect" in operator["actions"]:
+            orders = read_steps(view.run, {"operator": ["disconnected"]})
+            most = max(int(batch["operator"]["disconnected"].max()) for batch in orders)
+            yield (
+                f"It had up to {count(most, 'inverter')} disconnected."
+                if most
+                else "It disconnected no inverter."
+            )
     elif harm and view.windows_s and not view.has_twin:
         yield "No operator acts on the readings, so a lie cannot change the grid."
     if harm and (spared := harm_phrases(harm, -1)):

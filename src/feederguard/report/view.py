@@ -59,7 +59,9 @@ class View:
 
     @property
     def meter_count(self) -> int:
-        return int(self.run.summary["customers"]) - len(set(self.run.settings["meters"]["missing"]))
+        layout, missing = self.run.layout, self.run.settings["meters"]["missing"]
+        without = {*layout.get("unmetered_buses", missing), *layout.get("unknown_buses", ())}
+        return int(self.run.summary["customers"]) - len(without)
 
     @cached_property
     def accusers(self) -> list[str]:
