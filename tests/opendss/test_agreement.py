@@ -41,6 +41,7 @@ CASES = {
     "delta loads": ("New Load.d bus1=c conn=delta kw=400\nNew Load.e 1 c.1.3 12.47 90 conn=d", ""),
     "open delta load": ("New Load.d 2 c.1.2.3 12.47 200 conn=delta", ""),
     "two phases": ("New Load.d 2 c.1.3 12.47 200 model=2", ""),
+    "floating star": ("New Load.y 3 c.1.2.3.4 12.47 500 model=2", "load.y: its star point floats"),
     "reversed load": ("New Load.d 1 c.0.3 7.2 100", ""),
     "load by energy": ("New Load.d bus1=c kwh=90000\nNew Load.e bus1=b xfkva=300 alloc=0.4", ""),
     "load multiplier": (
@@ -253,6 +254,25 @@ def test_switches_and_line_errors_reach_both_solvers(tmp_path):
         feeder.switched(["abb"], [])
 
 
+@pytest.mark.filterwarnings("ignore:.*settle once")
+def test_a_circuit_as_opendss_saves_it(tmp_path):
+    dss = run_opendss(town(tmp_path, SPLIT_PHASE + REGULATOR + SOLAR + " daily=default"))
+    dss.Text.Command(f'save circuit dir="{tmp_path / "saved"}"')
+    feeder = load_feeder(str(path := tmp_path / "saved" / "Master.dss"))
+    assert_close(solve(feeder).vm_pu, port_voltages(run_opendss(path), feeder))
+
+
+def test_a_single_phase_source(tmp_path):
+    (path := tmp_path / "swer.dss").write_bytes(
+        b"! \x81\x8d\nNew Circuit.c phases=1 basekv=0.23 bus1=a.2 angle=-120\n"
+        b"~ r1=.01 x1=.01 r0=.01 x0=.01\n"
+        b"New Line.l a.2 b.2 phases=1 r1=0.2 x1=0.1\nNew Load.h 1 b.2 0.23 5"
+    )
+    feeder = read(path)
+    assert (feeder.labels, feeder.base_v.tolist()) == (["b.b"], [230])
+    assert_close(solve(feeder).vm_pu, port_voltages(run_opendss(path), feeder))
+
+
 def test_one_circuit_leaves_nothing_behind_for_the_next(tmp_path):
     more = CASES["geometry"][0].replace("Set earthmodel=carson\n", "")
     (tmp_path / "other.dss").write_text(
@@ -266,7 +286,7 @@ def test_one_circuit_leaves_nothing_behind_for_the_next(tmp_path):
 @pytest.mark.parametrize(
     ("more", "cause"),
     [
-        ("New Load.y 3 c.1.2.3.4 12.47 90 model=2", "load.y: on a node that only customers use"),
+        ("New Load.y 2 c.1.2.4 12.47 90 model=2", "load.y: on a node that only customers use"),
         ("New Isource.i c amps=5", "isource.i: a current source has no model"),
         ("New Load.big bus1=c kw=1e6 vminpu=0 vlowpu=0", "did not converge"),
         ("BatchEdit Load..* enabled=no", "no customers"),

@@ -31,7 +31,8 @@ CASES = {
     "kilowatts": "New Loadshape.s 3 8 [2 6 3] useactual=y" + HOUSE,
     "kilowatts and kvar": "New Loadshape.s 3 8 [2 6 3] qmult=[1 2 -1] useactual=y" + HOUSE,
     "kilowatts without pf": "New Loadshape.s 3 8 [2 6 3] useactual=y\nNew Load.h 1 b.1 .23 daily=s",
-    "normalised": "New Loadshape.s npts=3 minterval=110 mult=[2 6 3] action=normalize" + HOUSE,
+    "normalised": "New Loadshape.s npts=(6 2 /) minterval=110 mult=[2 6 3] action=normalize"
+    + HOUSE,
     "uneven hours": "New Loadshape.s 4 0 [1 .2 1.4 .7] [0 5 6 24]" + HOUSE,
     "one value": "New Loadshape.s npts=1 mult=0.5" + HOUSE,
     "fixed": "New Loadshape.s 3 8 [0.5 1.5 1]"

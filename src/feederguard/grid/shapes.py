@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from datetime import datetime, timedelta
 from functools import cached_property
 
@@ -24,16 +25,19 @@ def shape_profiles(feeder: Feeder, loads: LoadSettings, start: datetime) -> Prof
     return _ShapeProfiles(feeder, loads, start)
 
 
-def _repeats_after_s(curve: Curve) -> float:
-    """The curve's period, or the length of a pattern of whole days that it only repeats."""
-    period_s = float(curve.times_s[-1])
+def _repeats_after_s(curves: Curve) -> float:
+    """The period, or the shortest pattern of whole days that one of the curves only repeats.
+
+    It is 0 if all are constant.
+    """
+    period_s, varies = float(curves.times_s[-1]), np.ptp(curves.values, axis=0) > 0
     for shift_s in DAY_S * np.arange(1, _LONGEST_PATTERN_DAYS + 1):
-        if shift_s >= period_s:
+        times_s = curves.times_s[curves.times_s + shift_s <= period_s]
+        if shift_s > period_s / 2:
             break
-        times_s = curve.times_s[curve.times_s + shift_s <= period_s]
-        if np.array_equal(curve.at(times_s), curve.at(times_s + shift_s)):
+        if (varies & (curves.at(times_s) == curves.at(times_s + shift_s)).all(axis=0)).any():
             return float(shift_s)
-    return period_s
+    return period_s * bool(varies.any())
 
 
 class _ShapeProfiles(Profiles):
@@ -46,27 +50,25 @@ class _ShapeProfiles(Profiles):
     def __init__(self, feeder: Feeder, loads: LoadSettings, start: datetime) -> None:
         self._name, self._start, self._linear = feeder.name, start, loads.interpolation == "linear"
         self._learns = loads.forecast in ("auto", "history") or loads.bounds == "history"
-        self._curves, self._weights, self._constant = _weigh(feeder, loads.generation_scale)
+        self._groups, self._constant = _weigh(feeder, loads.generation_scale)
         self._unshaped = ConstantProfiles(feeder, loads.generation_scale).bounds()
-        self._size = feeder.size
         midnight = start.replace(hour=0, minute=0, second=0, microsecond=0)
         origins = midnight, midnight.replace(month=1, day=1)
-        self._offsets_s = [(start - origins[c.yearly]).total_seconds() for c in self._curves]
+        self._offsets_s = [(start - origins[c.yearly]).total_seconds() for c, _ in self._groups]
         passes = [
             (-(offset_s % period_s), period_s)
-            for curve, offset_s in zip(self._curves, self._offsets_s, strict=True)
-            if np.ptp(curve.values) > 0
-            for period_s in [_repeats_after_s(curve)]
+            for (curves, _), offset_s in zip(self._groups, self._offsets_s, strict=True)
+            if (period_s := _repeats_after_s(curves))
         ]
         self.first_s = max((first_s for first_s, _ in passes), default=0.0)
         self._period_s = min((period_s for _, period_s in passes), default=0.0)
         self.recorded = self._period_s > DAY_S and self.first_s <= -DAY_S
 
     def sample(self, times_s: FloatArray) -> FloatArray:
-        values = np.empty((len(self._curves), len(times_s)))
-        for row, (curve, offset_s) in enumerate(zip(self._curves, self._offsets_s, strict=True)):
-            values[row] = curve.at(times_s + offset_s, self._linear)
-        return ((self._weights @ values).T + self._constant).reshape(len(times_s), 3, -1)
+        powers = np.tile(self._constant.ravel(), (len(times_s), 1))
+        for (curves, weights), offset_s in zip(self._groups, self._offsets_s, strict=True):
+            powers += (weights @ curves.at(times_s + offset_s, self._linear).T).T
+        return powers.reshape(len(times_s), 3, -1)
 
     def check_covers(self, last_s: float, first_s: float = 0.0) -> None:
         if self.recorded and self._learns and last_s > self.first_s + self._period_s:
@@ -82,44 +84,43 @@ class _ShapeProfiles(Profiles):
     @cached_property
     def _bounds(self) -> PowerBounds:
         """The extremes over all times; the usual bounds at a port where nothing has a shape."""
-        low, high = np.zeros((2, 4, self._size))
-        constant = self._constant.reshape(3, -1)
-        low[:] = high[:] = np.r_[constant, constant[:1] - constant[2:]]
-        # Curves on the same clock peak together or not at all. Others may meet in any way.
-        groups: dict[tuple[bytes, bool], list[int]] = {}
-        for row, curve in enumerate(self._curves):
-            groups.setdefault((curve.times_s.tobytes(), curve.yearly), []).append(row)
-        for rows in groups.values():
-            lowest, highest = self._extremes(rows)
+        low = high = _with_net(self._constant)
+        shaped = np.zeros(low.shape[1], bool)
+        for curves, weights in self._groups:  # curves on different clocks may meet in any way
+            lowest, highest = _extremes(curves, weights)
             low, high = low + lowest, high + highest
-        shaped = abs(self._weights).sum(axis=1).reshape(3, -1).any(axis=0)
+            shaped |= abs(weights).sum(axis=1).reshape(3, -1).any(axis=0)
         seen = PowerBounds(low[3], high[3], low[1], high[1], high[0], high[2])
         return PowerBounds(
             **{k: np.where(shaped, v, getattr(self._unshaped, k)) for k, v in vars(seen).items()}
         )
 
-    def _extremes(self, rows: list[int]) -> tuple[FloatArray, FloatArray]:
-        """Of the three fields of ``Powers`` and of net P, for curves that share their times."""
-        weights, lows, highs = self._weights[:, rows], [], []
-        step = max(1, _CHUNK_VALUES // self._size)
-        for first in range(0, len(self._curves[rows[0]].values), step):
-            values = np.array([self._curves[row].values[first : first + step] for row in rows])
-            powers = (weights @ values).reshape(3, self._size, -1)
-            powers = np.r_[powers, powers[:1] - powers[2:]]
-            lows.append(powers.min(axis=2))
-            highs.append(powers.max(axis=2))
-        return np.min(lows, axis=0), np.max(highs, axis=0)
+
+def _with_net(powers: FloatArray) -> FloatArray:
+    """The three fields of ``Powers`` along the first axis, and then the net active power."""
+    return np.r_[powers, powers[:1] - powers[2:]]
 
 
-def _weigh(feeder: Feeder, scale: float) -> tuple[list[Curve], sparse.csr_array, FloatArray]:
-    """The curves, their weights in the flattened fields of ``Powers``, and the constant rest."""
-    column: dict[Curve, int] = {}
-    size, entries = feeder.size, []
-    constant = np.zeros(3 * size)
+def _extremes(curves: Curve, weights: sparse.csr_array) -> tuple[FloatArray, FloatArray]:
+    lows, highs, step = [], [], max(1, _CHUNK_VALUES // weights.shape[0])
+    for first in range(0, len(curves.values), step):
+        values = curves.values[first : first + step]
+        powers = _with_net((weights @ values.T).reshape(3, -1, len(values)))
+        lows.append(powers.min(axis=2))
+        highs.append(powers.max(axis=2))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def _weigh(feeder: Feeder, scale: float) -> tuple[list[tuple[Curve, sparse.csr_array]], FloatArray]:
+    """The fields of ``Powers`` as curves times weights, and a constant rest of shape (3, ports).
+
+    Curves on one clock come as one, with weights of shape (3 · ports, curves).
+    """
+    size, constant = feeder.size, np.zeros(3 * feeder.size)
+    terms: dict[Curve, list[tuple[int, float]]] = defaultdict(list)
     for row in feeder.elements.itertuples():
-        schedule, port = feeder.shapes.get(row.profile), row.customer
-        generates = row.role == "generator"
-        places = (2 * size + port if generates else port, size + port)
+        schedule, generates = feeder.shapes.get(row.profile), row.role == "generator"
+        places = (2 * size * generates + row.port, size + row.port)
         factors = (-scale, scale) if generates else (1.0, 1.0)
         parts = (schedule[:2], schedule[2:]) if schedule else ((None, 0.0),) * 2
         for place, factor, nominal, (curve, weight) in zip(
@@ -128,9 +129,14 @@ def _weigh(feeder: Feeder, scale: float) -> tuple[list[Curve], sparse.csr_array,
             if curve is None:
                 constant[place] += factor * nominal
             else:
-                entries.append((factor * weight, place, column.setdefault(curve, len(column))))
-    weights, places_, columns = np.array(entries).reshape(-1, 3).T
-    matrix = sparse.coo_array(
-        (weights, (places_.astype(int), columns.astype(int))), (3 * size, len(column))
-    )
-    return list(column), matrix.tocsr(), constant
+                terms[curve].append((place, factor * weight))
+    clocks: dict[tuple[bytes, bool, bool], list[Curve]] = defaultdict(list)
+    for curve in terms:
+        clocks[curve.times_s.tobytes(), curve.even, curve.yearly].append(curve)
+    groups = []
+    for curves in clocks.values():
+        entries = [(place, i, w) for i, curve in enumerate(curves) for place, w in terms[curve]]
+        rows, columns, weights = zip(*entries, strict=True)
+        matrix = sparse.csr_array((weights, (rows, columns)), (3 * size, len(curves)))
+        groups.append((curves[0].having(np.column_stack([c.values for c in curves])), matrix))
+    return groups, constant.reshape(3, size)

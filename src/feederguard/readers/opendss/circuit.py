@@ -71,14 +71,38 @@ def read_opendss(
             model cannot represent it.
     """
     script = replace(read_script(Path(path)), opened=tuple(opened), closed=tuple(closed))
-    notes: list[str] = []
-    lease = engine.Lease()
-    dss = held_engine(script, notes, lease)
-    with engine.blaming(dss, script.name):
-        description = _describe(dss, script, notes)
+    description, notes = _read(script)
     for note in [*script.notes, *(f"{script.name}: {note}" for note in notes)]:
         warn(note)
     return description
+
+
+def _read(script: Script) -> tuple[Description, list[str]]:
+    name, lease = script.name, engine.Lease()
+    notes: list[str] = []
+    dss = held_engine(script, notes, lease)
+    with engine.blaming(dss, name):
+        wiring = Wiring.of(dss)
+        customers = Customers(dss, wiring.volts, Shapes(dss, script.shape_kind, name), name)
+        bus_kv = base_kv(wiring, script.listed_kv(dss), notes)
+    supplied = wiring.supplied(leg.nodes for leg in customers.legs)
+    if not (stars := _floating_stars(customers.legs, supplied)):
+        notes += customers.notes
+        return _describe(script, wiring, customers.legs, supplied, bus_kv, notes), notes
+    edits = [engine.Command(script.commands[-1].place, f'edit "{s}" conn=delta') for s in stars]
+    description, notes = _read(replace(script, commands=[*script.commands, *edits]))
+    cause = "its star point floats, so it is taken as a delta, which is exact for an impedance only"
+    return description, [*notes, f"{name_some('element', stars)}: {cause}"]
+
+
+def _floating_stars(legs: list[Leg], supplied: BoolArray) -> list[str]:
+    """Three-phase elements whose star point nothing else holds. No port can lie against that."""
+    at_star: dict[int, list[str]] = defaultdict(list)
+    for leg in legs:
+        phase, star = leg.nodes
+        if min(phase, star) >= 0 and supplied[phase] and not supplied[star]:
+            at_star[star].append(leg.name)
+    return [names[0] for names in at_star.values() if names == names[:1] * 3]
 
 
 def held_engine(script: Script, notes: list[str], owner: object) -> Any:
@@ -105,16 +129,19 @@ def _switch(dss: Any, verb: str, name: str, circuit: str) -> None:
         dss.Text.Command(f'{verb} "{line}" {terminal}')
 
 
-def _describe(dss: Any, script: Script, notes: list[str]) -> Description:
-    name, wiring = script.name, Wiring.of(dss)
-    customers = Customers(dss, wiring.volts, Shapes(dss, script.shape_kind, name), name)
-    notes += customers.notes
-    bus_kv = base_kv(wiring, script.listed_kv(dss), notes)
+def _describe(
+    script: Script,
+    wiring: Wiring,
+    legs: list[Leg],
+    supplied: BoolArray,
+    bus_kv: FloatArray,
+    notes: list[str],
+) -> Description:
     node_kv = bus_kv[wiring.node_bus]
     for source in wiring.sources:
         node_kv[source.inner_nodes] = source.kv
-    kept = wiring.supplied(leg.nodes for leg in customers.legs) & (node_kv > 0)
-    legs = _live_legs(customers.legs, wiring, kept, node_kv, name, notes)
+    kept = supplied & (node_kv > 0)
+    legs = _live_legs(legs, wiring, kept, node_kv, script.name, notes)
     found = find_ports(legs, wiring)
     number = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
     network = _network(wiring, number, node_kv)
@@ -133,7 +160,7 @@ def _describe(dss: Any, script: Script, notes: list[str]) -> Description:
     laws = voltage_laws(parts, base * bus_kv[bus])
     factors = laws.factors(vm_pu) if laws else np.ones((2, len(found)))
     description = Description(
-        name=name,
+        name=script.name,
         network=network,
         ports=ports,
         elements=element_table(found),

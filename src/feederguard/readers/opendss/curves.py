@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,25 +28,22 @@ class Curve:
     times_s: FloatArray
     """The last is the period. Evenly spaced values start at one interval, as in OpenDSS."""
     values: FloatArray
+    """One per time, or a row of them for several curves on one clock."""
     even: bool
     """OpenDSS takes the nearest of evenly spaced values, and interpolates between others."""
     yearly: bool
     """Whether its time counts from 1 January, and not from the first day's midnight."""
 
     def at(self, clock_s: FloatArray, linear: bool = False) -> FloatArray:
+        """The values at these times, along the first axis."""
+        times_s, values = self.times_s, self.values
         if self.even and not linear:
-            return self.values[
-                (np.rint(clock_s / self.times_s[0]).astype(int) - 1) % len(self.values)
-            ]
-        period_s = self.times_s[-1]
-        within_s = np.where(clock_s == 0, 0, period_s - -clock_s % period_s)
-        return np.interp(within_s, *self._closed)
-
-    @cached_property
-    def _closed(self) -> tuple[FloatArray, FloatArray]:
-        if self.times_s[0] <= 0:
-            return self.times_s, self.values
-        return np.r_[0, self.times_s], np.r_[self.values[-1], self.values]
+            return values[(np.rint(clock_s / times_s[0]).astype(int) - 1) % len(values)]
+        within_s = np.where(clock_s == 0, 0, times_s[-1] - -clock_s % times_s[-1])
+        after = np.minimum(np.searchsorted(times_s, within_s), len(values) - 1)
+        span_s = times_s[after] - np.where(after > 0, times_s[after - 1], 0)
+        back = np.divide(times_s[after] - within_s, span_s, np.zeros(len(after)), where=span_s > 0)
+        return values[after] + ((values[after - 1] - values[after]).T * back).T
 
     def having(self, values: FloatArray) -> Curve:
         return Curve(self.times_s, values, self.even, self.yearly)

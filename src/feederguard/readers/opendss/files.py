@@ -28,7 +28,11 @@ _LISTS_OF_POINTS = {"hour", "qmult", "pmult"}.union(*_COLUMNS.values())
 
 
 def read_text(path: Path) -> str:
-    return decode(read_bytes(path, MAX_FILE_BYTES, GridError), path, GridError)
+    data = read_bytes(path, MAX_FILE_BYTES, GridError)
+    try:
+        return decode(data, path, GridError)
+    except GridError:  # OpenDSS takes any bytes, and comments come in every code page
+        return decode(data, path, GridError, "latin-1")
 
 
 class Files:
@@ -110,7 +114,7 @@ class Files:
         rows = self._rows(path, form, len(columns), place)[skipped:]
         words, count = [], "numharm" if kind == "spectrum" else "npts"
         if kind in _COLUMNS and columns[0] in _LISTS_OF_POINTS:
-            rows = rows[: int(float(given.get(count, len(rows))))]
+            rows = rows[: int(given.get(count, 0)) or None]
             words.append(Word(count, str(len(rows))))
         if not rows:
             raise place.error(f"{path} has no values")

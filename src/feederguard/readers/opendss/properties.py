@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import operator
 from collections.abc import Callable, Iterator
 
 from feederguard.errors import suggest
@@ -10,17 +10,30 @@ from feederguard.readers.opendss import vocabulary
 from feederguard.readers.opendss.files import DATA_PROPERTIES
 from feederguard.readers.opendss.syntax import Place, Word, complete
 
+_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
+_NEVER_NONE = ("phases", "nphases", "nconds", "windings", "numsteps")
 _AXES = ("xarray", "yarray")
 _CURVE_POINTS = {"xycurve": _AXES, "growthshape": ("year", "mult")}
 
 
-def check_count(word: Word, place: Place, limit: int | None = None) -> None:
-    limit = limit or vocabulary.COUNT_LIMITS[word.name]
-    number = re.fullmatch(r"\s*\+?([0-9]{1,9})(\.0*)?\s*", word.value)
-    if not number or not 1 <= int(number[1]) <= limit:
+def check_count(word: Word, place: Place, limit: int | None = None) -> int:
+    """The size that a word asks for, which may be written as ``(24 4 *)``."""
+    limit, least = limit or vocabulary.COUNT_LIMITS[word.name], int(word.name in _NEVER_NONE)
+    stack: list[float] = []
+    try:
+        for token in word.value.replace(",", " ").split():
+            stack.append(
+                _OPERATORS[token](stack.pop(-2), stack.pop())
+                if token in _OPERATORS
+                else float(token)
+            )
+    except (ValueError, IndexError, ZeroDivisionError):
+        stack = []
+    if len(stack) != 1 or not least <= stack[0] <= limit:
         raise place.error(
-            f"{word.name} should be a whole number from 1 to {limit:,} (got {word.value:.40})"
+            f"{word.name} should be a whole number from {least} to {limit:,} (got {word.value:.40})"
         )
+    return round(stack[0])
 
 
 def named(words: list[Word], names: tuple[str, ...], what: str, place: Place) -> Iterator[Word]:
@@ -77,13 +90,12 @@ def safe_properties(
 def _remember(kind: str, word: Word, given: dict[str, str], place: Place) -> None:
     """Keep the sizes that later words depend on, and refuse those that the engine trusts."""
     name = word.name
-    if name in _CURVE_POINTS.get(kind, ()) and "npts" not in given:
+    if name in _CURVE_POINTS.get(kind, ()) and given.get("npts", "0") == "0":
         raise place.error(f"{name} needs npts before it")
     if name == "phases" and kind in vocabulary.CUSTOMER_CLASSES:
         check_count(word, place, 3)
     elif name in ("npts", "numharm"):
-        check_count(word, place)
-        given[name] = word.value
+        given[name] = str(check_count(word, place))
     elif name in ("interval", "minterval", "sinterval"):
         given["interval"] = word.value
 
