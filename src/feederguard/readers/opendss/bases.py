@@ -68,7 +68,9 @@ def _levels(wiring: Wiring, start: IntArray, end: IntArray) -> IntArray:
     np.maximum.at(highest, wiring.node_bus, volts)
     live = volts > _NEUTRAL_SHARE * highest[wiring.node_bus]
     both = live[start] & live[end]
-    return components(*wiring.node_bus[[start[both], end[both]]], len(wiring.bus_names))
+    return components(
+        wiring.node_bus[start[both]], wiring.node_bus[end[both]], len(wiring.bus_names)
+    )
 
 
 def _implied_kv(wiring: Wiring, level: IntArray) -> dict[int, float]:

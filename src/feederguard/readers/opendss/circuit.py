@@ -264,5 +264,5 @@ def _check_agreement(
         worst = int(np.argmax(np.nan_to_num(error_pu, nan=np.inf)))
         notes.append(
             f"the model differs from OpenDSS's solution by about {error_pu[worst]:.1g} pu, at bus "
-            f"{ports.bus[worst]}, phase {ports.phase[worst]}"
+            f"{ports.bus[worst]}, phase {np.asarray(ports.phase)[worst]}"
         )

@@ -140,12 +140,13 @@ class Shapes:
         element = dss.CktElement.Name()
         settings = {name: dss.Properties.Value(name) for name in _SOLAR_PROPERTIES}
         fixed_q = "kvar" in given(dss)
-        key = (choice, self.chosen("t"), fixed_q, *settings.values())
+        air = self.chosen("t")
+        key = (choice, air, fixed_q, *settings.values())
         if key not in self._solar:
             sun, celsius = self.read(*choice).p, float(settings["temperature"])
             temperature = np.full(len(sun.values), celsius)
-            if key[1]:
-                temperature = self._temperature(*key[1]).at(sun.times_s)
+            if air:
+                temperature = self._temperature(*air).at(sun.times_s)
             kw = sun.values * float(settings["irradiance"]) * float(settings["pmpp"])
             kw = kw * self._xy(settings["p-tcurve"], temperature)
             efficiency = self._xy(settings["effcurve"], kw / float(settings["kva"]))
@@ -212,11 +213,13 @@ def _inverter_output(
     rises = panel_kw >= number("%cutin") / 100 * kva
     decided = rises | (panel_kw < number("%cutout") / 100 * kva)
     on = rises[np.maximum.accumulate(np.where(decided, np.arange(len(rises)), 0))]
-    p_kw = on * np.minimum(panel_kw * efficiency, number("pmpp") * number("%pmpp") / 100)
+    p_kw = np.where(
+        on, np.minimum(panel_kw * efficiency, number("pmpp") * number("%pmpp") / 100), 0.0
+    )
     q_kvar = np.full(len(p_kw), number("kvar")) if fixed_q else p_kw * tangent_of(pf)
     q_kvar = np.clip(q_kvar, -number("kvarmaxabs"), number("kvarmax"))
     if flag("varfollowinverter"):
-        q_kvar = on * q_kvar
+        q_kvar = np.where(on, q_kvar, 0.0)
     if flag("pfpriority"):
         share = kva / np.maximum(np.hypot(p_kw, q_kvar), kva)
         return share * p_kw, share * q_kvar

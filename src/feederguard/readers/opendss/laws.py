@@ -66,8 +66,8 @@ class LoadModel:
         inside = np.array(_INSIDE.get(self.model, (_POWER, _POWER)), float)
         low, high = max(self.vminpu, 1e-9), self.vmaxpu or 1.0
         if self.model in FIXED_Q:
-            below, above = ([(0, 0, v**-2), _IMPEDANCE] for v in (low, high))
-            return np.array([[_IMPEDANCE] * 2, below, inside, above], float)
+            under, over = ([(0, 0, v**-2), _IMPEDANCE] for v in (low, high))
+            return np.array([[_IMPEDANCE] * 2, under, inside, over], float)
         # Outside the band, models 3 and 4 behave as a constant power does.
         parts = inside if self.model in (2, 5) else np.array([_POWER, _POWER], float)
         if self.model == ZIP:

@@ -88,6 +88,7 @@ class _Reader:
         self.script, self.files = Script(name), Files()
         self._folder, self._place = folder, Place(name, 0)
         self._redirects = self._depth = 0
+        self._active: tuple[str, str] | None = None
         self._variables: dict[str, Word] = {}
         self._frequency: list[Command] = []  # the default frequency outlasts Clear
         self._verbs, self._options = vocabulary.commands_and_options()
@@ -158,7 +159,7 @@ class _Reader:
             self._note("only the circuit that is defined last is read")
             self.script.notes = self.script.notes[-1:]
         self.script.commands, self.script.shape_kind = list(self._frequency), None
-        self._active: tuple[str, str] | None = None
+        self._active = None
         self._given: dict[tuple[str, str], dict[str, str]] = {}
         self._has_circuit: bool = False
         self._allows_duplicates = False
