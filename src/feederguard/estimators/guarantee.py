@@ -50,9 +50,9 @@ class Guarantee:
         self._prover = Prover([feeder, *knowledge.alternatives], self._assumptions)
         self.covered = self._prover.covered
         if not self.covered.all():
-            causes = "; ".join((*feeder.network.controls, *feeder.forest.loops))
+            causes, lacking = "; ".join(self._prover.obstacles), feeder.any_by_meter(~self.covered)
             warn(
-                f"{feeder.name}: {(~self.covered).sum()} of {feeder.size} customers get no "
+                f"{feeder.name}: {lacking.sum()} of {feeder.meter_count} customers get no "
                 f"guaranteed interval, and the verdict 'undecided', because of {causes}"
             )
 

@@ -89,7 +89,8 @@ class Assumptions:
         )
 
     def _substation_claims(self, readings: FloatArray | None) -> FloatArray | None:
-        if readings is None or self.substation_error is None:
+        # LinDistFlow has no currents, so the substation's readings are those of another model.
+        if readings is None or self.substation_error is None or self.lossless:
             return None
         values = np.clip(np.asarray(readings, float).T, -_ABSURD, _ABSURD)
         share, fixed = self.substation_error, self.power_error_mw
@@ -125,10 +126,8 @@ class Claims:
 
     def read_power(self) -> tuple[FloatArray, BoolArray]:
         """P and Q as both reading and bounds allow, and the ports at which the two do not meet."""
-        read = np.empty_like(self.bounds)
-        np.fmax(self.power[..., 0], self.bounds[..., 0], out=read[..., 0])
-        np.fmin(self.power[..., 1], self.bounds[..., 1], out=read[..., 1])
-        apart = read[..., 0] > read[..., 1]
+        read = meet(self.bounds, self.power)
+        apart = is_empty(read)
         return read, apart[:, 0] | apart[:, 1]
 
 
@@ -143,8 +142,7 @@ class Enclosure(NamedTuple):
 
 def meet(first: FloatArray, second: FloatArray) -> FloatArray:
     """Intersect intervals. NaN says nothing."""
-    low, high = np.fmax(first[..., 0], second[..., 0]), np.fmin(first[..., 1], second[..., 1])
-    return np.stack([low, high], axis=-1)
+    return np.fmin(first * SIDES, second * SIDES) * SIDES
 
 
 def is_empty(intervals: FloatArray) -> BoolArray:

@@ -53,7 +53,7 @@ def advice(cause: str) -> str:
 class Proof(Protocol):
     ports: IntArray
 
-    def enclose(self, claims: Claims, quick: bool = False) -> Enclosure | None:
+    def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of ``ports``, or None if the assumptions cannot all hold."""
 
 

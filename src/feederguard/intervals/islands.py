@@ -1,49 +1,118 @@
-"""The parts of a grid that share no equation, and the proofs that apply to each."""
+"""The parts of a grid that share no equation, and the proof that applies to each."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from feederguard.arrays import BoolArray, IntArray
+from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
-from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
+from feederguard.intervals.assumptions import Assumptions
 from feederguard.intervals.causes import Proof
+from feederguard.intervals.certificates import Certificates, design_certificates
+from feederguard.intervals.design import Design
 from feederguard.intervals.tree import Trees
 from feederguard.intervals.tree_vote import TreeVote
 
-
-def has_intervals(feeder: Feeder) -> BoolArray:
-    """Which ports get a guaranteed interval."""
-    return np.isin(feeder.nodes, feeder.forest.nodes) & (not feeder.network.controls)
+MAX_CERTIFIED_PORTS = 10_000
+"""In an island that is no balanced tree. The far variables grow with the square of this."""
 
 
-class TreeIsland:
-    """A balanced, radial island."""
+class Island:
+    """A proof, and proofs of parts of the island that need nothing from outside them."""
 
-    def __init__(self, trees: Trees, root: int, assumptions: Assumptions) -> None:
-        self._trees, self._root, self._assumptions = trees, root, assumptions
-        vote = TreeVote(trees.below(root), assumptions)
-        self.ports, self.enclose = vote.ports, vote.enclose
+    def __init__(self, proof: Proof, parts: Callable[[], Sequence[Proof]] = tuple) -> None:
+        self.ports, self.enclose, self._parts = proof.ports, proof.enclose, parts
 
     @cached_property
     def parts(self) -> Sequence[Proof]:
-        """Outgoing feeders, whose proofs need nothing from outside them."""
-        trees = (self._trees.below(top) for top in self._trees.feeders(self._root))
-        return [TreeVote(tree, self._assumptions) for tree in trees if len(tree.ports)]
+        return self._parts()
 
 
-Island = TreeIsland
+def has_intervals(feeder: Feeder) -> BoolArray:
+    """Which ports of a feeder the guarantee covers.
+
+    It covers none if an element needs pandapower, such as a generator that holds its voltage, and
+    no island of over 10,000 ports that is not a balanced tree.
+
+    Args:
+        feeder: The grid.
+
+    Returns:
+        A mask of shape (ports,).
+    """
+    island = _island_of(feeder)[feeder.ports.plus]
+    small = np.bincount(island)[island] <= MAX_CERTIFIED_PORTS
+    return (small | np.isin(feeder.ports.plus, feeder.forest.nodes)) & (not feeder.network.controls)
 
 
-def find_islands(feeder: Feeder, assumptions: Assumptions) -> list[TreeIsland]:
+def needs_angles(feeder: Feeder) -> BoolArray:
+    """Which ports' intervals rest on the band of angles."""
+    return has_intervals(feeder) & ~np.isin(feeder.ports.plus, feeder.forest.nodes)
+
+
+def find_islands(feeder: Feeder, assumptions: Assumptions) -> tuple[list[Island], list[str]]:
+    """The islands that have a proof, and what keeps the others from having one."""
     if feeder.network.controls:
-        return []
+        return [], list(feeder.network.controls)
     trees = Trees(feeder, assumptions.impedance_tolerance, assumptions.substation_error is not None)
-    forest = feeder.forest
-    served = np.unique(np.cumsum(forest.parent < 0)[trees.position[trees.position >= 0]] - 1)
-    return [
-        TreeIsland(trees, int(r), assumptions) for r in np.flatnonzero(forest.parent < 0)[served]
+    roots = np.flatnonzero(feeder.forest.parent < 0)
+    served = np.searchsorted(roots, trees.position[trees.position >= 0], side="right") - 1
+    islands = [
+        Island(TreeVote(trees.below(root), assumptions), partial(_feeders, trees, root, assumptions))
+        for root in roots[np.unique(served)].tolist()
     ]
+    if (trees.position >= 0).all():
+        return islands, []
+    designs, obstacles = _designs(_Request(feeder, assumptions))
+    return islands + [Island(Certificates(design, assumptions)) for design in designs], obstacles
+
+
+def _feeders(trees: Trees, root: int, assumptions: Assumptions) -> list[Proof]:
+    found = (trees.below(top) for top in trees.feeders(root))
+    return [TreeVote(tree, assumptions) for tree in found if len(tree.ports)]
+
+
+@dataclass(unsafe_hash=True)
+class _Request:
+    """Equal to another for the same network, if all their assumptions have the same values."""
+
+    feeder: Feeder = field(compare=False)
+    assumptions: Assumptions = field(compare=False)
+    values: tuple[object, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        values = (getattr(self.assumptions, key.name) for key in fields(Assumptions))
+        self.values = self.feeder.nodal, *(np.asarray(v, float).tobytes() for v in values)
+
+
+@lru_cache(maxsize=6)
+def _designs(request: _Request) -> tuple[list[Design], list[str]]:
+    """Design once in a process, for all the runs and estimators that ask the same."""
+    feeder = request.feeder
+    island_of, designs, obstacles = _island_of(feeder), [], []
+    off_trees = feeder.ports.plus[~np.isin(feeder.ports.plus, feeder.forest.nodes)]
+    for island, ports in zip(*np.unique(island_of[off_trees], return_counts=True), strict=True):
+        if ports > MAX_CERTIFIED_PORTS:
+            obstacles.append(f"an island of over {MAX_CERTIFIED_PORTS:,} ports that is no tree")
+            continue
+        try:
+            designs.append(design_certificates(feeder, island_of == island, request.assumptions))
+        except DesignError as error:
+            obstacles.append(str(error))
+    return designs, obstacles
+
+
+def _island_of(feeder: Feeder) -> IntArray:
+    """Per node. An element, a port or a source joins its nodes."""
+    network, at_ports = feeder.network, abs(feeder.ports.incidence(feeder.network.size))
+    entries = np.ones(len(network.slack_nodes)), (network.slack_nodes, network.slack_source)
+    at_sources = sparse.csr_array(entries, shape=(network.size, len(network.slack_vm_pu)))
+    joined = abs(network.admittance()) + at_ports @ at_ports.T + at_sources @ at_sources.T
+    return np.asarray(connected_components(joined, directed=False)[1], np.int64)

@@ -1,151 +1,213 @@
-"""Nearly exact intervals for a small linear model, by going through every set of liars.
+"""The worst set of liars for a pool of certificates, and the certificates that answer it.
 
 The quantities are the entries of ``x`` and then those of ``matrix @ x``. Each has an interval that
-is ``known``, a narrower one that holds if its owner is honest, and that owner, or -1.
+is ``known``, a narrower one that holds if its ``meter`` is honest, and that meter. A certificate's
+bound is then its *base*, plus a *gain* for each meter that lies. Whoever lies, the lowest bound of
+a pool holds, so the highest such bound over all sets of liars holds for certain.
 """
 
 from __future__ import annotations
 
-from functools import lru_cache
-from itertools import combinations
-from math import comb
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.arrays import FloatArray, IntArray
 from feederguard.compiled import kernel
+from feederguard.intervals import boxes
 from feederguard.intervals.simplex import best_weights
 
-# The work grows with the fourth power of the ports. These limits keep it to a few milliseconds.
-_MOST_PORTS, _MOST_SETS = 20, 1200
-_MOST_PROGRAMMES = 12  # for each end
-_CLOSE_ENOUGH = 0.12  # stop when an end can move by no more than this share of the width
+MOST_LIARS = 4
+"""With more, the search costs too much for what it gains over the vote."""
+_MOST_BRANCHES = 150  # for each end; what is left unexplored counts with its upper bound
+_LISTED = 6  # gains of each certificate that are kept in order
 
 
-def is_affordable(ports: int, meters: int, liars: int) -> bool:
-    return ports <= _MOST_PORTS and comb(meters, min(liars, meters // 2)) <= _MOST_SETS
+class Pool(NamedTuple):
+    """Certificates for the lower and then the upper end of some rows: a *task* for each end."""
+
+    targets: IntArray
+    rows: IntArray
+    """(targets, rows): those that may have a weight, padded with -1."""
+    weights: FloatArray
+    """(tasks, certificates, rows)."""
+    counts: IntArray
+    """(tasks,): how many certificates there are."""
+    slack: FloatArray
+    """(tasks, certificates): what is added to each one's base."""
+
+    @classmethod
+    def empty(cls, targets: IntArray, rows: IntArray, room: int) -> Pool:
+        shape = 2 * len(targets), room
+        weights, counts = np.zeros((*shape, rows.shape[1])), np.zeros(shape[0], np.int64)
+        return cls(targets, np.ascontiguousarray(rows), weights, counts, np.zeros(shape))
+
+    def identities(self, rows: int) -> sparse.csr_array:
+        """For each place for a certificate, its signed target's row less the weighted ones."""
+        tasks, room, _ = self.weights.shape
+        task, place, entry = np.nonzero(self.weights)
+        at = task * room + place, self.rows[task // 2, entry]
+        weighted = sparse.csr_array((self.weights[task, place, entry], at), (tasks * room, rows))
+        task, place = np.nonzero(np.arange(room) < self.counts[:, None])
+        at = task * room + place, self.targets[task // 2]
+        return sparse.csr_array((2.0 * (task % 2) - 1, at), weighted.shape) - weighted
 
 
-@lru_cache(maxsize=64)
-def _subsets(count: int, size: int) -> IntArray:
-    subsets = list(combinations(range(count), size))
-    return np.array(subsets, np.int64).reshape(len(subsets), size)
-
-
+@kernel
 def narrow(
     matrix: FloatArray,
     known: FloatArray,
     honest: FloatArray,
-    owner: IntArray,
-    suspects: IntArray,
+    meter: IntArray,
     liars: int,
-    targets: int,
+    targets: IntArray,
+    rows: IntArray,
+    weights: FloatArray,
+    counts: IntArray,
+    slack: FloatArray,
+    close_enough: float,
+    grow: bool,
 ) -> bool:
-    """Narrow ``known`` in place for the first ``targets`` rows, if ``liars`` of the ``suspects``
-    may lie. Returns False if no such set explains the readings."""
-    sets = suspects[_subsets(len(suspects), min(liars, len(suspects)))]
-    meters = int(max(owner.max(), suspects.max(initial=0))) + 1
-    return bool(_narrow(matrix, known, honest, owner, sets, meters, targets))
+    """Narrow both boxes in place by a ``Pool``; False if no set of ``liars`` fits the readings.
 
-
-@kernel
-def _narrow(
-    matrix: FloatArray,
-    known: FloatArray,
-    honest: FloatArray,
-    owner: IntArray,
-    sets: IntArray,
-    meters: int,
-    targets: int,
-) -> bool:
-    """Keep a bound for each set of liars, and lower the highest with a certificate made for it."""
-    possible, bound = np.ones(len(sets), np.bool_), np.empty(len(sets))
-    rows, box = np.arange(len(matrix)), np.empty((len(known), 2))
-    for task in range(2 * targets):
-        target, end = task // 2, task % 2
-        at, sign = matrix.shape[1] + target, 2.0 * end - 1
-        for s in range(len(sets)):
-            bound[s] = sign * known[at, end]
-        floor, worst = sign * known[at, 1 - end], np.int64(-1)
-        reached = floor
-        for _ in range(_MOST_PROGRAMMES):
-            _believe(known, honest, owner, sets, worst, box)
-            weights = best_weights(matrix, target, sign, rows, box)
-            base, gain = _certify(matrix, target, sign, weights, known, honest, owner, meters)
-            solved, worst = worst, _lower(sets, base, gain, floor, bound, possible)
-            if worst < 0:
-                return False
-            if solved >= 0:
-                reached = max(reached, bound[solved])
-            if bound[worst] - reached <= _CLOSE_ENOUGH * (bound[worst] - floor):
-                break
-        known[at, end] = sign * bound[worst]
-        honest[at, end] = sign * min(sign * honest[at, end], bound[worst])
+    ``grow`` first adds the best certificate for the worst set, again and again, until the pool is
+    full or an end can move by no more than the share ``close_enough`` of the width.
+    """
+    size, room, meters = matrix.shape[1], weights.shape[1], 0
+    for k in range(len(meter)):
+        meters = max(meters, meter[k] + 1)
+    base, gain = np.empty(room), np.empty((room, meters))
+    listed, worst = np.empty((room, _LISTED), np.int64), np.empty(liars, np.int64)
+    box, factor = np.empty((len(known), 2)), np.empty(size)
+    columns = np.empty((4, size))
+    doubted = boxes.gather(size, known, honest, columns)
+    for task in range(len(counts)):
+        target, own, end = targets[task // 2], rows[task // 2], task % 2
+        at, sign = size + target, 2.0 * end - 1
+        bound, floor = sign * known[at, end], sign * known[at, 1 - end]
+        reached, stored = floor, counts[task]
+        for k in range(liars):
+            worst[k] = -1
+        for c in range(room if grow else stored):
+            if c >= stored:
+                _believe(known, honest, meter, worst, box)
+                best_weights(matrix, target, sign, own, box, weights[task, c])
+                counts[task] = c + 1
+            base[c], raised = slack[task, c], gain[c]
+            for m in range(meters):
+                raised[m] = 0.0
+            for k in range(size):
+                factor[k] = sign * matrix[target, k]
+            for j in range(len(own)):
+                weight, row = weights[task, c, j], size + own[j]
+                if weight != 0:
+                    boxes.subtract(factor, weight, matrix, own[j])
+                    side = int(weight > 0)
+                    base[c] += weight * honest[row, side]
+                    raised[meter[row]] += weight * (known[row, side] - honest[row, side])
+            base[c] += boxes.ends(factor, columns)[1]
+            if doubted:
+                boxes.add_gains(factor, 1.0, columns, meter, raised)
+            boxes.list_largest(raised, listed[c])
+            if c >= stored:
+                solved = base[c]
+                for k in range(liars):
+                    solved += gain[c, worst[k]] if worst[k] >= 0 else 0.0
+                reached = max(reached, solved)
+            if c >= stored - 1:
+                margin = close_enough * (bound - floor)
+                bound = min(bound, _worst_case(base[: c + 1], gain, listed, bound, margin / 4, worst))
+                if bound - reached <= margin:
+                    break
+        if bound < floor:
+            return False
+        known[at, end] = sign * bound
+        honest[at, end] = sign * min(sign * honest[at, end], bound)
     return True
 
 
 @kernel
 def _believe(
-    known: FloatArray, honest: FloatArray, owner: IntArray, sets: IntArray, s: int, box: FloatArray
+    known: FloatArray, honest: FloatArray, meter: IntArray, lying: IntArray, box: FloatArray
 ) -> None:
-    """Fill ``box`` with what holds if only the meters of set ``s`` lie; for -1, if none does."""
+    """Fill ``box`` with what holds if only the meters in ``lying`` lie."""
     for k in range(len(known)):
         lies = honest[k, 0] > honest[k, 1]
-        for member in range(sets.shape[1] if s >= 0 else 0):
-            lies |= owner[k] == sets[s, member]
+        for member in range(len(lying)):
+            lies |= meter[k] == lying[member]
         for end in range(2):
             box[k, end] = known[k, end] if lies else honest[k, end]
 
 
 @kernel
-def _certify(
-    matrix: FloatArray,
-    target: int,
-    sign: float,
-    weights: FloatArray,
-    known: FloatArray,
-    honest: FloatArray,
-    owner: IntArray,
-    meters: int,
-) -> tuple[float, FloatArray]:
-    """The certificate's bound if every meter is honest, and what each adds to it by lying."""
-    size, base, gain = matrix.shape[1], 0.0, np.zeros(meters)
-    factor = np.zeros(len(known))
-    for k in range(size):
-        factor[k] = sign * matrix[target, k]
-    for j in range(len(weights)):
-        factor[size + j] = weights[j]
-        for k in range(size if weights[j] != 0 else 0):
-            factor[k] -= weights[j] * matrix[j, k]
-    for k in range(len(known)):
-        end = 1 if factor[k] > 0 else 0
-        base += factor[k] * honest[k, end]
-        if owner[k] >= 0:
-            gain[owner[k]] += factor[k] * (known[k, end] - honest[k, end])
-    return base, gain
+def _worst_case(
+    base: FloatArray, gain: FloatArray, listed: IntArray, enough: float, margin: float, worst: IntArray
+) -> float:
+    """An upper bound on the most, over all sets of ``len(worst)`` liars, of the lowest bound.
+
+    Branch and bound: the meter with the largest gain in the deciding certificate lies, or it does
+    not. ``worst`` is set to the worst set found. The search ends early on reaching ``enough``.
+    """
+    count, liars = len(base), len(worst)
+    value, chosen = np.empty((liars + 1, count)), np.empty(liars + 1, np.int64)
+    # The depth at which each meter was decided, or -1 while it is open.
+    decided = np.full(gain.shape[1], -1)
+    for c in range(count):
+        value[0, c] = base[c]
+    found, bound, depth, branches = -np.inf, -np.inf, 0, 0
+    while depth >= 0:
+        lowest = np.inf
+        for c in range(count):
+            lowest = min(lowest, value[depth, c])
+        if lowest > found:
+            found = lowest
+            for k in range(liars):
+                worst[k] = chosen[k] if k < depth else -1
+            if found >= enough:
+                return np.inf
+        upper, pick = lowest, -1
+        if depth < liars:
+            upper, pick = _judge(value[depth], gain, listed, decided, liars - depth, found + margin)
+        if pick >= 0 and upper > found + margin and branches < _MOST_BRANCHES:
+            branches, chosen[depth], decided[pick] = branches + 1, pick, depth
+            for c in range(count):
+                value[depth + 1, c] = value[depth, c] + gain[c, pick]
+            depth += 1
+            continue
+        bound = max(bound, upper)
+        for m in range(len(decided) if depth < liars else 0):
+            decided[m] = -1 if decided[m] == depth else decided[m]
+        depth -= 1
+    return bound
 
 
 @kernel
-def _lower(
-    sets: IntArray,
-    base: float,
-    gain: FloatArray,
-    floor: float,
-    bound: FloatArray,
-    possible: BoolArray,
-) -> int:
-    """Apply a certificate to each set, and return the worst. One that falls below the other end,
-    ``floor``, cannot be the set of liars."""
-    worst = -1
-    for s in range(len(sets)):
-        if possible[s]:
-            value = base
-            for member in range(sets.shape[1]):
-                value += gain[sets[s, member]]
-            if value < bound[s]:
-                bound[s] = value
-            if value < floor:
-                possible[s] = False
-            elif worst < 0 or bound[s] > bound[worst]:
-                worst = s
-    return worst
+def _judge(
+    value: FloatArray, gain: FloatArray, listed: IntArray, decided: IntArray, more: int, beat: float
+) -> tuple[float, int]:
+    """The most that ``more`` open meters can make of the lowest bound, and the one to decide next.
+
+    To ``beat`` a bound they must raise every certificate below it. The next is the open meter with
+    the largest gain in the one that is hardest to raise; -1 if there is none.
+    """
+    upper, hardest, pick = np.inf, np.inf, -1
+    for c in range(len(value)):
+        total, left, first, m = value[c], more, -1, -1
+        for k in range(_LISTED):
+            m = listed[c, k]
+            if m < 0 or left == 0 or total >= hardest:
+                break
+            if decided[m] < 0:
+                total, left, first = total + gain[c, m], left - 1, m if first < 0 else first
+        if m >= 0 and first < 0 and total < hardest:
+            for other in range(len(decided)):
+                if decided[other] < 0 and (first < 0 or gain[c, other] > gain[c, first]):
+                    first = other
+            m = first
+        if m >= 0:  # no gain that is still unseen is above the last one seen
+            total += left * gain[c, m]
+        upper = min(upper, total)
+        if value[c] <= beat and total < hardest:
+            hardest, pick = total, first
+    return upper, pick

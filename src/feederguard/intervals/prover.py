@@ -34,11 +34,14 @@ class Prover:
 
     Attributes:
         covered: Which ports get an interval, of shape (ports,).
+        obstacles: What keeps the others from getting one.
     """
 
     def __init__(self, feeders: Sequence[Feeder], assumptions: Assumptions) -> None:
-        self._meter_of = np.arange(feeders[0].size)
-        self._states = [find_islands(feeder, assumptions) for feeder in feeders]
+        self._meter_of = feeders[0].meter_of
+        found = [find_islands(feeder, assumptions) for feeder in feeders]
+        self._states = [islands for islands, _ in found]
+        self.obstacles = list(dict.fromkeys(text for _, texts in found for text in texts))
         counts = np.zeros(feeders[0].size, int)
         for islands in self._states:
             for island in islands:
@@ -77,9 +80,10 @@ class Prover:
         for island, enclosure in zip(islands, found, strict=True):
             if enclosure is None or (too_many and enclosure.exposed.any()):
                 self._explain(island, claims, enclosure, result, exposed)
-        if result.inconsistent.any() or too_many:
-            if self._count(exposed) > claims.liars or (result.cause == "liars").any():
-                _void(result, np.flatnonzero(self.covered), "liars")
+        if (too_many or result.inconsistent.any()) and (
+            self._count(exposed) > claims.liars or (result.cause == "liars").any()
+        ):
+            _void(result, np.flatnonzero(self.covered), "liars")
         return result
 
     def _count(self, ports: BoolArray) -> int:

@@ -18,34 +18,36 @@ _SMALLEST_PIVOT = 1e-9
 
 @kernel(fastmath=True, error_model="numpy")
 def best_weights(
-    matrix: FloatArray, target: int, sign: float, rows: IntArray, box: FloatArray
-) -> FloatArray:
-    """The weights on ``rows`` that give the lowest upper bound on ``sign * matrix[target] @ x``.
+    matrix: FloatArray, target: int, sign: float, rows: IntArray, box: FloatArray, weights: FloatArray
+) -> None:
+    """Set the ``weights`` on ``rows`` for the lowest upper bound on ``sign * matrix[target] @ x``.
 
-    ``box`` bounds the entries of ``x``, and after them each entry of ``matrix @ x``. The weights
+    A row of -1 is no row. ``box`` bounds the entries of ``x``, and after them each entry of ``matrix @ x``. The weights
     are the multipliers of maximising over that set, found by the dual simplex method with bound
     flipping, on variables scaled to [-1, 1]. If the set is empty, they prove it.
     """
-    count, size = len(rows), matrix.shape[1]
+    count, size, used = 0, matrix.shape[1], np.empty(len(rows), np.int64)
+    for j in range(len(rows)):
+        weights[j], used[count] = 0.0, j
+        count += rows[j] >= 0
     # The last row is the objective, and the last column holds each row's constant.
     table, corner = np.zeros((count + 1, size + 1)), np.ones(size + 1)
     radius, middle = np.empty(size + count), np.empty(size + count)
     free, basic = np.empty(size, np.int64), np.empty(count, np.int64)
     for k in range(size + count):
-        at = k if k < size else size + rows[k - size]
+        at = k if k < size else size + rows[used[k - size]]
         radius[k] = max((box[at, 1] - box[at, 0]) / 2, 1e-12)
         middle[k] = (box[at, 1] + box[at, 0]) / 2
     for k in range(size):
         free[k], table[count, k] = k, sign * matrix[target, k] * radius[k]
         corner[k] = 1.0 if table[count, k] >= 0 else -1.0
     for j in range(count):
-        row, scale, constant = matrix[rows[j]], 1 / radius[size + j], -middle[size + j]
+        row, scale, constant = matrix[rows[used[j]]], 1 / radius[size + j], -middle[size + j]
         for k in range(size):
             table[j, k] = row[k] * radius[k] * scale
             constant += row[k] * middle[k]
         basic[j], table[j, size] = size + j, constant * scale
 
-    weights = np.zeros(count)
     ratio, slots = np.empty(size), np.empty(size, np.int64)
     for _ in range(3 * count + 8):
         p, value = _most_violated(table, corner)
@@ -57,14 +59,13 @@ def best_weights(
             for k in range(size):
                 table[count, k] -= side * step * table[p, k]
             if basic[p] >= size:
-                weights[basic[p] - size] = side * step / radius[basic[p]]
+                weights[used[basic[p] - size]] = side * step / radius[basic[p]]
             break
         _pivot(table, p, q)
         corner[q], free[q], basic[p] = side, basic[p], free[q]
     for k in range(size):
         if free[k] >= size:
-            weights[free[k] - size] = table[count, k] / radius[free[k]]
-    return weights
+            weights[used[free[k] - size]] = table[count, k] / radius[free[k]]
 
 
 @kernel(fastmath=True, error_model="numpy")

@@ -9,13 +9,13 @@ from feederguard.compiled import kernel
 
 
 @kernel
-def _times(a_low: float, a_high: float, low: float, high: float) -> tuple[float, float]:
+def times(a_low: float, a_high: float, low: float, high: float) -> tuple[float, float]:
     a, b, c, d = a_low * low, a_low * high, a_high * low, a_high * high
     return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
 
 
 @kernel
-def _square(low: float, high: float) -> tuple[float, float]:
+def square(low: float, high: float) -> tuple[float, float]:
     least, most = max(max(low, -high), 0.0), max(-low, high)
     return least * least, most * most
 
@@ -74,18 +74,18 @@ def drops(
             near, far = impedance[i, k, 0], impedance[i, k, 1]
             low = high = shunt[i, k]
             if not lossless:
-                low, high = _times(squared[i, 0], squared[i, 1], low, high)
+                low, high = times(squared[i, 0], squared[i, 1], low, high)
             beyond[i, k, 0] += low
             beyond[i, k, 1] += high
-            low, high = _times(near, far, beyond[i, k, 0], beyond[i, k, 1])
+            low, high = times(near, far, beyond[i, k, 0], beyond[i, k, 1])
             rest[i, 0] += 2 * low
             rest[i, 1] += 2 * high
-            low, high = _times(near, far, power[i, k, 0], power[i, k, 1])
+            low, high = times(near, far, power[i, k, 0], power[i, k, 1])
             drop[i, 0] += 2 * low
             drop[i, 1] += 2 * high
-            low, high = _square(power[i, k, 0] + beyond[i, k, 0], power[i, k, 1] + beyond[i, k, 1])
+            low, high = square(power[i, k, 0] + beyond[i, k, 0], power[i, k, 1] + beyond[i, k, 1])
             flow_low, flow_high = flow_low + low, flow_high + high
-            low, high = _square(near, far)
+            low, high = square(near, far)
             z_low, z_high = z_low + low, z_high + high
         up, current_low, current_high = parent[i], 0.0, 0.0
         if not lossless:
@@ -97,7 +97,7 @@ def drops(
         rest[i, 1] += z_high * current_high
         for k in range(2):
             drop[i, k] += rest[i, k]
-            low, high = _times(impedance[i, k, 0], impedance[i, k, 1], current_low, current_high)
+            low, high = times(impedance[i, k, 0], impedance[i, k, 1], current_low, current_high)
             beyond[i, k, 0] += low
             beyond[i, k, 1] += high
             beyond[up, k, 0] += beyond[i, k, 0]

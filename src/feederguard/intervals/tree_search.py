@@ -9,6 +9,11 @@ from feederguard.intervals import liar_sets
 from feederguard.intervals.assumptions import ROUNDING, SIDES, Assumptions, largest, meet
 from feederguard.intervals.tree import Tree
 
+MOST_PORTS = 20
+"""The search's work grows with the third power of the ports. Up to here it takes a millisecond."""
+_PROGRAMMES = 10  # at most, for each end
+_CLOSE_ENOUGH = 0.1
+
 
 class TreeSearch:
     """Each squared voltage is exactly linear in the ports' P and Q, the root's squared voltage,
@@ -35,11 +40,10 @@ class TreeSearch:
         sums[:, : 2 * size] = np.kron(beyond[self._lines], np.eye(2))
         self._matrix = np.ascontiguousarray(np.r_[voltages, sums])
 
-        doubtful = (assumptions.metered & ~assumptions.trusted)[tree.ports]
-        owner = np.where(doubtful, np.arange(size), -1)
-        nobody = np.full(len(groups) + 1, -1), np.full(len(sums), -1)
-        self._owner = np.concatenate([owner.repeat(2), nobody[0], owner, nobody[1]])
-        self._position, self._doubtful = tree.position, doubtful
+        ports, nobody = np.arange(size), np.full(len(groups) + 1, size)
+        self._meter = np.r_[ports.repeat(2), nobody, ports, np.full(len(sums), size)]
+        self._rows = np.tile(np.arange(len(self._matrix)), (size, 1))
+        self._position, self._trusted = tree.position, assumptions.trusted[tree.ports, None, None]
 
     def narrow(
         self,
@@ -60,12 +64,11 @@ class TreeSearch:
         remainder = self._grouping @ (rest + self._fixed + wrong * SIDES)
         sums = (power[self._lines] - self._other).reshape(-1, 2)
         own, size = level[self._position], len(claim)
+        bounds = np.where(self._trusted, read, bounds)
         known = np.concatenate([bounds.reshape(-1, 2), remainder, level[:1], own, sums])
         honest = known.copy()
         rows = slice(self._matrix.shape[1], self._matrix.shape[1] + size)
         honest[: 2 * size], honest[rows] = read.reshape(-1, 2), meet(own, claim)
-        # A meter that says nothing new in this step gains nothing by lying.
-        speaks = ~np.isnan(claim[:, 0]) | (read != bounds).any(axis=(1, 2))
-        suspects = np.flatnonzero(self._doubtful & speaks)
-        fits = liar_sets.narrow(self._matrix, known, honest, self._owner, suspects, liars, size)
-        return known[rows] if fits else None
+        pool = liar_sets.Pool.empty(np.arange(size), self._rows, _PROGRAMMES)
+        model = self._matrix, known, honest, self._meter, int(liars)
+        return known[rows] if liar_sets.narrow(*model, *pool, _CLOSE_ENOUGH, True) else None

@@ -22,7 +22,7 @@ from feederguard.intervals.assumptions import (
     times,
 )
 from feederguard.intervals.tree import Tree
-from feederguard.intervals.tree_search import TreeSearch
+from feederguard.intervals.tree_search import MOST_PORTS, TreeSearch
 
 _MAX_ROUNDS = 40  # every round is sound; more of them only narrow the intervals
 _CONVERGED = 1e-4  # a round that gains less is the last, since the next gains far less again
@@ -49,13 +49,11 @@ class TreeVote:
         self._exponent = 1 if assumptions.averaged else 2
         self._possible = np.array(VM_POSSIBLE_PU) / tree.scale[:, None]
         self._other_power = tree.other_power(assumptions.unmetered_mva)
-        suspects = int((assumptions.metered[tree.ports] & ~self._trusted).sum())
-        small = liar_sets.is_affordable(len(tree.ports), suspects, assumptions.liars)
+        small = len(tree.ports) <= MOST_PORTS
         self._search = TreeSearch(tree, assumptions) if small and not assumptions.averaged else None
 
-    def enclose(self, claims: Claims, quick: bool = False) -> Enclosure | None:
-        """The intervals of the tree's ports, or None if the assumptions cannot all hold.
-        ``quick`` leaves out the search through sets of liars."""
+    def enclose(self, claims: Claims) -> Enclosure | None:
+        """The intervals of the tree's ports, or None if the assumptions cannot all hold."""
         tree, trusted = self._tree, self._trusted
         read, exposed = claims.read_power()
         claim = (np.maximum(claims.vm, 0) / self._scale) ** self._exponent
@@ -92,7 +90,7 @@ class TreeVote:
                 exposed = exposed | caught
             elif gain < _CONVERGED:
                 break
-        if self._search and not quick and liars <= self._assumptions.liars:
+        if self._search and liars <= liar_sets.MOST_LIARS:
             claim[exposed] = np.nan
             own = self._search.narrow(level, claim, claims.bounds, read, power, rest, liars)
         return (

@@ -1,0 +1,121 @@
+"""Compiled steps of the certificates' proof.
+
+Every quantity has an interval that is ``known``, and one that holds if its meter is ``honest``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from feederguard.arrays import FloatArray, IntArray
+from feederguard.compiled import kernel
+from feederguard.intervals import boxes
+from feederguard.intervals.tree_kernels import square, times
+
+
+@kernel
+def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray) -> FloatArray:
+    """Bound ``conj(S / V)``. Each array is (n, 2, 2): the real and imaginary part, low and high.
+
+    If ``power`` is a mean, ``swing`` (n, 2) holds the largest magnitudes of P and Q at any moment,
+    and ``voltage`` holds at every moment. Otherwise it has no rows.
+    """
+    current, w = np.empty((len(power), 2, 2)), np.empty((2, 2))
+    for i in range(len(power)):
+        # conj(S / V) = (P - jQ) w, with w = V / |V|².
+        low, high = voltage[i, 0, 0], voltage[i, 0, 1]
+        least, most = square(voltage[i, 1, 0], voltage[i, 1, 1])
+        peak = min(max(least**0.5, low), high)
+        w[0, 0] = min(low / (low * low + most), high / (high * high + most))
+        w[0, 1] = peak / (peak * peak + least)
+        w[1, 0], w[1, 1] = times(
+            voltage[i, 1, 0], voltage[i, 1, 1], 1 / (high * high + most), 1 / (low * low + least)
+        )
+        for k in range(2):
+            p_low, p_high, q_low, q_high = w[k, 0], w[k, 1], w[1 - k, 0], w[1 - k, 1]
+            if k == 1:
+                q_low, q_high = -q_high, -q_low
+            spread = 0.0
+            if len(swing):
+                spread = (swing[i, 0] * (p_high - p_low) + swing[i, 1] * (q_high - q_low)) / 2
+                p_low = p_high = (p_low + p_high) / 2
+                q_low = q_high = (q_low + q_high) / 2
+            p_low, p_high = times(power[i, 0, 0], power[i, 0, 1], p_low, p_high)
+            q_low, q_high = times(power[i, 1, 0], power[i, 1, 1], q_low, q_high)
+            current[i, k, 0], current[i, k, 1] = p_low + q_low - spread, p_high + q_high + spread
+    return current
+
+
+@kernel
+def bound_sums(
+    shares: FloatArray, meter: IntArray, known: FloatArray, honest: FloatArray, liars: int
+) -> FloatArray:
+    """Bound ``shares`` times the quantities: as read, but for the worst ``liars`` meters."""
+    sums, box = np.empty((len(shares), 2)), np.empty((4, len(meter)))
+    gain, listed = np.empty(meter.max() + 1), np.empty(liars, np.int64)
+    doubted = boxes.gather(len(meter), known, honest, box)
+    for row in range(len(shares)):
+        sums[row, 0], sums[row, 1] = boxes.ends(shares[row], box)
+        for end in range(2 if doubted else 0):
+            gain[:] = 0.0
+            boxes.add_gains(shares[row], 2.0 * end - 1, box, meter, gain)
+            boxes.list_largest(gain, listed)
+            for m in listed:
+                sums[row, end] += (2.0 * end - 1) * gain[m] if m >= 0 else 0.0
+    return sums
+
+
+@kernel
+def vote(
+    matrix: FloatArray,
+    known: FloatArray,
+    honest: FloatArray,
+    meter: IntArray,
+    liars: int,
+    groups: IntArray,
+    first: IntArray,
+    rows: IntArray,
+    weights: FloatArray,
+    slack: FloatArray,
+) -> None:
+    """Narrow both boxes in place by the ``groups`` of certificates of some ``Ballots``.
+
+    The boxes and ``meter`` run over the columns and then the rows of ``matrix``. Certificate ``c``
+    has the entries ``first[c]`` to ``first[c + 1]`` of ``rows`` and ``weights``.
+    """
+    size, most = matrix.shape[1], (groups[:, 2] - groups[:, 1]).max()
+    box, residual, base = np.empty((4, size)), np.empty((most, size)), np.empty((2, most))
+    doubted = boxes.gather(size, known, honest, box)
+    gain, listed = np.empty(meter.max() + 1), np.empty(liars, np.int64)
+    spoilable = np.empty(most, np.bool_)
+    for g in range(len(groups)):
+        target, start, count = groups[g, 0], groups[g, 1], groups[g, 2] - groups[g, 1]
+        for c in range(count):
+            factor, low, high, spoilable[c] = residual[c], 0.0, 0.0, False
+            for k in range(size):
+                factor[k] = matrix[target, k]
+            for j in range(first[start + c], first[start + c + 1]):
+                at, weight, side = size + rows[j], weights[j], int(weights[j] > 0)
+                boxes.subtract(factor, weight, matrix, np.int64(rows[j]))
+                low, high = low + weight * honest[at, 1 - side], high + weight * honest[at, side]
+                spoilable[c] |= honest[at, 0] > known[at, 0] or honest[at, 1] < known[at, 1]
+            least, greatest = boxes.ends(factor, box)
+            base[0, c] = slack[start + c] - low - least
+            base[1, c] = slack[start + c] + high + greatest
+        for end in range(2):
+            at, sign, bound = size + target, 2.0 * end - 1, -np.inf
+            # The liars spoil the best certificates. The first that they leave holds.
+            for _ in range(liars + 1):
+                c = base[end, :count].argmin()
+                value, base[end, c] = base[end, c], np.inf
+                if doubted and value < sign * known[at, end]:
+                    gain[:] = 0.0
+                    boxes.add_gains(residual[c], sign, box, meter, gain)
+                    boxes.list_largest(gain, listed)
+                    for m in listed:
+                        value += gain[m] if m >= 0 else 0.0
+                bound = max(bound, value)
+                if not spoilable[c] or bound >= sign * known[at, end]:
+                    break
+            known[at, end] = sign * min(sign * known[at, end], bound)
+            honest[at, end] = sign * min(sign * honest[at, end], bound)
