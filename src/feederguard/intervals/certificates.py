@@ -155,14 +155,18 @@ class Certificates:
         if len(design.shares):
             currents = known.all[: 2 * design.drawing]
             read = meet(currents, honest.all[: len(currents)])
-            known.far[:] = kernels.bound_sums(design.shares, self._column_meter, currents, read, liars)
+            known.far[:] = kernels.bound_sums(
+                design.shares, self._column_meter, currents, read, liars
+            )
         growth = design.growth(known.current, known.source)
         for patch in design.patches:
             own, rows = known.all[patch.ids], patch.matrix.shape[1]
             model = patch.matrix, own, meet(own, honest.all[patch.ids]), patch.meter, liars
             if stage is Stage.VOTE:
                 groups, weights, slack = patch.ballots
-                kernels.vote(*model, groups, weights.indptr, weights.indices, weights.data, growth * slack)
+                kernels.vote(
+                    *model, groups, weights.indptr, weights.indices, weights.data, growth * slack
+                )
             else:
                 *pool, slack = patch.pools[stage.value]
                 effort = _CLOSE_ENOUGH[stage.value], self._learning

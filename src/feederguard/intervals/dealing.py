@@ -60,7 +60,9 @@ class Dealer:
         self._currents = currents = level_rows[0] - 2 * feeders + np.arange(2 * feeders)
         middle, radius = box.mean(axis=1), np.diff(box)[:, 0] / 2
         error = np.full(len(matrix), assumptions.vm_error_pu + _USUAL_EXCESS_PU)
-        error[currents] = abs(matrix[currents]) @ np.minimum(radius, radius[: 2 * len(ports)].max()) / 50
+        error[currents] = (
+            abs(matrix[currents]) @ np.minimum(radius, radius[: 2 * len(ports)].max()) / 50
+        )
         self._box = np.r_[box, (matrix @ middle)[:, None] + error[:, None] * SIDES]
 
         # Both parts of a voltage use the meters that follow its real part most closely.

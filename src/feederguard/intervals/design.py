@@ -8,7 +8,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from feederguard import progress
 from feederguard.arrays import BoolArray, FloatArray, IntArray
@@ -114,7 +113,10 @@ class Design:
 
     def _patch(self, core: IntArray, near: IntArray, shares: list[FloatArray]) -> Patch:
         """The next patch. The ``shares`` of its far variables are appended to the earlier ones."""
-        wards, feeders = np.arange(len(self.ports), 0 if shares else self.drawing), self._feeders(core)
+        wards, feeders = (
+            np.arange(len(self.ports), 0 if shares else self.drawing),
+            self._feeders(core),
+        )
         drawing, points = np.r_[near, wards], np.r_[near, wards, feeders]
         answer, levels = self._answer(points, feeders), len(self.set_point_pu)
         outside = answer.current[::2].copy()
@@ -125,7 +127,9 @@ class Design:
 
         variables = patches.as_real(answer.current[:, drawing]), answer.source.real
         matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
-        matrix = np.ascontiguousarray(np.r_[matrix, np.eye(levels, matrix.shape[1], 2 * len(drawing))])
+        matrix = np.ascontiguousarray(
+            np.r_[matrix, np.eye(levels, matrix.shape[1], 2 * len(drawing))]
+        )
         sources = np.arange(self.sources.start, self.sources.stop)
         columns = np.r_[_parts(drawing), sources, far_ids]
         ids = np.r_[columns, 2 * self.points + _parts(points), _parts(feeders), sources[:levels]]

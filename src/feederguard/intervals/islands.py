@@ -65,7 +65,9 @@ def find_islands(feeder: Feeder, assumptions: Assumptions) -> tuple[list[Island]
     roots = np.flatnonzero(feeder.forest.parent < 0)
     served = np.searchsorted(roots, trees.position[trees.position >= 0], side="right") - 1
     islands = [
-        Island(TreeVote(trees.below(root), assumptions), partial(_feeders, trees, root, assumptions))
+        Island(
+            TreeVote(trees.below(root), assumptions), partial(_feeders, trees, root, assumptions)
+        )
         for root in roots[np.unique(served)].tolist()
     ]
     if (trees.position >= 0).all():

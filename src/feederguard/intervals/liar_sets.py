@@ -117,7 +117,9 @@ def narrow(
                 reached = max(reached, solved)
             if c >= stored - 1:
                 margin = close_enough * (bound - floor)
-                bound = min(bound, _worst_case(base[: c + 1], gain, listed, bound, margin / 4, worst))
+                bound = min(
+                    bound, _worst_case(base[: c + 1], gain, listed, bound, margin / 4, worst)
+                )
                 if bound - reached <= margin:
                     break
         if bound < floor:
@@ -142,7 +144,12 @@ def _believe(
 
 @kernel
 def _worst_case(
-    base: FloatArray, gain: FloatArray, listed: IntArray, enough: float, margin: float, worst: IntArray
+    base: FloatArray,
+    gain: FloatArray,
+    listed: IntArray,
+    enough: float,
+    margin: float,
+    worst: IntArray,
 ) -> float:
     """An upper bound on the most, over all sets of ``len(worst)`` liars, of the lowest bound.
 

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 
 from feederguard.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from feederguard.errors import PowerFlowError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.powerflow import power_flow
-from feederguard.errors import PowerFlowError
 from feederguard.network.ports import voltage_between
 
 _NEUTRAL = 4
@@ -179,4 +179,6 @@ def _connections(feeder: Feeder, nodes: BoolArray) -> sparse.csr_array:
         found += [(a, b, 1.0) for a in phases for b in returns or [-1] if earthed]
     table: FloatArray = np.array(found, float).reshape(-1, 3)
     plus, minus = table[:, :2].astype(np.int64).T
-    return (sparse.diags_array(1 / table[:, 2]) @ voltage_between(plus, minus, network.size)).tocsr()
+    return (
+        sparse.diags_array(1 / table[:, 2]) @ voltage_between(plus, minus, network.size)
+    ).tocsr()

@@ -18,7 +18,12 @@ _SMALLEST_PIVOT = 1e-9
 
 @kernel(fastmath=True, error_model="numpy")
 def best_weights(
-    matrix: FloatArray, target: int, sign: float, rows: IntArray, box: FloatArray, weights: FloatArray
+    matrix: FloatArray,
+    target: int,
+    sign: float,
+    rows: IntArray,
+    box: FloatArray,
+    weights: FloatArray,
 ) -> None:
     """Set the ``weights`` on ``rows`` for the lowest upper bound on ``sign * matrix[target] @ x``.
 
