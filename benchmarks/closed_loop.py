@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import time
+from collections.abc import Callable
 from typing import Any
 
+import mosaik
 import numpy as np
 from common import CHANNEL_SETS, command_line, markdown, publish, results, simbench
 
 from feederguard import Scenario
 from feederguard.grid import load_feeder
+from feederguard.simulators import run_world, sim_config
 from feederguard.study.check import check_scenario
-from feederguard.study.records import StepRecord
 from feederguard.study.world import simulate
 
 GRID = simbench("rural3")
 TARGET = 15
-# The simulators do not step in lockstep, so a run's first and last steps are not typical.
-MARGIN_STEPS = 40
+WARM_UP_STEPS = 10
 CASES = [("V", 0, 1), ("V", 2, 1), ("V, P, Q", 0, 1), ("V, P, Q", 2, 1), ("V, P, Q", 2, 60)]
 
 
@@ -32,7 +34,7 @@ class TheirGrid:
         self._simulator.init("grid", time_resolution=1.0, step_size=1)
         self._simulator.create(1, "Grid", net=copy.deepcopy(load_feeder(GRID).net))
         self._simulator.setup_done()
-        self.step_ms(5)  # numba compiles
+        self.step_ms(WARM_UP_STEPS)  # numba compiles
 
     def step_ms(self, steps: int) -> float:
         started = time.process_time()
@@ -42,45 +44,80 @@ class TheirGrid:
         return 1000 * (time.process_time() - started) / steps
 
 
-def our_step_ms(metered: str, liars: int, step_s: int, method: str, steps: int) -> float:
-    """The mean CPU time of a step of every simulator in the run."""
+def tables(metered: str, liars: int, step_s: int, steps: int) -> dict[str, Any]:
     attack = {"kind": "bias", "place": "cluster", "count": liars, "value": 0.08}
-    duration_s = (steps + 2 * MARGIN_STEPS) * step_s
-    tables = {
+    duration_s = (WARM_UP_STEPS + steps) * step_s
+    return {
         "grid": {"source": GRID},
         "time": {"start": "2016-06-21T10:00:00", "step_s": step_s, "duration_s": duration_s},
         "meters": {"channels": CHANNEL_SETS[metered]},
         "attacks": [attack] if liars else [],
-        "estimation": {"methods": [method], "max_attacked": 2, "intervals": True},
+        "estimation": {"methods": ["subset-search"], "max_attacked": 2, "intervals": True},
     }
-    scenario, ends = Scenario.parse(tables, origin="benchmark"), []
 
-    def note(_: StepRecord) -> None:
-        ends.append(time.process_time())
 
-    simulate(scenario, check_scenario(scenario), note)
-    return 1000 * (ends[-MARGIN_STEPS] - ends[MARGIN_STEPS]) / steps
+def as_run(scenario: dict[str, Any], note: Callable[..., None]) -> None:
+    """The World of ``feederguard.run``."""
+    checked = Scenario.parse(scenario, origin="benchmark")
+    simulate(checked, check_scenario(checked), note)
+
+
+def by_hand(scenario: dict[str, Any], note: Callable[..., None]) -> None:
+    """Seven simulators, each on its own in mosaik."""
+    time_table, shared = scenario["time"], {key: scenario[key] for key in ("grid", "meters")}
+    shared["start"], step_s = time_table["start"], time_table["step_s"]
+    loop = step_s > 1
+    with mosaik.World(sim_config(), skip_greetings=True, configure_logging=False, cache=False) as w:
+
+        def start(name: str, **params: Any) -> Any:
+            return w.start(name, step_size=step_s, **params)
+
+        profiles = start("ProfileSim").Profiles(**shared)
+        with w.group() if loop else contextlib.nullcontext():
+            inverters = start("InverterSim", same_time_loop=loop).Inverters(**shared)
+            grid = start("FeederSim", same_time_loop=loop).Grid(own_elements=False, **shared)
+        meters = start("MeterSim").Meters(**shared)
+        attacker = start("AttackerSim").Attacker(attacks=scenario["attacks"], **shared)
+        estimator = start("EstimatorSim").Estimator(**shared)
+        w.connect(profiles, inverters, "P_available[MW]")
+        w.connect(profiles, grid, "P_load[MW]", "Q_load[MVar]", "Vm_source[pu]")
+        w.connect(inverters, grid, "P_gen[MW]", "Q_gen[MVar]")
+        shifted = {"time_shifted": True, "initial_data": {"Vm[pu]": 1.0}}
+        w.connect(grid, inverters, "Vm[pu]", **({"weak": True} if loop else shifted))
+        w.connect(grid, meters, "Vm[pu]", "P[MW]", "Q[MVar]")
+        w.connect(meters, attacker, "Vm_meas[pu]", "P_meas[MW]", "Q_meas[MVar]")
+        w.connect(attacker, estimator, "Vm_rep[pu]", "P_rep[MW]", "Q_rep[MVar]")
+        w.connect(estimator, start("RecorderSim").Recorder(listener=note), "Vm_est[pu]", "suspect")
+        run_world(w, time_table["duration_s"], print_progress=False)
+
+
+def step_ms(world: Callable[..., None], scenario: dict[str, Any]) -> float:
+    """The mean CPU time of a step of the whole World."""
+    ends: list[float] = []
+    world(scenario, lambda *_: ends.append(time.process_time()))
+    return 1000 * float(np.diff(ends[WARM_UP_STEPS - 1 :]).mean())
 
 
 def measure(theirs: TheirGrid, case: tuple[str, int, int], quick: bool) -> dict[str, Any]:
-    """The medians of rounds in which the two sides take turns."""
+    """The medians of rounds in which the three take turns."""
     steps, their_steps, rounds = (20, 3, 1) if quick else (250, 20, 5)
-    ours, bare, other = np.array(
+    run, other, wired = np.array(
         [
             (
-                our_step_ms(*case, "subset-search", steps),
-                our_step_ms(*case, "raw", steps // 2),
+                step_ms(as_run, tables(*case, steps)),
                 theirs.step_ms(their_steps),
+                step_ms(by_hand, tables(*case, steps // 2)),
             )
             for _ in range(rounds)
         ]
     ).T
     return {
         **dict(zip(("metered", "liars", "step_s"), case, strict=True)),
-        "closed_loop_ms": np.median(ours),
-        "without_estimation_ms": np.median(bare),
+        "run_ms": np.median(run),
+        "times_faster": np.median(other / run),
+        "times_faster_by_hand": np.median(other / wired),
+        "by_hand_ms": np.median(wired),
         "their_grid_ms": np.median(other),
-        "times_faster": np.median(other / ours),
     }
 
 
@@ -92,25 +129,25 @@ def main(quick: bool = False) -> None:
 def section() -> str:
     rows = results("closed_loop")
     cells = [
-        [*case, *(f"{figure:.1f}" for figure in (whole, bare, ratio))]
-        for *case, whole, bare, _, ratio in rows.itertuples(index=False)
+        [*case, *(f"{figure:.1f}" for figure in (run_ms, ratio, ratio_by_hand))]
+        for *case, run_ms, ratio, ratio_by_hand, _, _ in rows.itertuples(index=False)
     ]
-    header = ["Metered", "Liars", "Step, s", "Closed loop, ms", "With `raw`, ms", "Times faster"]
+    header = ["Metered", "Liars", "Step, s", "`run`, ms", "Times faster", "The same, wired by hand"]
     short = rows[rows.step_s == 1]
     missed = (short.times_faster < TARGET).sum()
-    reached = f"missed in {missed} of {len(short)} cases" if missed else "met in every case"
+    reached = f"misses it in {missed} of {len(short)} cases" if missed else "meets it"
     return f"""## How fast is a whole co-simulation step?
 
 {markdown(header, cells)}
 
 This is the CPU time of one step through mosaik on SimBench rural3: profiles, inverters, power flow,
-meters, attack, `subset-search` with intervals for M = 2, and the recorder, without scores and
-files. The last column holds it against the grid step of mosaik-pandapower-2 alone, which took
-{rows.their_grid_ms.median():.0f} ms in turns with ours.
+meters, attack, and `subset-search` with intervals for M = 2, without scores and files. It is held
+against the grid step of mosaik-pandapower-2 alone, which took {rows.their_grid_ms.median():.0f} ms
+in turns with ours. `run` groups these models into two mosaik simulators; by hand they are seven.
 
-Where we lose: the aim of {TARGET} times at 1 s steps is {reached}. With `raw` nothing is estimated,
-and about half of that time is mosaik's scheduler. At 60 s the inverters and the grid take several
-rounds through mosaik to settle in each step."""
+Where we lose: the aim is {TARGET} times at steps of 1 s, and `run` {reached}. Seven simulators pay
+for mosaik's scheduler, most of all at 60 s, where inverters and grid take several rounds to
+settle."""
 
 
 if __name__ == "__main__":
