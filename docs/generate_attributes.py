@@ -58,7 +58,6 @@ def section(name):
 
 def page():
     shared = simulators.MeterSim().init("any")["models"]["Meters"]["params"]
-    shared = [name for name in shared if name != "parts"]  # how a run shares its models
     parameters = (
         "## Shared parameters\n\nEvery parent but `Recorder` takes `net`, `seed`, the scenario's "
         f"tables as dictionaries, and their keys by name:\n\n{code(shared)}.\n"

@@ -147,7 +147,7 @@ def test_newer_file_is_refused(document, tmp_path, versions):
         ("a.json", b"[1, 2]", "not a pandapower grid"),
         ("a.json", b'{"bus": 3}', "not a pandapower grid"),
         ("a.json", b"[" * 100_000, "is damaged"),
-        ("a.csv", b"bus", r"must end in \.json or \.xlsx"),
+        ("a.csv", b"bus", r"must end in \.dss, \.json or \.xlsx"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

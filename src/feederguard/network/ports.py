@@ -28,7 +28,8 @@ class Ports:
     minus: IntArray
     """-1 is earth."""
     base: FloatArray
-    """1, √3 between two phases, or 2 across a split-phase service."""
+    """1, √3 between two phases, or 2 across a split-phase service, times the ratio of the bus's
+    own base voltage to that of its nodes."""
     bus: NDArray[Any]
     """pandapower's indices, or names in lower case."""
     phase: NDArray[Any] | None = None
