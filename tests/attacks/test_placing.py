@@ -45,8 +45,9 @@ def test_a_pool_smaller_than_m_is_attacked_whole():
 
 
 def test_a_trusted_meter_cannot_be_named_but_its_inverter_can():
-    with pytest.raises(ScenarioError, match=r"attacks\.0.*bus 3: in meters\.trusted"):
+    with pytest.raises(ScenarioError, match=r"bus 3: in meters\.trusted") as refusal:
         buses("line:8", {"meters": [2, 3]}, meters={"trusted": [3]})
+    assert refusal.value.problems[0].key == "attacks.0.meters"
     with pytest.raises(ScenarioError, match=r"only 7 meters outside meters\.trusted"):
         buses("line:8", {"count": 8}, meters={"trusted": [3]})
     attacks = [{"kind": "curve-invert", "inverters": [3]}]

@@ -67,7 +67,7 @@ class Insight(Protocol):
 
         Args:
             time_s: The time, on which the forecast's errors depend.
-            ports: The ports whose meters are taken into account. Each has V, or V, P and Q.
+            ports: The ports whose meters are taken into account. Each has every live channel.
             wary: Whether loads are expected anywhere in their bounds, and not near the forecast.
 
         Returns:

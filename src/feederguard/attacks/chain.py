@@ -13,7 +13,7 @@ from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.placing import place
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.inverters import Commands
-from feederguard.errors import InputError, RunError, ScenarioError, name_some, suggest
+from feederguard.errors import InputError, Problem, RunError, ScenarioError, name_some, suggest
 from feederguard.grid.settings import GRACE_S
 
 
@@ -30,7 +30,7 @@ class AttackChain:
     ) -> None:
         self._attacks: list[tuple[Attack, np.random.Generator]] = []
         self._protected = scene.protected(acts_on)
-        problems: list[str] = []
+        problems: list[Problem] = []
         for index, settings in enumerate(attacks):
             if attack_class(settings.kind).acts_on != acts_on:
                 continue
@@ -38,7 +38,7 @@ class AttackChain:
                 if attack := _build(settings, scene, seed, index):
                     self._attacks.append((attack, random_stream(seed, "attack chance", index)))
             except InputError as error:
-                problems += [f"attacks.{index}: {problem}" for problem in error.problems]
+                problems += [problem.within(key=f"attacks.{index}") for problem in error.problems]
         if problems:
             raise ScenarioError(*problems)
 
@@ -124,11 +124,11 @@ def _build(settings: AttackSettings, scene: Scene, seed: int, index: int) -> Att
         raise ScenarioError(f"{settings.kind} needs a grid; give net= or source=")
     for channel in settings.channels:
         if channel not in scene.channels:
-            raise ScenarioError(
-                f"channel: '{channel}' is unknown; {suggest(channel, scene.channels)}"
-            )
+            cause = f"'{channel}' is unknown; {suggest(channel, scene.channels)}"
+            raise ScenarioError(Problem(cause, key="channel"))
         if channel not in scene.live_channels:
-            raise ScenarioError(f"channel: '{channel}' is not metered; add it to meters.channels")
+            cause = f"'{channel}' is not metered; add it to meters.channels"
+            raise ScenarioError(Problem(cause, key="channel"))
     meters = place(kind, settings, scene, random_stream(seed, "attack place", index))
     if not len(meters):
         return None

@@ -33,6 +33,13 @@ class Lie:
         """The same lie, so many times as large."""
         return replace(self, added=self.added * factor)
 
+    def resembles(self, other: Lie) -> bool:
+        """Whether the two differ in little but size and sign."""
+        if not np.array_equal(self.ports, other.ports):
+            return False
+        ours, theirs = (lie.added / np.nanmax(abs(lie.added)) for lie in (self, other))
+        return any(np.allclose(ours, s * theirs, 0.1, 0.02, equal_nan=True) for s in (1, -1))
+
 
 @dataclass(frozen=True)
 class _Story:
@@ -97,7 +104,24 @@ class Arsenal:
             stories = [stories[0], apart, *stories[1:_LEADING_SETS]]
             distinct = {story.ports.tobytes(): story for story in stories}.values()
             families.append([lie for story in distinct for lie in _shapes(story)])
-        return [lie for lie in chain(*zip_longest(*families)) if lie is not None]
+        lies: list[Lie] = []
+        for lie in chain(*zip_longest(*families)):
+            if lie is not None and not any(map(lie.resembles, lies)):
+                lies.append(lie)
+        return lies
+
+    def moved(self, lie: Lie, rng: np.random.Generator) -> Lie | None:
+        """The lie with one meter's part taken over by a near one; ``None`` if none is free."""
+        owner = self._scene.meter_of[lie.ports]
+        free = np.setdiff1d(self._pool, owner)
+        if not len(free):
+            return None
+        leaving = owner == rng.choice(owner)
+        joining = rng.choice(self._nearest(int(rng.choice(owner)), free))
+        new = self._ports[self._reached & (self._owner == joining)]
+        part = np.tile(lie.added[:, leaving].mean(axis=1, keepdims=True), len(new))
+        ports, added = np.r_[lie.ports[~leaving], new], np.c_[lie.added[:, ~leaving], part]
+        return Lie(np.sort(ports), added[:, np.argsort(ports)])
 
     def _nearest(self, meter: int, among: IntArray) -> IntArray:
         near = self._near[meter]
@@ -135,15 +159,15 @@ class Arsenal:
 
 def _shapes(story: _Story) -> Iterator[Lie]:
     hidden = story.stealthiest()[1]
+    width = len(hidden) // len(story.ports)
+    voltage = np.arange(len(hidden)) % width == 0
     yield story.lie(hidden)
+    yield story.lie(voltage.astype(float))
     # Each channel at its own threshold, pushing the estimate the same way.
     spread = np.sign((story.gain @ hidden) @ story.gain) / np.sqrt(story.precision.diagonal())
-    if not spread.any():  # these meters cannot move the estimate
-        return
-    yield story.lie(spread)
-    voltage = np.arange(len(hidden)) % (len(hidden) // len(story.ports)) == 0
-    yield story.lie(voltage * 1.0)
-    if not voltage.all() and (spread * ~voltage).any():
-        yield story.lie(spread * ~voltage)
+    for shape in (spread, spread * ~voltage):
+        if shape.any():
+            yield story.lie(shape)
+    if not voltage.all() and hidden[voltage].any():
         # With no powers to contradict it, a false voltage can pass for an unusual load.
-        yield story.lie(hidden).times(np.array([[1], [np.nan], [np.nan]]))
+        yield story.lie(hidden).times(np.where(voltage[:width, None], 1, np.nan))

@@ -9,7 +9,7 @@ import numpy as np
 from feederguard.arrays import BoolArray, IntArray
 from feederguard.attacks.base import Attack, Scene
 from feederguard.attacks.keys import AttackKeys
-from feederguard.errors import ScenarioError, name_some
+from feederguard.errors import Problem, ScenarioError, name_some
 from feederguard.settings import Bus, fold
 
 
@@ -31,8 +31,8 @@ def place(
     if settings.named_buses is not None:
         key = "meters" if settings.inverters is None else "inverters"
         meters = _find(settings.named_buses, key, noun, scene)
-        _refuse(meters, on_phases, scene, f"phases: {{}}: no such phase of the {noun[:-1]} there")
-        _refuse(meters, open_ports, scene, "meters: {}: in meters.trusted, so cannot be attacked")
+        _refuse(meters, on_phases, scene, "phases", f"no such phase of the {noun[:-1]} there")
+        _refuse(meters, open_ports, scene, key, "in meters.trusted, so cannot be attacked")
     else:
         pool = np.unique(meter_of[open_ports])
         if settings.among is not None:
@@ -44,15 +44,19 @@ def place(
     return ports[np.argsort(rank[meter_of[ports]], kind="stable")]
 
 
+def _wrong(key: str, cause: str) -> ScenarioError:
+    return ScenarioError(Problem(cause, key=key))
+
+
 def _on_phases(settings: AttackKeys, scene: Scene) -> BoolArray:
     if settings.phases is None:
         return np.ones(len(scene.buses), bool)
     if scene.phases is None:
-        raise ScenarioError("phases: needs an unbalanced grid; see grid.phases")
+        raise _wrong("phases", "needs an unbalanced grid; see grid.phases")
     present = sorted(set(scene.phases[scene.available].tolist()))
     if absent := [phase for phase in settings.phases if phase not in present]:
-        raise ScenarioError(
-            f"phases: no port is on {', '.join(absent)}; this grid has {', '.join(present)}"
+        raise _wrong("phases",
+            f"no port is on {', '.join(absent)}; this grid has {', '.join(present)}"
         )
     return np.isin(scene.phases, settings.phases)
 
@@ -62,19 +66,19 @@ def _find(buses: Sequence[Bus], key: str, noun: str, scene: Scene) -> IntArray:
     there = scene.available
     meter_at = dict(zip(map(str, scene.buses[there]), scene.meter_of[there].tolist(), strict=True))
     if unknown := [bus for bus in buses if fold(str(bus)) not in meter_at]:
-        raise ScenarioError(
-            f"{key}: {name_some('bus', unknown)}: no {noun[:-1]} there; "
+        raise _wrong(key,
+            f"{name_some('bus', unknown)}: no {noun[:-1]} there; "
             f"the {noun} are at {name_some('bus', meter_at)}"
         )
     return np.array([meter_at[fold(str(bus))] for bus in buses], np.int64)
 
 
-def _refuse(meters: IntArray, allowed: BoolArray, scene: Scene, message: str) -> None:
-    """Raise ``message`` for those of ``meters`` that have no allowed port."""
+def _refuse(meters: IntArray, allowed: BoolArray, scene: Scene, key: str, cause: str) -> None:
+    """Raise an error for those of ``meters`` that have no allowed port."""
     barred = np.setdiff1d(meters, scene.meter_of[allowed])
     if len(barred):
         buses = scene.buses[np.searchsorted(scene.meter_of, barred)]
-        raise ScenarioError(message.format(name_some("bus", buses)))
+        raise _wrong(key, f"{name_some('bus', buses)}: {cause}")
 
 
 def _choose(
@@ -92,15 +96,15 @@ def _choose(
             "outside meters.trusted": scene.protected(kind.acts_on).any(),
         }
         where = "".join(f" {words}" for words, applies in limits.items() if applies)
-        raise ScenarioError(
-            f"count: is {count}, but there are only {len(pool)} {kind.acts_on}{where}"
+        raise _wrong("count",
+            f"is {count}, but there are only {len(pool)} {kind.acts_on}{where}"
         )
     if settings.place is None and kind.chooses_meters and count:
         return pool
     if settings.place in (None, "random") or not count:
         return rng.permutation(pool)[:count]
     if scene.feeder is None:
-        raise ScenarioError(f"place: '{settings.place}' needs a grid; give net= or source=")
+        raise _wrong("place", f"'{settings.place}' needs a grid; give net= or source=")
     linear = scene.feeder.sensitivities
     if settings.place == "cluster":
         order = linear.by_distance(int(rng.choice(pool)))

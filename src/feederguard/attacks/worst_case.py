@@ -13,9 +13,10 @@ from feederguard.attacks.base import Attack, Replica, Signals
 from feederguard.attacks.lies import Arsenal, Lie
 
 # Sizes of a lie in standard deviations of its evidence, from well hidden to brazen.
-_SIZES = (2.5, 5.0, 10.0, 25.0, 70.0)
+_SIZES = (2.5, 5.0, 10.0, 20.0, 45.0, 120.0)
+_PROMISING = 0.5  # a direction with this share of the best harm is tried the other way too
 _BISECTIONS = 3
-_EXPLORING = 0.7  # of the trials; the rest refine the best lie
+_EXPLORING = 0.65  # of the trials; the rest refine the best lie
 _FIRST_SURVEY = 4  # times the trials, in the first step, which has no earlier lies to build on
 _STRETCHED, _REMEMBERED = 2, 8
 
@@ -36,7 +37,7 @@ class WorstCase(Attack):
         reached = len(np.unique(scene.meter_of[self.meters]))
         count = min(self.chosen_count or reached, reached)
         self._arsenal = Arsenal(scene, self._insight, self.meters, count)
-        self.channels = np.arange(1 if len(scene.live_channels) == 1 else 3)
+        self.channels = np.flatnonzero(np.isin(scene.channels, scene.live_channels))
         self._victim = self._insight.replica(str(self.settings.target))
         # The attacker has no truth either. It measures against least squares on honest readings.
         self._reference = self._insight.replica("wls")
@@ -60,11 +61,14 @@ class WorstCase(Attack):
         # What worked lately, also mirrored: that cancels the evidence of the step before.
         for rank, lie in enumerate(self._recent[: 1 + budget // 15]):
             if rank < _STRETCHED:
-                trial.explore(lie, (0.7, 1.0, 1.4))
+                for sign in (1, -1):
+                    trial.stretch(lie.times(sign), (0.7, 1.0, 1.4))
             else:
                 trial.harm(lie)
         while True:
-            trial.explore(self._pool[self._turn % len(self._pool)], _SIZES)
+            lie = self._pool[self._turn % len(self._pool)].times(self.rng.choice([-1.0, 1.0]))
+            if trial.stretch(lie, _SIZES) >= _PROMISING * trial.record:
+                trial.stretch(lie.times(-1), _SIZES)
             self._turn += 1
             if len(trial.made) >= _EXPLORING * budget:
                 break
@@ -74,8 +78,10 @@ class WorstCase(Attack):
         return self.own(signals) + trial.best.added
 
     def _nudged(self, lie: Lie) -> Lie:
-        """Push a few channels towards their own edge of detection, or all of them a little."""
+        """Change one meter, or push a few channels to their own edge of detection, or all."""
         shape, rng = lie.added.shape, self.rng
+        if rng.random() < 0.25 and (moved := self._arsenal.moved(lie, rng)):
+            return moved
         if rng.random() < 0.2:
             return lie.times(1 + abs(rng.normal(0, 0.1)))
         nudged = rng.random(shape) < 1.5 / lie.added.size
@@ -94,6 +100,10 @@ class _Trials:
     ) -> None:
         self._attack, self._victim, self._signals, self._truth = attack, victim, signals, truth
         self.made: list[tuple[float, Lie]] = []
+
+    @property
+    def record(self) -> float:
+        return max(harm for harm, _ in self.made)
 
     @property
     def best(self) -> Lie:
@@ -119,19 +129,18 @@ class _Trials:
             leading.setdefault(lie.ports.tobytes() + (sense[:2] * sense[0]).tobytes(), lie)
         return list(leading.values())
 
-    def explore(self, direction: Lie, sizes: Sequence[float]) -> None:
-        """Both ways, find the best size on a ladder, then the edge of detection just above it."""
-        for lie in (direction, direction.times(-1)):
-            harms = [self.harm(lie.times(size)) for size in sizes]
-            rung = int(np.argmax(harms))
-            best, low = harms[rung], sizes[rung]
-            high = sizes[rung + 1] if rung + 1 < len(sizes) else low * sizes[-1] / sizes[-2]
-            for _ in range(_BISECTIONS):
-                record = max(harm for harm, _ in self.made)
-                if best * (high / low) ** 2 < record:  # the error grows no faster than the lie
-                    break
-                middle = (low * high) ** 0.5
-                if (found := self.harm(lie.times(middle))) > best:
-                    best, low = found, middle
-                else:
-                    high = middle
+    def stretch(self, lie: Lie, sizes: Sequence[float]) -> float:
+        """Find the best size on a ladder, then the edge of detection above it; return the harm."""
+        harms = [self.harm(lie.times(size)) for size in sizes]
+        rung = int(np.argmax(harms))
+        best, low = harms[rung], sizes[rung]
+        high = sizes[rung + 1] if rung + 1 < len(sizes) else 2 * low
+        for _ in range(_BISECTIONS):
+            if best * (high / low) ** 2 < self.record:  # the error grows no faster than the lie
+                break
+            middle = (low * high) ** 0.5
+            if (found := self.harm(lie.times(middle))) > best:
+                best, low = found, middle
+            else:
+                high = middle
+        return best

@@ -68,15 +68,14 @@ class Insider:
         """
         knowledge, size = self._knowledge, self._knowledge.feeder.size
         voltages, noise = knowledge.feeder.sensitivities.rows(ports), reading_variance(knowledge)
-        width = 1 if knowledge.meters.channels == ["vm_pu"] else 3
-        own = np.zeros((len(ports), width, voltages.shape[1]))
+        read = np.isin(CHANNELS, knowledge.meters.channels)
+        own = np.zeros((len(ports), len(CHANNELS), voltages.shape[1]))
         own[:, 0] = voltages
-        for channel in range(1, width):
-            own[np.arange(len(ports)), channel, (channel - 1) * size + ports] = 1
-        read = [channel in knowledge.meters.channels for channel in CHANNELS]
-        # A reading that does not exist is one with an error so large that it says nothing.
-        exists = np.outer(knowledge.metered[ports], read[:width])
-        own_noise = np.where(exists, np.array([noise[0], noise[1], noise[1]])[:width], 1e6)
+        own[range(len(ports)), 1, ports] = own[range(len(ports)), 2, size + ports] = 1
+        own, width = own[:, read], int(read.sum())
+        # A meter that does not exist is one with an error so large that it says nothing.
+        variances = np.array([noise[0], noise[1], noise[1]])[read]
+        own_noise = np.where(knowledge.metered[ports, None], variances, 1e6)
         at_substation, substation_noise = self._substation(ports, time_s)
         rows = np.vstack([own.reshape(own_noise.size, -1), at_substation])
 
