@@ -69,7 +69,11 @@ def section() -> str:
             f"{100 * row.largest_gap:.1f}",
             *(
                 f"{1000 * pu:.1f}"
-                for pu in (row.largest_exposure_pu, row.after_two_steps_pu, row.after_eight_steps_pu)
+                for pu in (
+                    row.largest_exposure_pu,
+                    row.after_two_steps_pu,
+                    row.after_eight_steps_pu,
+                )
             ),
         ]
         for row in table.itertuples()

@@ -55,8 +55,8 @@ def _on_phases(settings: AttackKeys, scene: Scene) -> BoolArray:
         raise _wrong("phases", "needs an unbalanced grid; see grid.phases")
     present = sorted(set(scene.phases[scene.available].tolist()))
     if absent := [phase for phase in settings.phases if phase not in present]:
-        raise _wrong("phases",
-            f"no port is on {', '.join(absent)}; this grid has {', '.join(present)}"
+        raise _wrong(
+            "phases", f"no port is on {', '.join(absent)}; this grid has {', '.join(present)}"
         )
     return np.isin(scene.phases, settings.phases)
 
@@ -66,9 +66,10 @@ def _find(buses: Sequence[Bus], key: str, noun: str, scene: Scene) -> IntArray:
     there = scene.available
     meter_at = dict(zip(map(str, scene.buses[there]), scene.meter_of[there].tolist(), strict=True))
     if unknown := [bus for bus in buses if fold(str(bus)) not in meter_at]:
-        raise _wrong(key,
+        raise _wrong(
+            key,
             f"{name_some('bus', unknown)}: no {noun[:-1]} there; "
-            f"the {noun} are at {name_some('bus', meter_at)}"
+            f"the {noun} are at {name_some('bus', meter_at)}",
         )
     return np.array([meter_at[fold(str(bus))] for bus in buses], np.int64)
 
@@ -96,9 +97,7 @@ def _choose(
             "outside meters.trusted": scene.protected(kind.acts_on).any(),
         }
         where = "".join(f" {words}" for words, applies in limits.items() if applies)
-        raise _wrong("count",
-            f"is {count}, but there are only {len(pool)} {kind.acts_on}{where}"
-        )
+        raise _wrong("count", f"is {count}, but there are only {len(pool)} {kind.acts_on}{where}")
     if settings.place is None and kind.chooses_meters and count:
         return pool
     if settings.place in (None, "random") or not count:
