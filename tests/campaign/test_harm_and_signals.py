@@ -5,6 +5,7 @@ import runpy
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
@@ -130,10 +131,17 @@ def test_the_example_trains_a_detector_that_beats_chance(tmp_path, cluster_in_pr
     monkeypatch.setattr(METHODS, "_added", {})
     example = Path(__file__).parents[2] / "scenarios" / "campaigns"
     training = tmp_path / "small.toml"
+    base = feederguard.load_scenario(example / "detector-base.toml").replace({"time.step_s": 900})
+    (tmp_path / "base.toml").write_text(base.to_toml())
     training.write_text(
-        f"scenario = '{example / 'detector-base.toml'}'\nkeep_signals = true\nseeds = 2\n"
+        "scenario = 'base.toml'\nkeep_signals = true\nseeds = 2\n"
         'sweep."attacks.0.value" = [0.008]'
     )
     main = runpy.run_path(str(example / "train_detector.py"))["main"]
     scores = main(tmp_path, training, [7], scheduler=cluster_in_process)
     assert (scores.loc[["learned", "subset-search"], "auc"] > 0.8).all()
+    for method, curve in feederguard.load_campaign_results(tmp_path / "test").roc.items():
+        area = np.trapezoid(curve["true_positive_rate"], curve["false_positive_rate"])
+        assert (area, curve["runs"]) == (pytest.approx(scores.loc[method, "auc"], abs=0.01), 1)
+    report = (tmp_path / "test" / "report.html").read_text(encoding="utf-8")
+    assert f"learned flagged {scores.loc['learned', 'recall']:.0%} of the lies" in report

@@ -19,6 +19,7 @@ import feederguard
 from feederguard.attacks.kinds import KINDS
 from feederguard.cli import app
 from feederguard.errors import FeederguardWarning, ResultsError, RunError
+from feederguard.report import write_report
 from feederguard.study.campaign import cluster as cluster_module
 from feederguard.study.campaign import folder as folder_module
 from feederguard.study.campaign import task
@@ -347,6 +348,7 @@ def test_the_frozen_sample_of_format_1_is_read_and_replayed(tmp_path):
     scenario = stored.scenario(row["run_id"])
     assert (scenario.seed, Path(scenario.loads.profiles).is_file()) == (1, True)
     assert feederguard.run(scenario).scores.loc["raw", "max_error_pu"] == pytest.approx(0.2, 0.02)
+    assert "Over 2 runs" in write_report(stored.folder).read_text(encoding="utf-8")
     with pytest.raises(ResultsError, match="no finished run 'nonsense'"):
         stored.scenario("nonsense")
 

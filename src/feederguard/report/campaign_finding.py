@@ -15,6 +15,7 @@ from feederguard.report.sweeps import HARM_PANELS
 from feederguard.report.words import count, figure, fraction, listing, percent
 from feederguard.study.campaign.results import StoredCampaign
 
+_FLAGGED = ("recall", "honest_accused_share")
 TRUSTED = "operator.trusts"
 
 
@@ -46,8 +47,13 @@ class Runs:
         return self.stats("rmse_pu").sort_values("mean", kind="stable")
 
     @cached_property
+    def estimators(self) -> list[str]:
+        """The methods that give voltages. The others are detectors."""
+        return self.rows.dropna(subset="unestimated")["method"].unique().tolist()
+
+    @cached_property
     def featured(self) -> str:
-        return style.featured(self.methods)
+        return style.featured(self.estimators or self.methods)
 
     @cached_property
     def harms(self) -> list[str]:
@@ -106,6 +112,10 @@ def _ranking(runs: Runs) -> Finding:
     """The oracle is told who lies, so it does not compete."""
     errors = runs.errors["mean"].dropna()
     rivals = errors.drop("oracle", errors="ignore") if len(errors) > 1 else errors
+    if not runs.estimators:
+        return Finding(
+            f"{count(len(runs.runs), 'run')} tried {listing(runs.methods)}, without voltages."
+        )
     if rivals.empty:
         return Finding("No method gave an estimate.")
     best, over = rivals.index[0], f"Over {count(len(runs.runs), 'run')}"
@@ -130,7 +140,7 @@ def _more_sentences(runs: Runs, own: pd.DataFrame) -> Iterator[str]:
     method = runs.featured
     if own["rmse_pu"].notna().any():
         yield f"In its worst run, the RMS error of {method} was {figure(own['rmse_pu'].max())} pu."
-    else:
+    elif runs.estimators:
         yield f"{method} gave no estimate."
     if own["bound_misses"].notna().any():
         missed, void = int((own["bound_misses"] > 0).sum()), int(own["inconsistent_steps"].sum())
@@ -139,6 +149,13 @@ def _more_sentences(runs: Runs, own: pd.DataFrame) -> Iterator[str]:
             f"The interval of {method} missed the true voltage in {missed or 'none'} of "
             f"{count(own['bound_misses'].count(), 'run')}{aside}."
         )
+    for name in (name for name in runs.methods if name not in runs.estimators):
+        caught, wronged = (runs.stats(s).loc[name, "mean"] for s in _FLAGGED)
+        if pd.notna(caught):
+            yield (
+                f"On average, {name} flagged {percent(caught)} of the lies and {percent(wronged)} "
+                "of the honest readings."
+            )
     if runs.has("auc"):
         areas = runs.stats("auc")["mean"].dropna().sort_values(ascending=False)
         each = listing(f"{fraction(area)} for {name}" for name, area in areas.items())

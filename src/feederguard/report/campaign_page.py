@@ -20,6 +20,7 @@ from feederguard.report.campaign_finding import (
 )
 from feederguard.report.keys import key_title
 from feederguard.report.page import SCORES, Cell, Finding, Table, flat_settings
+from feederguard.report.roc import roc_chart
 from feederguard.report.seeds import FEWEST_SEEDS
 from feederguard.report.sweeps import HARM_PANELS, METHOD_PANELS, Sweep, ranking_chart, sweep_chart
 from feederguard.report.threshold import probe_table, threshold_chart, threshold_finding
@@ -67,6 +68,11 @@ class CampaignPage:
         scenarios = sample_scenarios(self._campaign.folder) or [self._campaign.settings]
         return {key: key_title(key, scenarios) for key in self._campaign.swept}
 
+    @cached_property
+    def _varied(self) -> list[str]:
+        """The keys that have more than one value to plot against."""
+        return [key for key in self._campaign.swept if self._runs.scored[key].nunique() > 1]
+
     def context(self) -> dict[str, Any]:
         campaign, runs, answer = self._campaign, self._runs, self._threshold
         seeds = count(campaign.runs["seed"].nunique(), "seed")
@@ -108,7 +114,7 @@ class CampaignPage:
 
     def _harm_sections(self) -> Iterator[Section]:
         """Where the trusted method is swept, it has a line each against the other keys."""
-        rows, swept = self._runs.scored, self._campaign.swept
+        rows, swept = self._runs.scored, self._varied
         panels = {score: HARM_PANELS[score] for score in self._runs.harms}
         keys = [key for key in swept if key != TRUSTED] or swept
         for index, key in enumerate(keys if panels and not self._threshold else ()):
@@ -126,7 +132,7 @@ class CampaignPage:
         rows = self._runs.scored
         panels = [panel for panel in METHOD_PANELS.items() if self._runs.has(panel[0])]
         size = 2 if len(panels) == _PANELS_IN_A_ROW + 1 else _PANELS_IN_A_ROW
-        for index, key in enumerate(self._campaign.swept if panels else ()):
+        for index, key in enumerate(self._varied if panels else ()):
             sweep = Sweep.of(rows, key, self._titles[key])
             charts = {
                 f"sweep-{index}" + f"-{start}" * bool(start): sweep_chart(
@@ -148,6 +154,9 @@ class CampaignPage:
         charts = charts | {name: c for section in harms for name, c in section.charts.items()}
         if len(errors):
             charts["ranking"] = ranking_chart(errors, styles)
+        if curves := self._campaign.roc:
+            means = runs.rows.groupby("method")[["auc", "recall", "honest_accused_share"]].mean()
+            charts["roc"] = roc_chart(curves, means.to_dict("index"), styles)
         return {
             "charts": charts
             | {name: c for section in sweeps for name, c in section.charts.items()},

@@ -94,7 +94,7 @@ def method_cautions(view: View) -> Iterator[str]:
             effect = "; its errors leave those out" if view.run.has_truth else ""
             yield f"{method} gave no estimate for {share} of the voltages{effect}."
     if unknown := view.run.layout.get("unknown_buses"):
-        yield f"The model lacks {count(len(unknown), 'customer')}, of whom no method knows anything."
+        yield f"The model lacks {count(len(unknown), 'customer')}, of whom no method knows."
     warned = any("no guaranteed interval" in message for message in summary["warnings"])
     uncovered = [] if warned else view.run.layout["buses_without_intervals"]
     if (

@@ -163,7 +163,8 @@ class Results(StoredRun):
                 f"{self.folder}: has no ROC curve, which needs a simulation with liars and a "
                 "method that gives a suspicion"
             )
-        return _figure(roc_chart(self._view))
+        view = self._view
+        return _figure(roc_chart(view.roc, view.scores, view.styles))
 
     def plot_operator(self) -> Figure:
         """The voltages that the operator believed in, and its orders.

@@ -2,36 +2,43 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from feederguard.report import style
-from feederguard.report.view import View
+from feederguard.report.words import absent, count
 
 
-def roc_chart(view: View) -> style.Chart:
-    """A curve for each method with a ``suspicion``, and a mark where each names its suspects."""
+def roc_chart(
+    curves: Mapping[str, Any], methods: Mapping[str, Any], styles: Mapping[str, Mapping[str, str]]
+) -> style.Chart:
+    """A curve for each method with a ``suspicion``, and a mark where each names its suspects.
+
+    ``methods`` has the scores of each method. A curve that is a mean states its ``runs``.
+    """
     chance = {"color": style.FAINT, "width": 1, "dash": "dot"}
     traces: list[dict[str, Any]] = [
         {"type": "scatter", "mode": "lines", "x": [0, 100], "y": [0, 100], "name": "chance"}
         | {"line": chance, "hoverinfo": "skip", "legendrank": 2000}
     ]
-    for method, scores in view.scores.items():
-        look, curve = view.styles[method], view.roc.get(method)
+    for method, scores in methods.items():
+        look, curve = styles[method], curves.get(method)
         common = {"type": "scatter", "legendgroup": style.text(method), "cliponaxis": False}
         if curve:
+            runs = f" (n = {count(curve['runs'], 'run')})" if "runs" in curve else ""
             traces.append(
                 {
                     **common,
                     "mode": "lines",
-                    "name": f"{style.text(method)}, AUC {scores['auc']:.3f}",
+                    "name": f"{style.text(method)}, AUC {scores['auc']:.3f}{runs}",
                     "x": style.numbers(100 * np.array(curve["false_positive_rate"])),
                     "y": style.numbers(100 * np.array(curve["true_positive_rate"])),
                     "line": {"color": look["color"], "dash": look["dash"], "width": 2},
                 }
             )
-        if scores["recall"] is not None and scores["honest_accused_share"] is not None:
+        if not (absent(scores["recall"]) or absent(scores["honest_accused_share"])):
             traces.append(
                 {
                     **common,

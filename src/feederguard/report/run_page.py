@@ -107,7 +107,7 @@ def _charts(view: View) -> dict[str, Chart]:
     if run.has_truth and view.estimators:
         charts["errors"] = errors_chart(view)
     if view.roc:
-        charts["roc"] = roc_chart(view)
+        charts["roc"] = roc_chart(view.roc, view.scores, view.styles)
     if run.has_truth and "operator" in run.settings:
         charts["operator"] = operator_chart(view)
     return charts

@@ -126,9 +126,8 @@ def _in_table(plan: Plan, journal: Journal) -> Callable[[str], bool]:
 
 def _publish(plan: Plan, journal: Journal, folder: Path, manifest: dict[str, Any]) -> None:
     with writing_results(folder):
-        finished, failed = write_table(plan, journal, folder)
+        counts = write_table(plan, journal, folder)
         SignalStore(folder).publish(_in_table(plan, journal))
-        criteria = plan.settings.criteria if finished == plan.total_runs else []
+        criteria = plan.settings.criteria if counts["finished_runs"] == plan.total_runs else []
         results = [asdict(judge(criterion, plan.axes, folder / TABLE)) for criterion in criteria]
-        counts = {"finished_runs": finished, "failed_runs": failed, "criteria": results}
-        _write_manifest(folder, manifest | counts)
+        _write_manifest(folder, manifest | counts | {"criteria": results})

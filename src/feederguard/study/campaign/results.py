@@ -75,6 +75,8 @@ class StoredCampaign:
         self.failed_runs: int = manifest["failed_runs"]
         self.criteria = [CriterionResult(**result) for result in manifest["criteria"]]
         """Empty until the campaign is complete."""
+        self.roc: dict[str, dict[str, Any]] = manifest.get("roc", {})
+        """For each method with a suspicion, its mean ROC curve over the ``runs`` that have one."""
 
     @property
     def complete(self) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from feederguard.study.campaign.curves import MeanCurves
 from feederguard.study.campaign.journal import OK, Journal, Outcome, name_run
 from feederguard.study.campaign.plan import Plan, run_scores
 from feederguard.study.campaign.results import TABLE, WARNINGS
@@ -49,10 +50,10 @@ def _rows(plan: Plan, position: int, seed: int, outcome: Outcome) -> Iterator[di
         yield {**run, "method": method, **scores}
 
 
-def write_table(plan: Plan, journal: Journal, folder: Path) -> tuple[int, int]:
-    """Write the runs that the plan asks for. Returns how many finished, and how many failed."""
+def write_table(plan: Plan, journal: Journal, folder: Path) -> dict[str, Any]:
+    """Write the runs that the plan asks for. Returns what the manifest says of them."""
     schema, seeds, distinct = _schema(plan), set(plan.seeds), set(plan.distinct())
-    finished = failed = 0
+    finished, failed, curves = 0, 0, MeanCurves()
     rows: list[dict[str, Any]] = []
     with (
         replacing(folder / TABLE) as table_path,
@@ -68,6 +69,7 @@ def write_table(plan: Plan, journal: Journal, folder: Path) -> tuple[int, int]:
                 if position in distinct:
                     finished += 1
                     failed += outcome.status != OK
+                    curves.add((outcome.summary or {}).get("roc", {}))
                     log.writelines(
                         f"{name_run(scenario_id, seed)}: {w}\n" for w in outcome.warnings
                     )
@@ -76,4 +78,4 @@ def write_table(plan: Plan, journal: Journal, folder: Path) -> tuple[int, int]:
                     table.write_table(pa.Table.from_pylist(rows, schema))
                     rows = []
         table.write_table(pa.Table.from_pylist(rows, schema))
-    return finished, failed
+    return {"finished_runs": finished, "failed_runs": failed, "roc": curves.summary()}
