@@ -153,6 +153,7 @@ def test_what_only_writes_is_passed_over(write, tmp_path, line):
         ("Set loadmutl=2", "unknown option 'loadmutl'; did you mean 'loadmult'"),
         ("New Lode.g", "the element 'Lode.g' is not accepted.*did you mean 'load'"),
         ("New XYCurve.c xarray=[1 2]", "xarray needs npts before it"),
+        ("Load.h.kw=NaN", "kw should be a finite number"),
         ("Load.h.kw==3", "cannot read"),
         ("Load.h.kw=much", "OpenDSS says: .*much"),
         ("New Loadshape.s npts=2 mult=(file=Master.dss)", ".*row 1: 'Clear' is no number"),

@@ -55,6 +55,8 @@ class Word(NamedTuple):
             raise place.refusal(f"the value {self.value!r:.60}", "it is no number, name or list")
         if self.name in _BUS_PROPERTIES:
             _check_buses(self.value, place)
+        elif self.value.strip(" +-").lower() in ("nan", "inf"):
+            raise place.error(f"{self.name} should be a finite number (got {self.value})")
         if unknown := _VARIABLE.search(self.value):
             raise place.error(f"the variable {unknown[0]} has no value; give it one with 'var'")
         if not self.quote:
