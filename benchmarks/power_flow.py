@@ -228,9 +228,9 @@ def section() -> str:
         "shapes or load multiplier at its default tolerance of 1e-4 pu, from its last solution, "
         "with controls and monitors off; pandapower reuses its matrices, and power-grid-model gets "
         "the quicker of its two exact methods. On all "
-        f"{len(circuits)} circuits, every port is within {circuits['difference_pu'].max():.0e} pu "
+        f"{len(circuits)} circuits, every port is within {circuits['difference_pu'].max():.1e} pu "
         "of OpenDSS's close solution of the unchanged file, and the balanced grids are within "
-        f"{rows.drop(circuits.index)['difference_pu'].max():.0e} pu of both references.\n\n"
+        f"{rows.drop(circuits.index)['difference_pu'].max():.1e} pu of both references.\n\n"
         + (f"Faster than ours: {', '.join(slower)}. " if slower else "")
         + "Ours starts afresh in every step and iterates to 1e-11 pu. With OpenDSS at 1e-10 pu, "
         f"the last column would be {close.min():.1f} to {close.max():.0f} on the circuits.\n"
