@@ -257,6 +257,17 @@ def test_stored_results_give_the_same_estimates_again(tmp_path, monkeypatch, sai
         assert_array_equal(mixed.readings[channel], first.signals[channel])
 
 
+def test_loads_of_a_circuit_name_their_ports(read, tmp_path):
+    feeder = load_feeder(str(four_wire(tmp_path / "street.dss", 0, 6)))
+    loads = feeder.elements.query("role == 'load'").drop_duplicates("name", keep=False)
+    rows = [
+        f"0,{name.removeprefix('load.').upper()},{feeder.base_v[port] * (1 + port / 100)}"
+        for name, port in zip(loads["name"], loads["port"], strict=True)
+    ]
+    table = read("\n".join(["time_s,load,U [V]", *rows]), buses=feeder.table_buses)
+    assert_allclose(table.values["vm_pu"][0, loads["port"]], 1 + loads["port"] / 100)
+
+
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_ten_times_the_rows_take_little_more_memory(tmp_path, monkeypatch, suffix):
     for module, name, size in [

@@ -16,7 +16,7 @@ STREET = Buses(
     np.array([0.4] * 5 + [0.208]),
     phases=["a", "b", "c", "b", "ca", "ab"],
     base_v=np.array([230, 230, 230, 230, 400, 240.0]),
-    aliases={"barn": [1], "load7": [3]},
+    aliases={"load.barn": [1], "pvsystem.barn": [2], "load.load7": [3]},
 )
 FARM = [1.0, 1.01, 1.02, NAN, NAN, NAN]
 

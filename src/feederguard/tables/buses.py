@@ -42,6 +42,15 @@ def _group(pairs: Iterable[tuple[str, int]]) -> dict[str, tuple[int, ...]]:
     return {key: tuple(slots) for key, slots in groups.items()}
 
 
+def _aliases(buses: Buses) -> dict[str, tuple[int, ...]]:
+    """An element such as "load.barn" is also "barn". A load has the first claim to that name."""
+    full = _group((name, port) for name, ports in (buses.aliases or {}).items() for port in ports)
+    loads_last = sorted(full, key=lambda name: name.startswith("load."))
+    short = {name.partition(".")[2]: tuple(sorted(set(full[name]))) for name in loads_last}
+    short.pop("", None)
+    return short | {name: tuple(sorted(set(ports))) for name, ports in full.items()}
+
+
 class BusFinder:
     """A plain number is an index. Anything else is a name, or else an index as in "bus 3".
 
@@ -57,12 +66,7 @@ class BusFinder:
             self.phases = [*map(str, buses.phases), *(outlet.phase for outlet in self.outlets)]
         self._by_index = _group((str(bus), port) for port, bus in enumerate(buses.index))
         self._by_name = _group((str(name), port) for port, name in enumerate(buses.names) if name)
-        self._by_alias = _group(
-            (prefix + name, port)
-            for name, ports in (buses.aliases or {}).items()
-            for prefix in ("", "load.")
-            for port in ports
-        )
+        self._by_alias = _aliases(buses)
         self._by_outlet = _group(
             (name, len(buses) + row)
             for row, outlet in enumerate(self.outlets)
