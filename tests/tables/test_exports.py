@@ -31,6 +31,7 @@ def kw(table, column=0):
         ("Energy (Wh)", "250", 1),
         ("Consumption [kWh]", "0.25", 1),
         ("P- [kW]", "3.0", -3),
+        ("P [kW] -", "3.0", -3),
         ("-P [kW]", "3.0", -3),
         ("Export [kWh]", "0.5", -2),
         ("Export [kW]", "-3", -3),
@@ -258,6 +259,11 @@ def test_four_and_five_in_the_morning(read, said, header, stamps, options):
     table = read(f"{header},8\n" + "".join(f"{stamp},1\n" for stamp in stamps), **options)
     assert (table.start, table.time_s.tolist()) == (datetime(2016, 6, 21, 4), [0, 3600])
     assert not said()
+
+
+def test_numbered_periods_are_not_folded_into_their_day(read):
+    with pytest.raises(TableError, match="'1' under 'Period' is a number without a unit"):
+        read("Date,Period,meter,kW\n21.06.2016,1,8,1\n21.06.2016,2,8,1", read_profiles)
 
 
 def test_times_of_day_go_on_past_midnight(read, said):

@@ -40,6 +40,13 @@ def test_phases_as_rows_or_columns(read, said, text):
     assert_allclose(read(text, buses=STREET).values["vm_pu"], [FARM])
 
 
+def test_phases_alone_need_a_unit(read):
+    text = "time_s,meter,L1,L2,L3\n0,farm,230,232.3,234.6"
+    with pytest.raises(TableError, match=r"tables\.unit"):
+        read(text, buses=STREET)
+    assert_allclose(read(text, buses=STREET, unit="V").values["vm_pu"], [FARM])
+
+
 def test_one_port_needs_no_phase_and_has_its_own_base(read):
     table = read("time_s,bus,vm_v\n0,LOAD7,232.3\n0,pump,404\n0,home,242.4", buses=STREET)
     assert_allclose(table.values["vm_pu"], [[NAN] * 3 + [1.01] * 3])

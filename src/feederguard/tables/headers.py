@@ -279,8 +279,9 @@ class Header:
         wide = ", or a time and a column per bus" if layout.timed else ""
         found = ", ".join(repr(heading.text[:30]) for heading in self.headings[:10])
         hint = " Rows without a time need tables.step_s." if "time_s" in missing else ""
-        if any(self._long(heading.text).role == "value" for heading in self.headings):
-            hint += ' Values without a unit need tables.unit, such as "kWh" or "kW".'
+        texts = [heading.text for heading in self.headings]
+        if any(self._long(text).role == "value" or fold(text) == "l1" for text in texts):
+            hint += ' Values or phases without a unit need tables.unit, such as "kWh" or "V".'
         return (
             f"no column {', '.join(missing)} among {found}. "
             f"A table of {layout.kind} needs a header with {', '.join(needs)}{wide}. "

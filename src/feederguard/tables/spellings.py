@@ -114,7 +114,9 @@ _CODES = [
     (r"\br(?= (im|ex)port\b)(?<=^r)", "reactive"),
 ]
 _SIGNS = re.compile(
-    r"(?<=[a-z]) ?\(([-+−])\)|(?<=[a-z])([-+−])(?![a-z0-9])|(?<![a-z0-9])([-+−])([paqr])\b", re.I
+    r"(?<=[a-z]) ?\(([-+−])\)|(?:(?<=[a-z])|(?<=[\])]) ?(?=.$))([-+−])(?![a-z0-9])"
+    r"|(?<![a-z0-9])([-+−])([paqr])\b",
+    re.I,
 )
 _MARKS: list[tuple[str, dict[str, object]]] = [
     (r"import(ed)?|consumption|consumed|usage|demand", {"direction": 1}),
@@ -133,7 +135,7 @@ _PHASE_MARKS = [
 _PHASE_NAMES = {"a": "a", "b": "b", "c": "c", "ab": "ab", "bc": "bc", "ac": "ca"}
 _ZONE = re.compile(
     r"\b(?:[A-Z][a-z]+/[A-Z][\w/]+|CET/CEST|(?:UTC|GMT)(?: ?[-+] ?\d\d?(?::?\d\d)?)?"
-    r"|(?i:utc|gmt|local)|[A-Z]{1,3}[SDE][TZ]|MEZ)\b"
+    r"|(?i:utc|gmt|local)|[A-Z]{1,3}[SDE][TZ]|MEZ|(?:Pacific|Mountain|Central|Eastern)[\w ]*)\b"
 )
 
 
@@ -213,7 +215,7 @@ def spell(text: str, unit: str | None = None) -> Heading:
     signed = signs_as_words(text)
     found = (_lookup(text) if signed == text else None) or _time(text) or _marked(signed)
     if unit and (found is None or (found.role == "vm_pu" and not found.unit)):
-        completed = _marked(f"{signed} {unit}")
+        completed = _marked(f"{signed} [{unit}]")
         found = completed if completed and squeeze(text) else found
     return replace(found, text=text) if found else Heading(text)
 

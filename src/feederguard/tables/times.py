@@ -24,6 +24,7 @@ _SAMPLE = 50  # different texts that show how a file writes its times
 _NUMBER = r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?"
 _COMPACT = r"(19|20)\d{6}(\d\d){0,3}"
 _OF_DAY = r"\d\d?:.*"
+_PAST_MIDNIGHT = r".*[ t]0*[1-9]\d?:.*|.*:0*[1-9].*"
 _CLOCK = r"(\d\d?):(\d\d)(?::\d\d)?"
 _UNTIL = r" ?(?:-|–|to) ?(?:[-./\d]{8,10}[ T])?"
 _RANGE = re.compile(rf"(?<![\d:]){_CLOCK}({_UNTIL}){_CLOCK}$")
@@ -117,7 +118,7 @@ class TimeReader:
             seconds = self._seconds(chunk)
             self._findings.raise_any()
             most_s, least_s = max(most_s, seconds.max()), min(least_s, seconds.min())
-            plain &= not chunk.keys["date"].matches(r".*[ t][0:]*[1-9][\d:]*:.*|.*:0*[1-9].*").any()
+            plain &= not chunk.keys["date"].matches(_PAST_MIDNIGHT).any()
         if not plain or most_s > 86_400:
             spare = keys["time_s" if self._hour_is_spare else "date"]
             self._findings.notes.append(f"ignored: {spare.text!r}")
@@ -175,7 +176,8 @@ class TimeReader:
         date, time = chunk.keys.get("date"), chunk.keys.get("time")
         if time is None:
             return chunk.keys["date"]
-        if date and time.heading.word not in TIME_WORDS and time.matches(_NUMBER).all():
+        spare = time.heading.word not in TIME_WORDS and time.matches(_NUMBER).all()
+        if date and spare and date.matches(_PAST_MIDNIGHT).any():
             return date  # the number of a period, or its length
         if date is None or not time.matches(_OF_DAY).any():
             return time
