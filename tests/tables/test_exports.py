@@ -221,6 +221,10 @@ def test_quality_flags(read, said):
     assert not said()
 
 
+def test_time_with_only_an_empty_cell_is_a_step(read):
+    assert read("time_s,bus,vm_pu\n0,8,1\n900,3,").time_s.tolist() == [0, 900]
+
+
 def test_zero_volts(read, said):
     text = quarters("U [V],P [kW]", "404,0", "0,0")
     assert_allclose(read(text).values["vm_pu"][:, 0], [1.01, NAN])

@@ -20,6 +20,7 @@ from feederguard.study.scenario import Scenario
 from feederguard.study.telemetry_table import Recording
 from feederguard.study.world import single_threaded
 from feederguard.tables import accounts
+from feederguard.tables.cells import counted
 
 _WRONG_UNIT = 50  # most meters this many times past their bounds are no attack, but kW
 
@@ -57,8 +58,9 @@ def _warn_of_weak_estimates(recording: Recording, parts: Parts) -> None:
         )
     if reporting <= 2 * parts.max_attacked:
         warn(
-            f"{path}: only {reporting} meters report, and {parts.max_attacked} liars "
-            "could outvote the others; lower estimation.max_attacked"
+            f"{path}: only {counted(reporting, 'meter')} report{'s' * (reporting == 1)}, and "
+            f"{counted(parts.max_attacked, 'liar')} could outvote the others; "
+            "lower estimation.max_attacked"
         )
     if loads.forecast in ("exact", "history") and isinstance(parts.profiles, SyntheticProfiles):
         warn(

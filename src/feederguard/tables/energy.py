@@ -132,8 +132,10 @@ class Conversion:
     def _convert(self, used: BoolArray, ends: bool) -> Iterator[Cells]:
         per_hour = self._signs * np.where(self._energies, 3600 / self.span_s, 1)
         earlier_s = np.where(ends & used & ~self.registers, self.span_s, 0)
+        # A time with nothing but empty cells is still a step, unless steps are moved.
+        kept = used | ((self._survey.counts == 0) & (not ends and not self.registers.any()))
         for cells in self._survey.cells:
-            cells = cells[used[cells["series"]]]
+            cells = cells[kept[cells["series"]]]
             series = cells["series"]
             with np.errstate(over="ignore"):  # an absurd reading stays absurd
                 cells["value"] = scaled(cells["value"], self._factors[series]) * per_hour[series]
