@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 def command(line, exit_code=0):
     result = CliRunner().invoke(app, line.split(), catch_exceptions=False)
     assert result.exit_code == exit_code, result.output
-    return result.output
+    return result.output if exit_code else result.stdout
 
 
 def test_the_demo_shows_what_each_operator_pays(folder):

@@ -16,7 +16,7 @@ from feederguard.errors import FeederguardError, FeederguardWarning, InputError
 from feederguard.progress import watching
 
 _INTERRUPTED = 130
-_FIRST_LOG_S, _LOG_EVERY_S = 5, 20  # often enough for a CI job to be seen alive
+_FIRST_LOG_S, _LOG_EVERY_S = 10, 20  # often enough for a CI job to be seen alive
 
 
 def _say(kind: str, message: object) -> None:
