@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 
 import feederguard
 from feederguard.cli import app
-from feederguard.errors import InputError
+from feederguard.errors import FeederguardWarning, InputError
 from feederguard.study.running import score_run
 from feederguard.study.threshold.condition import Vocabulary, parse_condition
 from feederguard.study.threshold.result import Probe, Threshold
@@ -111,6 +111,22 @@ def test_the_threshold_of_harm_is_that_of_single_runs(scenario, tmp_path, cluste
     result = CliRunner().invoke(app, ["threshold", *map(str, words)])
     assert (result.exit_code, found.sentences()[0] in result.output) == (0, True)
     assert f"{found.value:g}" in (out / "report.html").read_text("utf-8").split("</h1>")[0]
+
+
+def test_a_count_is_searched_in_the_whole_numbers_that_the_grid_allows(
+    scenario, cluster_in_process
+):
+    changes = {"operator": None, "attacks.0.meters": None, "attacks.0.place": "far-end"}
+    changes |= {"attacks.0.value": 0.2, "time.duration_s": 60}
+    with pytest.warns(FeederguardWarning, match="harm is always 0"):
+        found = feederguard.find_threshold(
+            scenario,
+            "attacks.0.count",
+            "false_alarms >= 3 or harm.tap_moves > 0",
+            changes=changes,
+            scheduler=cluster_in_process,
+        )
+    assert (found.below, found.value, found.probes[-1].value) == (2, 3, 4)
 
 
 def test_a_score_that_no_run_has_is_an_error(scenario, cluster_in_process):

@@ -112,7 +112,7 @@ def replay(
     ] = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Repeat one run of a campaign, with its full signals and its own report."""
+    """Repeat one run of a campaign, with its own report."""
     with reporting():
         from feederguard.cli.summary import print_summary
 

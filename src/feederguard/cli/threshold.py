@@ -11,6 +11,7 @@ import typer
 import feederguard
 from feederguard.cli import options
 from feederguard.cli.terminal import progress_bar, reporting
+from feederguard.errors import InputError
 
 if TYPE_CHECKING:
     from feederguard.study.threshold.result import Threshold
@@ -56,8 +57,13 @@ def threshold(
     tls_cert: options.TlsCert = None,
     tls_key: options.TlsKey = None,
 ) -> None:
-    """Find the smallest size of a key at which a condition on the scores holds."""
+    """Find the smallest attack that hurts.
+
+    That is the smallest size of KEY at which a condition on the scores holds.
+    """
     with reporting():
+        if seed is not None and seeds is not None:
+            raise InputError("give --seed or --seeds, not both")
         parsed = options.parse_changes(seed, changes)
         cluster = options.choose_scheduler(scheduler, tls_ca_file, tls_cert, tls_key)
         with progress_bar("Running") as progress:

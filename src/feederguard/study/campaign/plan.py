@@ -157,7 +157,9 @@ class Plan:
         tables = set_keys(read_toml(path, SCENARIO_FORMAT), changes, str(path))
         scenario = Scenario.parse(tables, origin=str(path), folder=path.parent)
         anchored = {**file_paths(scenario.to_dict()), "seed": self.seeds[0]}
-        return set_keys(tables, anchored, str(path)), self._portable(scenario, str(path))
+        full = self._portable(scenario, str(path))
+        full["estimation"]["max_attacked"] = scenario.estimation.max_attacked
+        return set_keys(tables, anchored, str(path)), full
 
     def _validate(self, progress: Progress | None) -> None:
         """Parse every combination, and build the models of those that bring a new aspect."""

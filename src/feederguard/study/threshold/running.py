@@ -12,14 +12,21 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard.errors import FeederguardWarning, InputError, Problem, RunError, ScenarioError
+from feederguard.errors import (
+    FeederguardWarning,
+    InputError,
+    Problem,
+    RunError,
+    ScenarioError,
+    warn,
+)
 from feederguard.progress import stage
 from feederguard.study.campaign.cluster import ClusterOnDemand
 from feederguard.study.campaign.journal import OK
 from feederguard.study.campaign.plan import Plan
 from feederguard.study.campaign.results import StoredCampaign
 from feederguard.study.campaign.running import fill_folder
-from feederguard.study.running import Progress
+from feederguard.study.running import Progress, twin_of
 from feederguard.study.scenario import Scenario, read_scenario_tables, set_keys
 from feederguard.study.threshold.condition import Condition, Vocabulary, parse_condition
 from feederguard.study.threshold.result import Probe, Threshold
@@ -82,7 +89,16 @@ class _Search:
         methods = sorted(self._base.methods, key=lambda method: method != "subset-search")
         vocabulary = Vocabulary(plan.run_scores, plan.method_scores, methods)
         self._condition = parse_condition(question.until, vocabulary)
+        self._warn_if_harmless()
         self._probes: list[Probe] = []
+
+    def _warn_if_harmless(self) -> None:
+        asks_harm = any(c.score.startswith("harm.") for c in self._condition.comparisons)
+        if asks_harm and self._base.twin and twin_of(self._with(self.scan.values[-1])) is None:
+            warn(
+                f"{self._path}: harm is always 0 here: a lie changes the grid only through an "
+                "[operator], and no inverter is attacked"
+            )
 
     def _with(self, value: float) -> Scenario:
         changes = {self._question.key.replace("*", "0"): value}
@@ -111,12 +127,15 @@ class _Search:
         if question.stop is not None:
             steps = question.steps or SCAN_STEPS
             return Scan.even(question.start or 0, question.stop, steps, whole)
+        own = own or int(whole)  # a count can always be scanned from 1
         if not own or not math.isfinite(own):
             cause = "has no size to scan around; give the scan's end (--to, or stop= in Python)"
             raise ScenarioError(Problem(cause, self._path, key=key))
+        if not self._takes(own):
+            self._plan([own])  # says what is wrong
         scan = Scan.around(own, whole)
         near, far = self._valid(scan.values), self._valid(scan.further)
-        return replace(scan, values=near or [own], further=far)
+        return replace(scan, values=near, further=far)
 
     def _valid(self, values: list[float]) -> list[float]:
         """A scan that the user did not state ends where the key's range does."""
@@ -154,7 +173,7 @@ class _Search:
             if comparison.values(runs).isna().all():
                 why = "it does not apply to this scenario"
                 if comparison.score.startswith("harm."):
-                    why = "harm needs twin = true, and an [operator] or an attack on inverters"
+                    why = "harm needs twin = true, and a run without attacks that does not fail"
                 raise ScenarioError(Problem(f"no run has {comparison.name}: {why}", self._path))
 
     def answer(self, folder: Path) -> Threshold:
