@@ -147,7 +147,7 @@ def harm(name: str, scenario: Scenario) -> Iterator[dict[str, Any]]:
 def main(quick: bool = False) -> None:
     rows: list[dict[str, Any]] = []
     fast = {"estimation.intervals": False}
-    days = {"time.duration_s": 86_400 * (2 if quick else 14), "estimation.max_attacked": 10}
+    days = {"time.duration_s": 86_400 * (2 if quick else 7), "estimation.max_attacked": 10}
     grids = {
         "rural3": [
             common.day(common.simbench("rural3"), datetime(2016, month, 3), month, **days, **fast)
@@ -164,7 +164,7 @@ def main(quick: bool = False) -> None:
             minutes = {"time.step_s": 600 if quick else 60, "estimation.max_attacked": 3}
             grids["European LV"] = [
                 common.day(source, datetime(2016, 6, 21), seed, **minutes, **fast)
-                for seed in range(1 if quick else 3)
+                for seed in range(1 if quick else 2)
             ]
             harmed["European LV"] = grids["European LV"][0].replace(
                 {
@@ -220,8 +220,8 @@ def section() -> str:
 {common.markdown(header, rows)}
 
 Again and again, a random quarter of the inverters is inverted, shifted, steepened, given a false
-voltage or tripped for ten steps. rural3 has its own PV, over six weeks in steps of 15 minutes; the
-European LV feeder has 5 kVA at every second house, over three days in steps of one minute. With
+voltage or tripped for ten steps. rural3 has its own PV, over three weeks in steps of 15 minutes; the
+European LV feeder has 5 kVA at every second house, over two days in steps of one minute. With
 liars, M meters elsewhere (10 and 3) give false readings. The last column counts inverter-steps.
 
 The worst case is `{worst.attack}` on {worst.grid}, with {worst.named:.0f} of {worst.visible:.0f}

@@ -93,8 +93,9 @@ def test_voltages_alone_raise_an_alarm_and_name_nobody():
         {"inverters": {"curve": "paper", "initial_q": 1}, "time": {"step_s": 1, "duration_s": 15}},
         {"operator": {"actions": ["reference", "curtail"]}, "limits.vm_max_pu": 1.02},
         {"estimation.impedance_error": 0.4, "meters.missing": [7]},
+        {"operator": {"curtail_step": 0.5}, "limits.vm_max_pu": 1.03, "meters.averaging_s": 300},
     ],
-    ids=["volt-watt", "trips", "night", "lag", "commands", "wrong lines"],
+    ids=["volt-watt", "trips", "night", "lag", "commands", "wrong lines", "averaged"],
 )
 def test_honest_inverters_are_not_named(changes):
     assert not Run(**changes, **{"loads.profiles": "synthetic"}).named.any()

@@ -62,6 +62,9 @@ class Oscillation:
             self._turn(np.flatnonzero(turned))
         further = turned | (onward_pu > 0) | np.isnan(self._peak_pu)
         self._peak_pu = np.where(further, vm_pu, self._peak_pu)
+        if not self._sustained_pu.any():
+            self.present_pu = 0.0
+            return
         # One that misses its next turn has stopped.
         going_on = self._steps - self._turn_step <= self._lengths[-2:].sum(axis=0) + 1
         self.present_pu = float((self._sustained_pu * going_on).max(initial=0))

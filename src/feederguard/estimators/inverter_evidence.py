@@ -44,12 +44,14 @@ class PowerEvidence:
         self._q_bounds = np.array([bounds.q_min_mvar, bounds.q_max_mvar])[:, ports]
         self._available_mw = np.minimum(bounds.p_available_max_mw, inverters.p_max_mw)[ports]
         self._load_max_mw = bounds.p_load_max_mw[ports] + self._error_mw
+        # Profiles can give generation to a customer that has no generator in the grid.
+        roof_mva = np.maximum(inverters.generator_mva, bounds.p_available_max_mw)
+        self._roof_mva, self._only_loads = roof_mva[ports], np.flatnonzero(roof_mva == 0)
         # What a customer can export without its generator: storage, machines, negative loads.
-        others_mw = np.maximum(
-            feeder.total("rating_mva", "storage", "machine"),
-            -bounds.p_min_mw - bounds.p_available_max_mw,
-        )
-        self._export_mw = others_mw[ports] + self._error_mw
+        rated_mw = feeder.total("rating_mva", "storage", "machine")[ports]
+        export_mw = np.maximum(rated_mw, -bounds.p_min_mw[ports] - self._roof_mva)
+        self._export_mw = export_mw + self._error_mw
+        self._hidden_load_mw = np.where(self._roof_mva > 0, rated_mw, export_mw)
         self._possible = np.array(
             [
                 [bounds.p_min_mw[ports], self._q_bounds[0] - limit_mvar] - 2 * self._error_mw,
@@ -61,8 +63,6 @@ class PowerEvidence:
             nominal[0] / np.maximum(nominal[1], 1e-9),
             self._q_bounds[1] / self._load_max_mw.clip(1e-9),
         ).clip(0)
-        self._generator_mva = inverters.generator_mva[ports]
-        self._only_loads = np.flatnonzero(inverters.generator_mva == 0)
         self._spread: tuple[ForecastErrors, FloatArray] | None = None
 
     def generation_range(self, readings: Readings, controls: Controls) -> FloatArray:
@@ -72,12 +72,21 @@ class PowerEvidence:
         most_mw = most_mw[self._ports]
         return np.array([np.minimum(np.fmax(-p_mw - self._export_mw, 0), most_mw), most_mw])
 
-    def off(self, readings: Readings, honest_mvar: FloatArray, most_mw: FloatArray) -> BoolArray:
+    def off(
+        self,
+        readings: Readings,
+        suspect: BoolArray | None,
+        honest_mvar: FloatArray,
+        most_mw: FloatArray,
+    ) -> BoolArray:
         """Where no load explains the readings with an injection within ``honest_mvar`` and up to
-        ``most_mw``. Readings that no inverter could cause either are no evidence against it."""
+        ``most_mw``. Readings that no inverter could cause either are no evidence against it,
+        and neither is the P of a ``suspect`` meter."""
         read = np.array([readings.p_mw, readings.q_mvar]).take(self._ports, axis=1)
         impossible = (read < self._possible[0]) | (read > self._possible[1])
         read[:, impossible[0] | impossible[1]] = np.nan
+        if suspect is not None:
+            read[0, suspect[self._ports]] = np.nan
         p_mw, q_mvar = read
         least_mvar, most_mvar = self._load_range(readings.time_s, readings.p_mw, p_mw, most_mw)
         return (
@@ -99,7 +108,7 @@ class PowerEvidence:
         p_load_mw, q_load_mvar, _ = expected.take(self._ports, axis=1)
         sigma_mvar = self._sigma_mvar(forecast.errors(time_s))
         sun = self._sun(self._level(all_p_mw, expected) * p_load_mw - p_mw, most_mw)
-        load_mw = np.maximum(p_mw + np.minimum(sun * self._generator_mva, most_mw), 0)
+        load_mw = (p_mw + np.minimum(sun * self._roof_mva, most_mw) + self._hidden_load_mw).clip(0)
         unloaded_mvar = np.maximum(q_load_mvar - self._mvar_per_mw * p_load_mw, 0)
         with_power = unloaded_mvar + _POOR_POWER_FACTOR * self._mvar_per_mw * load_mw
         with_power += np.hypot(_SIGMAS_WITHOUT_POWER * sigma_mvar, self._error_mw)
@@ -113,8 +122,8 @@ class PowerEvidence:
 
     def _sun(self, generated_mw: FloatArray, most_mw: FloatArray) -> float:
         """The share of its rating that a roof may be giving, from what the roofs seem to give."""
-        shown = (self._generator_mva > 0) & (most_mw > 0)
-        return _SUNNIER * max(_quantile(generated_mw[shown] / self._generator_mva[shown], 0.75), 0)
+        shown = (self._roof_mva > 0) & (most_mw > 0)
+        return _SUNNIER * max(_quantile(generated_mw[shown] / self._roof_mva[shown], 0.75), 0)
 
     def _sigma_mvar(self, errors: ForecastErrors) -> FloatArray:
         spread = self._spread

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,24 @@ BEYOND_REACH = "the voltages are beyond what honest inverters allow"
 # An estimate is better than one meter, whose error has a deviation of 0.41 of its bound.
 _DOUBT_OF_ERROR_BOUND, _LEAST_DOUBT_PU = 0.7, 5e-4
 _OFF_STEPS, _OF_LAST_STEPS = 2, 3  # one odd step names nobody
+
+
+class _Recent(NamedTuple):
+    """The latest few ranges, each of shape (2, ports): the low ends, then the high ends."""
+
+    steps: int
+    ranges: tuple[FloatArray, ...] = ()
+
+    def then(self, latest: FloatArray) -> _Recent:
+        return _Recent(self.steps, (*self.ranges, latest)[-self.steps :])
+
+    @property
+    def hull(self) -> FloatArray:
+        return self.ranges[0] if len(self.ranges) == 1 else _hull(np.concatenate(self.ranges))
+
+
+def _hull(rows: FloatArray) -> FloatArray:
+    return np.array([rows.min(axis=0), rows.max(axis=0)])
 
 
 class InverterWatch:
@@ -41,11 +60,11 @@ class InverterWatch:
         self._by_power, self._by_voltage = PowerEvidence(knowledge), VoltageEvidence(knowledge)
         self._doubt_pu = max(_DOUBT_OF_ERROR_BOUND * knowledge.meters.vm_error_pu, _LEAST_DOUBT_PU)
         self._lags = inverters.dynamics(knowledge.step_s) == "lag"
-        self._earlier_steps = int(knowledge.meters.averaging_s > 0)
-        if self._lags:
-            self._earlier_steps += 1 + math.ceil(settings.delay_s / knowledge.step_s)
+        delayed = self._lags * (1 + math.ceil(settings.delay_s / knowledge.step_s))
+        averaged = math.ceil(knowledge.meters.averaging_s / knowledge.step_s)
 
-        self._voltages: tuple[FloatArray, ...] = ()
+        self._voltages = _Recent(1 + delayed)
+        self._injections = self._generations = _Recent(1 + averaged)
         self._q_mvar = np.outer([-1, 1], inverters.q_limit_mvar[self._ports])
         self._off: tuple[BoolArray, ...] = ()
         self._named = np.zeros(len(self._ports), bool)
@@ -82,12 +101,16 @@ class InverterWatch:
         controls = Controls.obeying(readings.commands)
         p_gen_mw = self._by_power.generation_range(readings, controls)
         q_mvar = self._honest_range(self._voltage_range(readings, estimate), p_gen_mw, controls)
+        # An averaging meter still shows the steps before.
+        self._injections = self._injections.then(q_mvar)
+        self._generations = self._generations.then(p_gen_mw)
+        q_mvar, most_mw = self._injections.hull, self._generations.hull[1]
         if not self._reads_q:
             beyond = self._by_voltage.beyond_reach(readings, estimate, q_mvar, self._doubt_pu)
             if self._lasting(np.full(len(self._ports), beyond)).any():
                 findings += (BEYOND_REACH,)
             return replace(estimate, findings=findings)
-        off = self._by_power.off(readings, q_mvar, p_gen_mw[1])
+        off = self._by_power.off(readings, estimate.suspect, q_mvar, most_mw)
         named = self._lasting(self._knowledge.inverters.sites.combine(np.logical_or, off))
         # A disconnected inverter cannot clear its name.
         self._named = named | (self._named & (controls.in_service[self._ports] <= 0))
@@ -112,11 +135,8 @@ class InverterWatch:
         span = np.array([np.fmin(vm_pu, read_pu), np.fmax(vm_pu, read_pu)])
         span[0] = np.fmax(span[0] - self._doubt_pu, VM_POSSIBLE_PU[0])
         span[1] = np.fmin(span[1] + self._doubt_pu, VM_POSSIBLE_PU[1])
-        self._voltages = (*self._voltages, span)[-1 - self._earlier_steps :]
-        if len(self._voltages) == 1:
-            return span
-        spans = np.array(self._voltages)
-        return np.array([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+        self._voltages = self._voltages.then(span)
+        return self._voltages.hull
 
     def _honest_range(
         self, vm_pu: FloatArray, p_gen_mw: FloatArray, controls: Controls
@@ -141,7 +161,7 @@ class InverterWatch:
             targets = np.vstack([targets, targets[0] * ~self._protection.tripped])
         if self._lags:
             kept = math.exp(-step_s / inverters.curve.tau_s) if len(self._off) else 1.0
-            span = np.array([targets.min(axis=0), targets.max(axis=0)])
+            span = _hull(targets)
             targets = np.vstack([span, kept * self._q_mvar + (1 - kept) * span])
-        self._q_mvar = np.array([targets.min(axis=0), targets.max(axis=0)])
+        self._q_mvar = _hull(targets)
         return self._q_mvar

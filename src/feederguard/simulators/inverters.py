@@ -57,10 +57,8 @@ class _Inverters(Unit):
         sites = self._model.sites
         honest = np.zeros((len(CHANNELS), len(self.buses)))
         honest[:2], honest[3:5] = (commands.vm_ref_pu, commands.p_limit_mw), 1
-        honest[5], honest[6] = (
-            0 if commands.disconnect is None else commands.disconnect,
-            self._tap_pu,
-        )
+        honest[5] = 0 if commands.disconnect is None else commands.disconnect
+        honest[6] = commands.tap_pu
         rows, self._attacked = self._attacks.apply(time_s, honest)
         if np.isnan(rows).any() or np.isinf(np.delete(rows, 1, axis=0)).any():
             raise RunError(f"an attack on inverters gave NaN or infinity at {time_s:g} s")
