@@ -14,11 +14,12 @@ from feederguard.intervals.tree_kernels import square, times
 
 
 @kernel
-def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray) -> FloatArray:
+def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray, tangent: float) -> FloatArray:
     """Bound ``conj(S / V)``. Each array is (n, 2, 2): the real and imaginary part, low and high.
 
     If ``power`` is a mean, ``swing`` (n, 2) holds the largest magnitudes of P and Q at any moment,
-    and ``voltage`` holds at every moment. Otherwise it has no rows.
+    and ``voltage`` holds at every moment. Otherwise it has no rows. ``tangent`` is that of the
+    band of angles.
     """
     current, w = np.empty((len(power), 2, 2)), np.empty((2, 2))
     for i in range(len(power)):
@@ -31,6 +32,7 @@ def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray) ->
         w[1, 0], w[1, 1] = times(
             voltage[i, 1, 0], voltage[i, 1, 1], 1 / (high * high + most), 1 / (low * low + least)
         )
+        w[1, 0], w[1, 1] = max(w[1, 0], -tangent * w[0, 1]), min(w[1, 1], tangent * w[0, 1])
         for k in range(2):
             p_low, p_high, q_low, q_high = w[k, 0], w[k, 1], w[1 - k, 0], w[1 - k, 1]
             if k == 1:

@@ -137,15 +137,15 @@ class Certificates:
         self, known: _Box, honest: _Box, evidence: _Evidence, unread: BoolArray, moment: _Box | None
     ) -> None:
         drawing, voltage = self._design.drawing, (moment or known).voltage
-        swing = moment.swing if moment else _NO_SWING
+        swing, tangent = moment.swing if moment else _NO_SWING, self._phasors.tangent
         read = np.where(unread[:drawing, None, None], evidence.bounds, evidence.read)
-        known.current[:drawing] = kernels.bound_currents(voltage, evidence.bounds, swing)
-        honest.current[:drawing] = kernels.bound_currents(voltage, read, swing)
+        known.current[:drawing] = kernels.bound_currents(voltage, evidence.bounds, swing, tangent)
+        honest.current[:drawing] = kernels.bound_currents(voltage, read, swing, tangent)
         known.swing = largest(evidence.bounds)
         if moment:
             known.current[:drawing] = meet(known.current[:drawing], moment.current[:drawing])
         if len(evidence.feeder_power):
-            sent = kernels.bound_currents(voltage[drawing:], evidence.feeder_power, _NO_SWING)
+            sent = kernels.bound_currents(voltage[drawing:], evidence.feeder_power, _NO_SWING, tangent)
             sent[np.isnan(evidence.feeder_power).any(axis=(1, 2))] = np.nan
             known.current[drawing:] = meet(known.current[drawing:], sent)
 

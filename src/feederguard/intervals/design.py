@@ -72,7 +72,7 @@ class Design:
 
         power = np.r_[assumptions.power[self.ports], response.ward_power]
         usual = response.reference_pu[: self.drawing, None, None] * np.array([[1], [0]])
-        self._current = bound_currents(usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)))
+        self._current = bound_currents(usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)), 1.0)
         self._most_current = np.hypot(*largest(self._current).T) + 1e-6
         self._most_source = np.full(response.source_variables, assumptions.source_band_pu + 1e-6)
         self._most_source[: len(self.set_point_pu)] += _USUAL_TAP_PU

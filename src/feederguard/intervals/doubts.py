@@ -32,8 +32,7 @@ class Doubts:
     ) -> None:
         self._unmetered = assumptions.unmetered_mva / VM_POSSIBLE_PU[0]
         self.exist = assumptions.unmetered_mva > 0 or assumptions.impedance_tolerance > 0
-        error = assumptions.impedance_tolerance * abs(response.line_impedance)
-        count = error.shape[0]
+        tolerance, count = assumptions.impedance_tolerance, len(response.conductors)
         driven, weak, strong = np.zeros(count), np.zeros(count), [sparse.csr_array((0, count))]
         for first in range(0, count, _CHUNK):
             part = slice(first, first + _CHUNK)
@@ -45,10 +44,10 @@ class Doubts:
                 + abs(answer.source) @ source
                 + abs(answer.unmetered).max(axis=1, initial=0) * self._unmetered
             )
-            coupling = abs(answer.line_error) @ error
+            coupling = tolerance * _at_worst_corner(answer.line_error)
             weak[part] = (coupling * (coupling < _WEAK)).sum(axis=1)
             strong.append(sparse.csr_array(coupling * (coupling >= _WEAK)))
-        self._line_error = error @ _close(driven, sparse.vstack(strong, format="csr"), weak)
+        self._line_error = tolerance * _close(driven, sparse.vstack(strong, format="csr"), weak)
 
     def slack(
         self, weights: sparse.csr_array, line_error: ComplexArray, unmetered: ComplexArray
@@ -61,10 +60,15 @@ class Doubts:
         used = np.flatnonzero(np.diff(weights.indptr))
         for part in np.array_split(used, len(used) // _CHUNK + 1):
             slack[part] = (
-                abs(weights[part] @ line_error) @ self._line_error
+                _at_worst_corner(weights[part] @ line_error) @ self._line_error
                 + abs(weights[part] @ unmetered).max(axis=1, initial=0) * self._unmetered
             )
         return slack
+
+
+def _at_worst_corner(line_error: ComplexArray) -> FloatArray:
+    """A magnitude is convex in the errors of r and x, and so largest with both at an end."""
+    return np.maximum(*np.hsplit(abs(line_error), 2))
 
 
 def _close(driven: FloatArray, strong: sparse.csr_array, weak: FloatArray) -> FloatArray:

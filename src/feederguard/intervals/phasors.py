@@ -15,12 +15,12 @@ from feederguard.intervals.assumptions import SIDES, VM_POSSIBLE_PU, largest, me
 class Phasors:
     def __init__(self, angle_band_deg: float) -> None:
         angle, (low, high) = np.deg2rad(angle_band_deg), VM_POSSIBLE_PU
-        self._cos, self._tan = np.cos(angle), np.tan(angle)
+        self._cos, self.tangent = np.cos(angle), np.tan(angle)
         self.possible = np.array([[low * self._cos, high], high * np.sin(angle) * SIDES])
 
     def keep_to_band(self, voltage: FloatArray) -> None:
         """Narrow the imaginary parts in place."""
-        voltage[:, 1] = meet(voltage[:, 1], self._tan * voltage[:, 0, 1:] * SIDES)
+        voltage[:, 1] = meet(voltage[:, 1], self.tangent * voltage[:, 0, 1:] * SIDES)
 
     def real_part(
         self, vm: FloatArray, voltage: FloatArray, always: FloatArray | None

@@ -39,7 +39,8 @@ class Answer(NamedTuple):
     source: ComplexArray
     """On the real variables of the sources."""
     line_error: ComplexArray
-    """On a series voltage in each conductor; no columns without an impedance tolerance."""
+    """On each conductor's current times the error of its line: first where r and x err alike, and
+    then where they err in opposite directions. No columns without an impedance tolerance."""
     unmetered: ComplexArray
     """On a current at each place where unmetered power may be drawn."""
 
@@ -87,12 +88,13 @@ class Response:
         self.is_phased = np.count_nonzero(self._by_source[:, : len(self.sources)], axis=0) > 1
 
         lines = network.lines
-        self._conductors = np.flatnonzero(nodes[np.maximum(lines.start, lines.end)] & line_errors)
+        chosen = np.flatnonzero(nodes[np.maximum(lines.start, lines.end)] & line_errors)
         across = voltage_between(lines.start, lines.end, network.size)
-        self._line_current = (lines.admittance.tocsr() @ across)[self._conductors]
-        self._line_error = (lines.admittance.T.tocsr() @ across)[self._conductors]
-        self._line_admittance = lines.admittance.tocsr()[:, self._conductors]
-        self.line_impedance = lines.impedance.tocsr()[self._conductors][:, self._conductors]
+        self.conductors = chosen
+        self._line_current = (lines.admittance.tocsr() @ across)[chosen]
+        impedance = lines.impedance[:, chosen]
+        self._by_error = (lines.admittance @ sparse.hstack([impedance, impedance.conj()])).tocsr()
+        self._error_injects = (self._by_error.T @ across).tocsr()
         self._unmetered = _connections(feeder, nodes & unmetered)
 
     @property
@@ -115,11 +117,11 @@ class Response:
         substations, lines = self._feeder.substations, self._feeder.network.lines
         rows = self.substation_rows[points - self.drawing]
         answer = self._answer(sparse.diags_array(self._turn[points]) @ substations.current[rows])
-        for i, row in enumerate(rows.tolist() if len(self._conductors) else []):
+        for i, row in enumerate(rows.tolist() if len(self.conductors) else []):
             for sign, end in ((1, lines.start), (-1, lines.end)):
                 for conductor in np.flatnonzero(end == substations.nodes[row]).tolist():
                     if lines.names[lines.line[conductor]] == substations.names[row]:
-                        own = self._line_admittance[[conductor]].toarray()[0]
+                        own = self._by_error[[conductor]].toarray()[0]
                         answer.line_error[i] -= sign * self._turn[points[i]] * own
         return answer
 
@@ -131,7 +133,7 @@ class Response:
 
     def line_currents(self, conductors: slice) -> Answer:
         answer = self._answer(self._line_current[conductors])
-        answer.line_error[:] -= self._line_admittance[self._conductors[conductors]].toarray()
+        answer.line_error[:] -= self._by_error[self.conductors[conductors]].toarray()
         return answer
 
     def _answer(self, functional: sparse.csr_array) -> Answer:
@@ -144,7 +146,7 @@ class Response:
         return Answer(
             current=-(self._drawn @ by_injection).T,
             source=by_slack @ self._by_source,
-            line_error=(self._line_error @ by_injection).T,
+            line_error=(self._error_injects @ by_injection).T,
             unmetered=(self._unmetered @ by_injection).T,
         )
 
