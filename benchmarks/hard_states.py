@@ -3,18 +3,34 @@ push the intervals away from the truth."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from unittest import mock
 
 import numpy as np
 
 from feederguard.errors import PowerFlowError
 from feederguard.grid import Feeder
 from feederguard.grid.powerflow import model_flow
-from feederguard.intervals.assumptions import TAP_SWING_PU, Assumptions
+from feederguard.intervals.assumptions import TAP_SWING_PU, Assumptions, Claims
+from feederguard.intervals.phasors import Phasors
+from feederguard.intervals.prover import Intervals, Prover
 from feederguard.readers.description import Description
 
 CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "all")
+_BOTH = ("tree", "certificates")
+TERMS = {
+    "the last of the M liars": ("plain", _BOTH),
+    "false power readings": ("plain", _BOTH),
+    "losses": ("plain", ("tree",)),
+    "imaginary parts": ("plain", ("certificates",)),
+    "the source's band": ("plain", _BOTH),
+    "the lines' tolerance": ("lines", _BOTH),
+    "unmetered power": ("unmetered", _BOTH),
+    "averaging": ("averaged", _BOTH),
+}
+"""The terms of the proof: the condition in which each counts, and the proofs that have it."""
 
 
 @dataclass(frozen=True)
@@ -68,10 +84,10 @@ def true_feeder(feeder: Feeder, told: Assumptions, rng: np.random.Generator) -> 
 
 
 def with_unbalanced_source(feeder: Feeder, band_pu: float, rng: np.random.Generator) -> Feeder:
-    """The feeder with each phase of its source at an end of the band. The source's voltage must
-    then stay near its set-point, for which 1% of the band is left."""
+    """The feeder with each phase of its source at an end of the band. The source's level must then
+    stay at its set-point."""
     network = feeder.network
-    departure = 0.9 * band_pu * rng.choice([-1, 1], len(network.slack_nodes))
+    departure = band_pu * rng.choice([-1, 1], len(network.slack_nodes))
     phasor = network.slack_phasor * (1 + departure / network.slack_vm_pu[network.slack_source])
     network = replace(network, slack_phasor=phasor)
     return Feeder.of(Description(feeder.name, network, feeder.ports, feeder.elements))
@@ -110,6 +126,52 @@ def steps(
         for _ in range(attacks):
             substation = None if sent is None else _read_substation(sent, told, rng)
             yield Step(true[0], _read(feeder, true, told, rng), ordered, substation)
+
+
+def prove(prover: Prover, told: Assumptions, step: Step) -> Intervals:
+    return prover.prove(told.claims(step.readings, told.power, step.tap_pu, step.substation))
+
+
+def count(prover: Prover, told: Assumptions, steps: Iterable[Step]) -> np.ndarray:
+    """The port-steps; the misses among them; and those that were called inconsistent."""
+    totals = np.zeros(3, int)
+    for step in steps:
+        ends, inconsistent, _ = prove(prover, told, step)
+        missed = (step.true_pu < ends[:, 0]) | (step.true_pu > ends[:, 1])
+        totals += len(missed), missed.sum(), inconsistent.sum()
+    return totals
+
+
+@contextmanager
+def without(term: str, told: Assumptions) -> Iterator[Assumptions]:
+    """Take one of the ``TERMS`` out of the proof."""
+    read_power = Claims.read_power
+
+    def believe_powers(claims: Claims) -> tuple[np.ndarray, np.ndarray]:
+        read, outside = read_power(claims)
+        claims.bounds[~outside] = read[~outside]
+        return read, outside
+
+    patched = {
+        "false power readings": [(Claims, "read_power", believe_powers)],
+        "imaginary parts": [
+            (Phasors, "real_part", lambda _, vm, *__: vm),
+            (Phasors, "magnitude", lambda _, voltage, __: voltage[:, 0]),
+        ],
+    }
+    changes = {
+        "the last of the M liars": {"liars": max(told.liars - 1, 0)},
+        "losses": {"lossless": True},
+        "the source's band": {"source_band_pu": 0.0},
+        "the lines' tolerance": {"impedance_tolerance": 0.0},
+        "unmetered power": {"unmetered_mva": 0.0},
+        "averaging": {"averaged": False},
+    }
+    with ExitStack() as stack:
+        for patch in patched.get(term, ()):
+            stack.enter_context(mock.patch.object(*patch))
+        # A bound that differs in its last digits keeps a flawed design from being reused.
+        yield replace(told, vm_error_pu=told.vm_error_pu * (1 + 1e-12), **changes.get(term, {}))
 
 
 def _signs(rng: np.random.Generator, shape: int | tuple[int, ...]) -> np.ndarray:

@@ -12,12 +12,21 @@ from feederguard.devices.settings import CHANNELS
 from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.intervals.angles import AngleCheck
 from feederguard.intervals.assumptions import ROUNDING, Assumptions
 from feederguard.intervals.causes import advice
-from feederguard.intervals.islands import has_intervals
+from feederguard.intervals.islands import has_intervals, needs_angles
 from feederguard.intervals.prover import Prover
 
-__all__ = ["ROUNDING", "Guarantee", "advice", "has_intervals", "unmetered_budget_mva", "verdicts"]
+__all__ = [
+    "ROUNDING",
+    "Guarantee",
+    "advice",
+    "angle_check",
+    "has_intervals",
+    "unmetered_budget_mva",
+    "verdicts",
+]
 
 _VERDICTS = np.array(["undecided", "safe", "violated", "inconsistent"], object)
 
@@ -122,6 +131,20 @@ def unmetered_budget_mva(knowledge: Knowledge) -> float:
         knowledge: Gives the share, which is one of the sum of the customers' upper load bounds.
     """
     return knowledge.unmetered_share * float(np.maximum(knowledge.bounds.p_load_max_mw, 0).sum())
+
+
+def angle_check(knowledge: Knowledge) -> AngleCheck | None:
+    """A test of the assumption on angles, for a simulation that knows the truth.
+
+    Args:
+        knowledge: Gives the grid and ``angle_band_deg``.
+
+    Returns:
+        A function from the ports' true complex voltages, ``feeder.nodal.to_ports @ potentials``,
+        to the mask of those outside the band; None if no interval rests on that assumption.
+    """
+    ports = needs_angles(knowledge.feeder)
+    return AngleCheck(knowledge.feeder, ports, knowledge.angle_band_deg) if ports.any() else None
 
 
 def assumptions_of(knowledge: Knowledge) -> Assumptions:

@@ -9,13 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.compiled import kernel
-
-REORDER = {"reassoc", "contract", "nsz"}
-"""Lets a kernel reorder its sums, while infinities keep their meaning."""
+from feederguard.intervals.compiling import inner, summing
 
 
-@kernel
+@inner
 def gather(size: int, known: FloatArray, honest: FloatArray, box: FloatArray) -> bool:
     """Fill the rows of ``box`` with the first ``size`` quantities' honest middle and radius, and
     with how far the known interval goes below and above. Returns whether any does."""
@@ -27,13 +24,13 @@ def gather(size: int, known: FloatArray, honest: FloatArray, box: FloatArray) ->
     return doubted
 
 
-@kernel(fastmath=REORDER)
+@summing
 def subtract(factor: FloatArray, weight: float, matrix: FloatArray, row: int) -> None:
     for k in range(len(factor)):
         factor[k] -= weight * matrix[row, k]
 
 
-@kernel(fastmath=REORDER)
+@summing
 def ends(factor: FloatArray, box: FloatArray) -> tuple[float, float]:
     """The least and the most of ``factor @ x`` in the honest box."""
     centre = reach = 0.0
@@ -43,7 +40,7 @@ def ends(factor: FloatArray, box: FloatArray) -> tuple[float, float]:
     return centre - reach, centre + reach
 
 
-@kernel(fastmath=REORDER)
+@summing
 def add_gains(
     factor: FloatArray, sign: float, box: FloatArray, meter: IntArray, gain: FloatArray
 ) -> None:
@@ -53,7 +50,7 @@ def add_gains(
         gain[np.uint64(meter[k])] += max(signed * box[2, k], signed * box[3, k])
 
 
-@kernel
+@inner
 def list_largest(gain: FloatArray, listed: IntArray) -> None:
     """List the meters of the largest positive gains, in falling order, padded with -1."""
     last, count, least = len(listed) - 1, 0, 0.0
@@ -67,3 +64,21 @@ def list_largest(gain: FloatArray, listed: IntArray) -> None:
                 slot -= 1
             listed[slot] = m
             least = gain[listed[last]] if count > last else 0.0
+
+
+@inner
+def total(gain: FloatArray, meters: IntArray) -> float:
+    """The sum of some meters' gains; -1 is no meter."""
+    added = 0.0
+    for k in range(len(meters)):
+        added += gain[meters[k]] if meters[k] >= 0 else 0.0
+    return added
+
+
+@inner
+def lowest(values: FloatArray, count: int) -> int:
+    """Where the lowest of the first ``count`` values stands."""
+    best = 0
+    for c in range(count):
+        best = c if values[c] < values[best] else best
+    return best

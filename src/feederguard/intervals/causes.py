@@ -13,13 +13,13 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from feederguard.arrays import BoolArray, IntArray
-from feederguard.intervals.assumptions import SIDES, Claims, Enclosure, largest
+from feederguard.intervals.assumptions import SIDES, Claims, Enclosure, is_empty, largest
 
 Cause = Literal["source", "bounds", "liars", "model"]
 
 _ADVICE: dict[str, str] = {
     "source": "A source is probably outside its band, as after an unreported tap move: raise "
-    "estimation.source_band_pu, or set meters.substation.",
+    "grid.source_band_pu, or set meters.substation.",
     "bounds": "A customer's power is probably outside its bounds: widen loads.bounds.",
     "liars": "More than M meters are probably false: raise estimation.max_attacked, or "
     "meters.vm_error_pu if they are only less accurate than stated.",
@@ -84,6 +84,24 @@ def excuse(claims: Claims) -> Claims:
     high = np.fmax(claims.bounds[..., 1], claims.power[..., 1])
     bounds = np.where(at, np.stack([low, high], axis=-1), claims.bounds)
     return replace(claims, bounds=bounds, power=np.where(at, np.nan, claims.power))
+
+
+def allow_for_honest_excess(proof: Proof, claims: Claims, enclosure: Enclosure) -> Enclosure:
+    """Widen intervals that took powers outside their bounds for lies, in case those are true.
+
+    Up to M such readings contradict nothing, though a wrong bound is the commoner reason for
+    them. The guarantee does not need this; it only keeps that case from missing in silence.
+    """
+    read, outside = claims.read_power()
+    if not outside.any():
+        return enclosure
+    believed = replace(
+        claims, bounds=np.where(is_empty(read)[..., None], claims.power, claims.bounds)
+    )
+    other = proof.enclose(believed) if _is_plausible(believed, claims) else None
+    if other is None or other.exposed[outside].any():
+        return enclosure
+    return enclosure._replace(vm=np.maximum(enclosure.vm * SIDES, other.vm * SIDES) * SIDES)
 
 
 def _is_plausible(excused: Claims, claims: Claims) -> bool:

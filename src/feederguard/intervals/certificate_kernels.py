@@ -8,13 +8,15 @@ from __future__ import annotations
 import numpy as np
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.compiled import kernel
 from feederguard.intervals import boxes
+from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.tree_kernels import square, times
 
 
-@kernel
-def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray, tangent: float) -> FloatArray:
+@entry
+def bound_currents(
+    voltage: FloatArray, power: FloatArray, swing: FloatArray, tangent: float
+) -> FloatArray:
     """Bound ``conj(S / V)``. Each array is (n, 2, 2): the real and imaginary part, low and high.
 
     If ``power`` is a mean, ``swing`` (n, 2) holds the largest magnitudes of P and Q at any moment,
@@ -48,31 +50,46 @@ def bound_currents(voltage: FloatArray, power: FloatArray, swing: FloatArray, ta
     return current
 
 
-@kernel
+@entry
 def bound_sums(
     shares: FloatArray, meter: IntArray, known: FloatArray, honest: FloatArray, liars: int
 ) -> FloatArray:
     """Bound ``shares`` times the quantities: as read, but for the worst ``liars`` meters."""
     sums, box = np.empty((len(shares), 2)), np.empty((4, len(meter)))
-    gain, listed = np.empty(meter.max() + 1), np.empty(liars, np.int64)
+    gain, listed = np.empty(meter[-1] + 1), np.empty(liars, np.int64)
     doubted = boxes.gather(len(meter), known, honest, box)
     for row in range(len(shares)):
         sums[row, 0], sums[row, 1] = boxes.ends(shares[row], box)
         for end in range(2 if doubted else 0):
-            gain[:] = 0.0
-            boxes.add_gains(shares[row], 2.0 * end - 1, box, meter, gain)
-            boxes.list_largest(gain, listed)
-            for m in listed:
-                sums[row, end] += (2.0 * end - 1) * gain[m] if m >= 0 else 0.0
+            sign = 2.0 * end - 1
+            sums[row, end] += sign * _widening(shares[row], sign, box, meter, gain, listed)
     return sums
 
 
-@kernel
+@inner
+def _widening(
+    factor: FloatArray,
+    sign: float,
+    box: FloatArray,
+    meter: IntArray,
+    gain: FloatArray,
+    listed: IntArray,
+) -> float:
+    """The most that the false powers of ``len(listed)`` meters add to ``sign * factor @ x``."""
+    for m in range(len(gain)):
+        gain[m] = 0.0
+    boxes.add_gains(factor, sign, box, meter, gain)
+    boxes.list_largest(gain, listed)
+    return boxes.total(gain, listed)
+
+
+@entry
 def vote(
     matrix: FloatArray,
     known: FloatArray,
     honest: FloatArray,
     meter: IntArray,
+    meters: int,
     liars: int,
     groups: IntArray,
     first: IntArray,
@@ -85,10 +102,12 @@ def vote(
     The boxes and ``meter`` run over the columns and then the rows of ``matrix``. Certificate ``c``
     has the entries ``first[c]`` to ``first[c + 1]`` of ``rows`` and ``weights``.
     """
-    size, most = matrix.shape[1], (groups[:, 2] - groups[:, 1]).max()
+    size, most = matrix.shape[1], 1
+    for g in range(len(groups)):
+        most = max(most, groups[g, 2] - groups[g, 1])
     box, residual, base = np.empty((4, size)), np.empty((most, size)), np.empty((2, most))
     doubted = boxes.gather(size, known, honest, box)
-    gain, listed = np.empty(meter.max() + 1), np.empty(liars, np.int64)
+    gain, listed = np.empty(meters), np.empty(liars, np.int64)
     spoilable = np.empty(most, np.bool_)
     for g in range(len(groups)):
         target, start, count = groups[g, 0], groups[g, 1], groups[g, 2] - groups[g, 1]
@@ -108,14 +127,10 @@ def vote(
             at, sign, bound = size + target, 2.0 * end - 1, -np.inf
             # The liars spoil the best certificates. The first that they leave holds.
             for _ in range(liars + 1):
-                c = base[end, :count].argmin()
+                c = boxes.lowest(base[end], count)
                 value, base[end, c] = base[end, c], np.inf
                 if doubted and value < sign * known[at, end]:
-                    gain[:] = 0.0
-                    boxes.add_gains(residual[c], sign, box, meter, gain)
-                    boxes.list_largest(gain, listed)
-                    for m in listed:
-                        value += gain[m] if m >= 0 else 0.0
+                    value += _widening(residual[c], sign, box, meter, gain, listed)
                 bound = max(bound, value)
                 if not spoilable[c] or bound >= sign * known[at, end]:
                     break

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from feederguard import progress
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals import certificate_kernels as kernels
@@ -29,9 +30,6 @@ from feederguard.intervals.schedule import Schedule, Stage
 
 _MAX_ROUNDS = 40  # every round is sound; more of them only narrow the intervals
 _CLOSE_ENOUGH = 0.05, 0.03  # shares of the width, for the imaginary and the real parts
-# The states from which the pools learn: a share of the bounds, and of the meters' error bound.
-# Few customers are near their peak at one time.
-_LESSONS = (0.05, 0.0), (0.03, 0.5), (0.2, 0.5)
 _NO_SWING = np.zeros((0, 2))
 
 
@@ -145,7 +143,9 @@ class Certificates:
         if moment:
             known.current[:drawing] = meet(known.current[:drawing], moment.current[:drawing])
         if len(evidence.feeder_power):
-            sent = kernels.bound_currents(voltage[drawing:], evidence.feeder_power, _NO_SWING, tangent)
+            sent = kernels.bound_currents(
+                voltage[drawing:], evidence.feeder_power, _NO_SWING, tangent
+            )
             sent[np.isnan(evidence.feeder_power).any(axis=(1, 2))] = np.nan
             known.current[drawing:] = meet(known.current[drawing:], sent)
 
@@ -161,7 +161,8 @@ class Certificates:
         growth = design.growth(known.current, known.source)
         for patch in design.patches:
             own, rows = known.all[patch.ids], patch.matrix.shape[1]
-            model = patch.matrix, own, meet(own, honest.all[patch.ids]), patch.meter, liars
+            boxes = own, meet(own, honest.all[patch.ids])
+            model = patch.matrix, *boxes, patch.meter, patch.meter.max() + 1, liars
             if stage is Stage.VOTE:
                 groups, weights, slack = patch.ballots
                 kernels.vote(
@@ -185,7 +186,8 @@ def design_certificates(feeder: Feeder, nodes: BoolArray, assumptions: Assumptio
     # Wrong lines act much like uncertain flows, which favour near meters.
     unsure = assumptions.impedance_tolerance * largest(bounds)[..., None] * SIDES
     rng = np.random.default_rng(0)
-    for share, error in _LESSONS if assumptions.liars <= liar_sets.MOST_LIARS else ():
+    progress.stage("choosing the intervals' certificates")
+    for share, error in design.effort.lessons if assumptions.liars <= liar_sets.MOST_LIARS else ():
         power = np.clip(share * bounds.sum(axis=2), bounds[..., 0], bounds[..., 1])
         vm_pu, sent = design.response.magnitudes(power)
         vm_pu += error * assumptions.vm_error_pu * rng.uniform(-1, 1, len(vm_pu))
@@ -196,5 +198,6 @@ def design_certificates(feeder: Feeder, nodes: BoolArray, assumptions: Assumptio
             substation[:, design.response.substation_rows] = np.c_[vm_pu[design.drawing :], sent].T
         claims = assumptions.claims(readings, assumptions.power, 0.0, substation).at(design.ports)
         learner.enclose(replace(claims, power=claims.power + unsure, bounds=claims.bounds + unsure))
+    progress.stage("bounding the model's doubts")
     design.add_slacks()
     return design

@@ -9,14 +9,13 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.compiled import kernel
 from feederguard.intervals.assumptions import SIDES, Assumptions
+from feederguard.intervals.compiling import entry
 from feederguard.intervals.liar_sets import MOST_LIARS, Pool
 from feederguard.intervals.simplex import best_weights
 
 _MOST_TRUSTED = 4  # trusted meters that a certificate may use
 _DEPTH = 6  # meters in a set
-_POOL_ROWS, _POOL_ROOM = 64, (10, 12)
 _USUAL_EXCESS_PU = 2e-4  # of a magnitude over its real part
 
 
@@ -102,15 +101,15 @@ class Dealer:
             count += weights[-1].shape[0]
         return Ballots(np.vstack(groups), sparse.vstack(weights, format="csr"), np.zeros(count))
 
-    def empty_pools(self) -> tuple[Pool, Pool]:
+    def empty_pools(self, most_rows: int, room: tuple[int, int]) -> tuple[Pool, Pool]:
         """Room for certificates on the nearest rows: for the imaginary parts, and the real."""
         rows = self._rows(self._nearest)
         rows = np.take_along_axis(rows, (rows < 0).argsort(axis=1, kind="stable"), axis=1)
-        rows = np.c_[self._shared, rows[:, : min(_POOL_ROWS, (rows >= 0).sum(axis=1).max())]]
+        rows = np.c_[self._shared, rows[:, : min(most_rows, (rows >= 0).sum(axis=1).max())]]
         parts = slice(self._imaginary), slice(self._imaginary, None)
         imaginary, real = (
-            Pool.empty(self._targets[part], rows[part], room * (self._liars <= MOST_LIARS))
-            for part, room in zip(parts, _POOL_ROOM, strict=True)
+            Pool.empty(self._targets[part], rows[part], places * (self._liars <= MOST_LIARS))
+            for part, places in zip(parts, room, strict=True)
         )
         return imaginary, real
 
@@ -141,7 +140,7 @@ def _nearest(distance: FloatArray, meter: IntArray, chosen: BoolArray) -> IntArr
     return meters[by_meter.argsort(axis=1, kind="stable")]
 
 
-@kernel
+@entry
 def _solve(matrix: FloatArray, targets: IntArray, rows: IntArray, box: FloatArray) -> FloatArray:
     weights = np.zeros(rows.shape)
     for c in range(len(rows)):

@@ -6,6 +6,7 @@ The choice of certificates decides the width, never the soundness.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,21 @@ _ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's to
 _MOST_FEEDERS = 9  # substation rows that a patch uses
 _USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
 _READ_SHARE = 0.3  # of a port's bounds: what power readings leave of them, with liars about
+
+
+class Effort(NamedTuple):
+    """How much the pools may cost."""
+
+    rows: int
+    room: tuple[int, int]
+    """Certificates for each end of an imaginary and of a real part."""
+    lessons: tuple[tuple[float, float], ...]
+    """The states from which they learn: a share of the bounds, and of the meters' error bound.
+    Few customers are near their peak at one time."""
+
+
+_THOROUGH = Effort(64, (10, 12), ((0.05, 0.0), (0.03, 0.5), (0.2, 0.5)))
+_THRIFTY = Effort(24, (2, 7), ((0.2, 0.0),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +88,9 @@ class Design:
 
         power = np.r_[assumptions.power[self.ports], response.ward_power]
         usual = response.reference_pu[: self.drawing, None, None] * np.array([[1], [0]])
-        self._current = bound_currents(usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)), 1.0)
+        self._current = bound_currents(
+            usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)), 1.0
+        )
         self._most_current = np.hypot(*largest(self._current).T) + 1e-6
         self._most_source = np.full(response.source_variables, assumptions.source_band_pu + 1e-6)
         self._most_source[: len(self.set_point_pu)] += _USUAL_TAP_PU
@@ -80,7 +98,8 @@ class Design:
             response, assumptions, self._most_current, self._most_source, self.set_point_pu
         )
 
-        cuts = list(patches.cut(feeder, self.ports, 5 * assumptions.liars + 9))
+        cuts = list(patches.cut(feeder, self.ports, 3 * assumptions.liars + 7))
+        self.effort = _THOROUGH if len(cuts) == 1 else _THRIFTY
         self.patches: list[Patch] = []
         shares: list[FloatArray] = []
         for done, (core, near) in enumerate(cuts):
@@ -123,7 +142,7 @@ class Design:
         outside[:, drawing] = 0
         far, own_shares, left_out = patches.sum_far(outside, self._most_current)
         far_ids = self.sources.stop + sum(map(len, shares)) + np.arange(2 * len(own_shares))
-        shares.append(patches.as_real(patches.both_parts(own_shares)))
+        shares.append(patches.as_real(patches.both_parts(own_shares)).astype(np.float32))
 
         variables = patches.as_real(answer.current[:, drawing]), answer.source.real
         matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
@@ -147,7 +166,7 @@ class Design:
             feeders=len(feeders),
             levels=levels,
         )
-        certificates = dealer.ballots(), dealer.empty_pools()
+        certificates = dealer.ballots(), dealer.empty_pools(*self.effort[:2])
         return Patch(points, feeders, matrix, left_out.repeat(2), ids, meter, *certificates)
 
     def _feeders(self, core: IntArray) -> IntArray:

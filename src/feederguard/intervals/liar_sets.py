@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.compiled import kernel
 from feederguard.intervals import boxes
+from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.simplex import best_weights
 
 MOST_LIARS = 4
@@ -54,12 +54,13 @@ class Pool(NamedTuple):
         return sparse.csr_array((2.0 * (task % 2) - 1, at), weighted.shape) - weighted
 
 
-@kernel
+@entry
 def narrow(
     matrix: FloatArray,
     known: FloatArray,
     honest: FloatArray,
     meter: IntArray,
+    meters: int,
     liars: int,
     targets: IntArray,
     rows: IntArray,
@@ -74,13 +75,11 @@ def narrow(
     ``grow`` first adds the best certificate for the worst set, again and again, until the pool is
     full or an end can move by no more than the share ``close_enough`` of the width.
     """
-    size, room, meters = matrix.shape[1], weights.shape[1], 0
-    for k in range(len(meter)):
-        meters = max(meters, meter[k] + 1)
-    base, gain = np.empty(room), np.empty((room, meters))
-    listed, worst = np.empty((room, _LISTED), np.int64), np.empty(liars, np.int64)
-    box, factor = np.empty((len(known), 2)), np.empty(size)
-    columns = np.empty((4, size))
+    size, room = matrix.shape[1], weights.shape[1]
+    base, gain, value = np.empty(room), np.empty((room, meters)), np.empty((liars + 1, room))
+    listed, decided = np.empty((room, _LISTED), np.int64), np.empty(meters, np.int64)
+    worst, chosen = np.empty(liars, np.int64), np.empty(liars, np.int64)
+    box, columns, factor = np.empty((len(known), 2)), np.empty((4, size)), np.empty(size)
     doubted = boxes.gather(size, known, honest, columns)
     for task in range(len(counts)):
         target, own, end = targets[task // 2], rows[task // 2], task % 2
@@ -94,32 +93,18 @@ def narrow(
                 _believe(known, honest, meter, worst, box)
                 best_weights(matrix, target, sign, own, box, weights[task, c])
                 counts[task] = c + 1
-            base[c], raised = slack[task, c], gain[c]
-            for m in range(meters):
-                raised[m] = 0.0
-            for k in range(size):
-                factor[k] = sign * matrix[target, k]
-            for j in range(len(own)):
-                weight, row = weights[task, c, j], size + own[j]
-                if weight != 0:
-                    boxes.subtract(factor, weight, matrix, own[j])
-                    side = int(weight > 0)
-                    base[c] += weight * honest[row, side]
-                    raised[meter[row]] += weight * (known[row, side] - honest[row, side])
+            base[c] = slack[task, c] + _certify(
+                matrix, target, sign, own, weights[task, c], known, honest, meter, factor, gain[c]
+            )
             base[c] += boxes.ends(factor, columns)[1]
             if doubted:
-                boxes.add_gains(factor, 1.0, columns, meter, raised)
-            boxes.list_largest(raised, listed[c])
+                boxes.add_gains(factor, 1.0, columns, meter, gain[c])
+            boxes.list_largest(gain[c], listed[c])
             if c >= stored:
-                solved = base[c]
-                for k in range(liars):
-                    solved += gain[c, worst[k]] if worst[k] >= 0 else 0.0
-                reached = max(reached, solved)
+                reached = max(reached, base[c] + boxes.total(gain[c], worst))
             if c >= stored - 1:
-                margin = close_enough * (bound - floor)
-                bound = min(
-                    bound, _worst_case(base[: c + 1], gain, listed, bound, margin / 4, worst)
-                )
+                margin, state = close_enough * (bound - floor), (value, decided, chosen)
+                bound = _worst_case(base[: c + 1], gain, listed, bound, margin / 4, worst, *state)
                 if bound - reached <= margin:
                     break
         if bound < floor:
@@ -129,7 +114,36 @@ def narrow(
     return True
 
 
-@kernel
+@inner
+def _certify(
+    matrix: FloatArray,
+    target: int,
+    sign: float,
+    rows: IntArray,
+    weights: FloatArray,
+    known: FloatArray,
+    honest: FloatArray,
+    meter: IntArray,
+    factor: FloatArray,
+    gain: FloatArray,
+) -> float:
+    """Set a certificate's residual ``factor``, and its rows' ``gain``. Returns their base."""
+    base = 0.0
+    for m in range(len(gain)):
+        gain[m] = 0.0
+    for k in range(len(factor)):
+        factor[k] = sign * matrix[target, k]
+    for j in range(len(rows)):
+        weight, at = weights[j], len(factor) + rows[j]
+        if weight != 0:
+            boxes.subtract(factor, weight, matrix, rows[j])
+            end = 1 if weight > 0 else 0
+            base += weight * honest[at, end]
+            gain[meter[at]] += weight * (known[at, end] - honest[at, end])
+    return base
+
+
+@inner
 def _believe(
     known: FloatArray, honest: FloatArray, meter: IntArray, lying: IntArray, box: FloatArray
 ) -> None:
@@ -142,7 +156,7 @@ def _believe(
             box[k, end] = known[k, end] if lies else honest[k, end]
 
 
-@kernel
+@inner
 def _worst_case(
     base: FloatArray,
     gain: FloatArray,
@@ -150,32 +164,35 @@ def _worst_case(
     enough: float,
     margin: float,
     worst: IntArray,
+    value: FloatArray,
+    decided: IntArray,
+    chosen: IntArray,
 ) -> float:
-    """An upper bound on the most, over all sets of ``len(worst)`` liars, of the lowest bound.
+    """Bound the most, over all sets of ``len(worst)`` liars, of the lowest bound; or ``enough``.
 
-    Branch and bound: the meter with the largest gain in the deciding certificate lies, or it does
-    not. ``worst`` is set to the worst set found. The search ends early on reaching ``enough``.
+    Branch and bound: a meter with a large gain lies, or it does not. ``worst`` is set to the worst
+    set found. The last three are room for the certificates' values at each depth, the depth at
+    which each meter was decided or -1, and the meters that lie.
     """
     count, liars = len(base), len(worst)
-    value, chosen = np.empty((liars + 1, count)), np.empty(liars + 1, np.int64)
-    # The depth at which each meter was decided, or -1 while it is open.
-    decided = np.full(gain.shape[1], -1)
+    for m in range(len(decided)):
+        decided[m] = -1
     for c in range(count):
         value[0, c] = base[c]
-    found, bound, depth, branches = -np.inf, -np.inf, 0, 0
+    found, bound, depth, branches = -np.inf, -np.inf, np.int64(0), 0
     while depth >= 0:
-        lowest = np.inf
-        for c in range(count):
-            lowest = min(lowest, value[depth, c])
+        lowest = value[depth, boxes.lowest(value[depth], count)]
         if lowest > found:
             found = lowest
             for k in range(liars):
                 worst[k] = chosen[k] if k < depth else -1
             if found >= enough:
-                return np.inf
+                return enough
         upper, pick = lowest, -1
         if depth < liars:
-            upper, pick = _judge(value[depth], gain, listed, decided, liars - depth, found + margin)
+            upper, pick = _judge(
+                value[depth][:count], gain, listed, decided, liars - depth, found + margin
+            )
         if pick >= 0 and upper > found + margin and branches < _MOST_BRANCHES:
             branches, chosen[depth], decided[pick] = branches + 1, pick, depth
             for c in range(count):
@@ -186,10 +203,10 @@ def _worst_case(
         for m in range(len(decided) if depth < liars else 0):
             decided[m] = -1 if decided[m] == depth else decided[m]
         depth -= 1
-    return bound
+    return min(bound, enough)
 
 
-@kernel
+@inner
 def _judge(
     value: FloatArray, gain: FloatArray, listed: IntArray, decided: IntArray, more: int, beat: float
 ) -> tuple[float, int]:

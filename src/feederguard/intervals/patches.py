@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse.csgraph import depth_first_order
 
 from feederguard.arrays import ComplexArray, FloatArray, IntArray
@@ -18,7 +19,7 @@ from feederguard.network.distances import Distances
 
 _ONE_PATCH = 160  # ports
 _CORE = 48  # ports whose voltages a patch bounds
-_MOST_FAR, _NEGLIGIBLE_PU = 30, 2e-5
+_MOST_FAR, _NEGLIGIBLE_PU = 80, 5e-4
 
 
 def cut(feeder: Feeder, ports: IntArray, neighbours: int) -> Iterator[tuple[IntArray, IntArray]]:
@@ -46,14 +47,15 @@ def sum_far(
     Returns the columns, the shares, and the most that the remainder adds to each row while the
     currents' magnitudes are at most ``current``.
     """
-    rest, chosen = coefficients.copy(), []
-    while len(chosen) < _MOST_FAR and (abs(rest) @ current).max() > _NEGLIGIBLE_PU:
-        norms = np.linalg.norm(rest, axis=0)
-        chosen.append(int(norms.argmax()))
-        direction = rest[:, chosen[-1]] / norms[chosen[-1]]
-        rest -= np.outer(direction, direction.conj() @ rest)
-    columns = coefficients[:, chosen]
-    shares = np.linalg.pinv(columns) @ coefficients
+    if not coefficients.any():
+        return coefficients[:, :0], coefficients[:0], np.zeros(len(coefficients))
+    triangle, order = linalg.qr(coefficients, mode="r", pivoting=True, check_finite=False)
+    # After k columns, what is left of each other column is as long as its entries from row k on.
+    left = np.sqrt(np.cumsum(abs(triangle[::-1]) ** 2, axis=0)[::-1]) @ current[order]
+    rank = min(np.count_nonzero(left > _NEGLIGIBLE_PU), _MOST_FAR)
+    columns, shares = coefficients[:, order[:rank]], np.empty((rank, len(order)), complex)
+    shares[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
+    shares = shares.astype(np.complex64).astype(complex)  # as they will be stored
     return columns, shares, abs(coefficients - columns @ shares) @ current
 
 

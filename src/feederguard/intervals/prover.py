@@ -11,7 +11,7 @@ import numpy as np
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
-from feederguard.intervals.causes import diagnose, excuse
+from feederguard.intervals.causes import allow_for_honest_excess, diagnose, excuse
 from feederguard.intervals.islands import Island, find_islands
 
 
@@ -74,6 +74,8 @@ class Prover:
         exposed = np.zeros(size, bool)
         found = [island.enclose(claims.at(island.ports)) for island in islands]
         for island, enclosure in zip(islands, found, strict=True):
+            if enclosure and enclosure.exposed.any():
+                enclosure = allow_for_honest_excess(island, claims.at(island.ports), enclosure)
             if enclosure:
                 result.vm_pu[island.ports], exposed[island.ports] = enclosure
         too_many = len(islands) > 1 and self._count(exposed) > claims.liars

@@ -9,26 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from feederguard.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.errors import PowerFlowError
 from feederguard.grid.feeder import Feeder
-from feederguard.grid.powerflow import power_flow
+from feederguard.intervals.angles import reference_potentials
 from feederguard.network.ports import voltage_between
 
 _NEUTRAL = 4
 _LIVE_PU = 0.7  # a busbar's phase that is lower in the reference state is not in operation
-
-
-def reference_potentials(feeder: Feeder) -> ComplexArray:
-    """The state whose angles are the reference: half of the grid's own powers.
-
-    It lies midway between no load and the nominal one. If it has no solution, no load serves.
-    """
-    own = feeder.elements
-    p_mw, q_mvar = (np.bincount(own["customer"], own[c], feeder.size) for c in ("p_mw", "q_mvar"))
-    try:
-        return np.array(power_flow(feeder, "nodal").solve(p_mw / 2, q_mvar / 2).potentials)
-    except PowerFlowError:
-        return feeder.nodal.potentials(feeder.network.slack_vm_pu)
 
 
 class Answer(NamedTuple):
@@ -102,7 +88,7 @@ class Response:
         return self._by_source.shape[1]
 
     def magnitudes(self, power: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Roughly, each point's voltage and each substation row's P and Q at the ports' ``power``."""
+        """Roughly, the points' voltages and substation rows' P and Q at the ports' ``power``."""
         feeder, nodal = self._feeder, self._feeder.nodal
         drawn = np.r_[power, self.ward_power[..., 0]] @ [1, -1j] / self.reference_pu[: self.drawing]
         potentials = nodal.potentials(feeder.network.slack_vm_pu, (drawn @ self._drawn)[nodal.free])

@@ -10,13 +10,14 @@ from __future__ import annotations
 import numpy as np
 
 from feederguard.arrays import FloatArray, IntArray
-from feederguard.compiled import kernel
+from feederguard.intervals.boxes import subtract
+from feederguard.intervals.compiling import entry, inner, summing
 
 _SLACK = 1e-6  # a variable may leave its range by this share of it
-_SMALLEST_PIVOT = 1e-9
+_SMALLEST_PIVOT, _LARGEST_WEIGHT = 1e-9, 1e7
 
 
-@kernel(fastmath=True, error_model="numpy")
+@entry
 def best_weights(
     matrix: FloatArray,
     target: int,
@@ -27,33 +28,26 @@ def best_weights(
 ) -> None:
     """Set the ``weights`` on ``rows`` for the lowest upper bound on ``sign * matrix[target] @ x``.
 
-    A row of -1 is no row. ``box`` bounds the entries of ``x``, and after them each entry of ``matrix @ x``. The weights
-    are the multipliers of maximising over that set, found by the dual simplex method with bound
-    flipping, on variables scaled to [-1, 1]. If the set is empty, they prove it.
+    A row of -1 is no row. ``box`` bounds the entries of ``x``, and after them each entry of
+    ``matrix @ x``. The weights are the multipliers of maximising over that set, found by the dual
+    simplex method with bound flipping, on variables scaled to [-1, 1]. If the set is empty, they
+    prove it.
     """
-    count, size, used = 0, matrix.shape[1], np.empty(len(rows), np.int64)
+    size, count = matrix.shape[1], 0
+    # Each column's variable and then each row's: an index of ``rows``, or -1 for an entry of x.
+    holder, slots = np.empty(size + len(rows), np.int64), np.empty(size, np.int64)
     for j in range(len(rows)):
-        weights[j], used[count] = 0.0, j
+        weights[j], holder[size + count] = 0.0, j
         count += rows[j] >= 0
     # The last row is the objective, and the last column holds each row's constant.
-    table, corner = np.zeros((count + 1, size + 1)), np.ones(size + 1)
-    radius, middle = np.empty(size + count), np.empty(size + count)
-    free, basic = np.empty(size, np.int64), np.empty(count, np.int64)
-    for k in range(size + count):
-        at = k if k < size else size + rows[used[k - size]]
-        radius[k] = max((box[at, 1] - box[at, 0]) / 2, 1e-12)
-        middle[k] = (box[at, 1] + box[at, 0]) / 2
+    table, corner, ratio = np.empty((count + 1, size + 1)), np.empty(size + 1), np.empty(size)
+    for j in range(count + 1):
+        row = rows[holder[size + j]] if j < count else target
+        scale = 1 / _radius(box, size + row) if j < count else sign
+        _fill(table[j], matrix[row], scale, box, (box[size + row, 0] + box[size + row, 1]) / 2)
     for k in range(size):
-        free[k], table[count, k] = k, sign * matrix[target, k] * radius[k]
-        corner[k] = 1.0 if table[count, k] >= 0 else -1.0
-    for j in range(count):
-        row, scale, constant = matrix[rows[used[j]]], 1 / radius[size + j], -middle[size + j]
-        for k in range(size):
-            table[j, k] = row[k] * radius[k] * scale
-            constant += row[k] * middle[k]
-        basic[j], table[j, size] = size + j, constant * scale
-
-    ratio, slots = np.empty(size), np.empty(size, np.int64)
+        holder[k], corner[k] = -1, 1.0 if table[count, k] >= 0 else -1.0
+    corner[size] = 1.0
     for _ in range(3 * count + 8):
         p, value = _most_violated(table, corner)
         if p < 0:
@@ -61,19 +55,41 @@ def best_weights(
         side = 1.0 if value > 0 else -1.0
         q, step = _ratio_test(table, p, side, abs(value) - 1, corner, ratio, slots)
         if q < 0:
-            for k in range(size):
-                table[count, k] -= side * step * table[p, k]
-            if basic[p] >= size:
-                weights[used[basic[p] - size]] = side * step / radius[basic[p]]
+            subtract(table[count], side * step, table, p)
+            _weigh(weights, holder[size + p], side * step, rows, box, size)
             break
         _pivot(table, p, q)
-        corner[q], free[q], basic[p] = side, basic[p], free[q]
+        corner[q], holder[q], holder[size + p] = side, holder[size + p], holder[q]
     for k in range(size):
-        if free[k] >= size:
-            weights[used[free[k] - size]] = table[count, k] / radius[free[k]]
+        _weigh(weights, holder[k], table[count, k], rows, box, size)
 
 
-@kernel(fastmath=True, error_model="numpy")
+@inner
+def _radius(box: FloatArray, k: int) -> float:
+    return (box[k, 1] - box[k, 0]) / 2 + 1e-12
+
+
+@summing
+def _fill(
+    scaled: FloatArray, row: FloatArray, scale: float, box: FloatArray, middle: float
+) -> None:
+    constant = -middle
+    for k in range(len(row)):
+        scaled[k] = row[k] * (box[k, 1] - box[k, 0]) / 2 * scale
+        constant += row[k] * (box[k, 1] + box[k, 0]) / 2
+    scaled[len(row)] = constant * scale
+
+
+@inner
+def _weigh(
+    weights: FloatArray, j: int, cost: float, rows: IntArray, box: FloatArray, size: int
+) -> None:
+    if j >= 0:
+        weight = cost / _radius(box, size + rows[j])
+        weights[j] = weight if abs(weight) < _LARGEST_WEIGHT else 0.0
+
+
+@summing
 def _most_violated(table: FloatArray, corner: FloatArray) -> tuple[int, float]:
     """The basic variable that is farthest outside its range, and its value; -1 if none is."""
     worst, worst_value, most = -1, 0.0, 0.0
@@ -88,7 +104,7 @@ def _most_violated(table: FloatArray, corner: FloatArray) -> tuple[int, float]:
     return worst, worst_value
 
 
-@kernel(fastmath=True, error_model="numpy")
+@summing
 def _ratio_test(
     table: FloatArray,
     p: int,
@@ -130,7 +146,7 @@ def _ratio_test(
     return -1, step + min(1 / excess, 100.0)
 
 
-@kernel(fastmath=True, error_model="numpy")
+@summing
 def _pivot(table: FloatArray, p: int, q: int) -> None:
     row, inverse = table[p], 1 / table[p, q]
     for k in range(len(row)):
@@ -139,7 +155,5 @@ def _pivot(table: FloatArray, p: int, q: int) -> None:
     for j in range(len(table)):
         factor = table[j, q]
         if j != p and factor != 0:
-            other = table[j]
-            other[q] = 0.0
-            for k in range(len(row)):
-                other[k] += factor * row[k]
+            table[j, q] = 0.0
+            subtract(table[j], -factor, table, p)

@@ -5,22 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.compiled import kernel
+from feederguard.intervals.compiling import entry, inner
 
 
-@kernel
+@inner
 def times(a_low: float, a_high: float, low: float, high: float) -> tuple[float, float]:
     a, b, c, d = a_low * low, a_low * high, a_high * low, a_high * high
     return min(min(a, b), min(c, d)), max(max(a, b), max(c, d))
 
 
-@kernel
+@inner
 def square(low: float, high: float) -> tuple[float, float]:
     least, most = max(max(low, -high), 0.0), max(-low, high)
     return least * least, most * most
 
 
-@kernel
+@entry
 def subtree_sums(
     parent: IntArray,
     position: IntArray,
@@ -51,7 +51,7 @@ def subtree_sums(
     return total
 
 
-@kernel
+@entry
 def drops(
     parent: IntArray,
     impedance: FloatArray,
@@ -105,7 +105,7 @@ def drops(
     return drop, rest, beyond
 
 
-@kernel
+@inner
 def _merge(
     values: FloatArray, owners: IntArray, into: int, other: int, added: float, first: int, stop: int
 ) -> None:
@@ -127,7 +127,7 @@ def _merge(
         values[into, slot], owners[into, slot] = value, owner
 
 
-@kernel
+@entry
 def vote(
     parent: IntArray,
     stop: IntArray,
@@ -172,7 +172,7 @@ def vote(
     return gain
 
 
-@kernel
+@inner
 def _propagate(parent: IntArray, drop: FloatArray, end: int, known: FloatArray) -> None:
     """Lower signed ends by ``level[parent] - level = drop``, inwards and then outwards."""
     sign = 2.0 * end - 1

@@ -70,5 +70,5 @@ class TreeSearch:
         rows = slice(self._matrix.shape[1], self._matrix.shape[1] + size)
         honest[: 2 * size], honest[rows] = read.reshape(-1, 2), meet(own, claim)
         pool = liar_sets.Pool.empty(np.arange(size), self._rows, _PROGRAMMES)
-        model = self._matrix, known, honest, self._meter, int(liars)
+        model = self._matrix, known, honest, self._meter, size + 1, int(liars)
         return known[rows] if liar_sets.narrow(*model, *pool, _CLOSE_ENOUGH, True) else None

@@ -1,0 +1,203 @@
+"""Verdicts, causes and declared doubts, as a user meets them."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pytest
+from circuits import four_wire
+from helpers import ALL_CHANNELS, parts, runpp
+
+from feederguard.errors import FeederguardWarning
+from feederguard.estimators import Estimate, Readings
+from feederguard.estimators.guarantee import Guarantee, advice, angle_check, verdicts
+from feederguard.grid import power_flow
+from feederguard.intervals import islands
+from feederguard.readers.line import line_net
+from feederguard.study.scenario import Scenario
+
+NO_INVERTERS = {"at": "none"}
+
+
+def told(grid, channels=ALL_CHANNELS, liars=1, meters=None, **estimation):
+    tables = {"meters": {"channels": channels, **(meters or {})}, "inverters": NO_INVERTERS}
+    return parts(grid, estimation={"max_attacked": liars, **estimation}, **tables).knowledge()
+
+
+def state(knowledge, tap_pu=0.0, extra_mw=0.0, feeder=None):
+    """Exact readings in the middle of the bounds, and the flow."""
+    bounds, feeder = knowledge.bounds, feeder or knowledge.feeder
+    p_mw = (bounds.p_min_mw + bounds.p_max_mw) / 2 + extra_mw
+    q_mvar = (bounds.q_min_mvar + bounds.q_max_mvar) / 2
+    flow = power_flow(feeder).solve(p_mw, q_mvar, feeder.network.slack_vm_pu + tap_pu)
+    return np.array([flow.vm_pu, flow.power.real, flow.power.imag]), flow
+
+
+def apply(knowledge, values, substation=None):
+    commands = knowledge.inverters.default_commands()
+    return Guarantee(knowledge).apply(Readings(0, *values, commands, substation), Estimate())
+
+
+def holds(estimate, true_pu):
+    return ((estimate.vm_low_pu <= true_pu) & (true_pu <= estimate.vm_high_pu)).tolist()
+
+
+@pytest.fixture(scope="module")
+def two_islands():
+    """Five customers on a ring, and five on a line."""
+    net = pp.toolbox.merge_nets(
+        line_net(5), line_net(5), validate=False, net2_reindex_log_level=None
+    )
+    pp.create_line(net, 1, 5, 0.2, "NAYY 4x150 SE")
+    return told(net)
+
+
+@pytest.mark.parametrize("island", [0, 1])
+def test_a_source_outside_its_band_voids_its_own_island(two_islands, island):
+    values, _ = state(two_islands, tap_pu=0.04 * (np.arange(2) == island))
+    estimate, inside = apply(two_islands, values), np.arange(10) // 5 == island
+    assert estimate.inconsistent
+    assert estimate.cause.tolist() == ["source" if here else None for here in inside]
+    assert holds(estimate, values[0]) == (~inside).tolist()
+    assert verdicts(estimate, 0.8, 1.2) == np.where(inside, "inconsistent", "safe").tolist()
+
+
+@pytest.mark.parametrize("customers", [[1, 3], [6, 8]])
+def test_powers_outside_their_bounds_void_those_customers(two_islands, customers):
+    outside = np.isin(np.arange(10), customers)
+    values, _ = state(two_islands, extra_mw=outside * 2 * two_islands.bounds.p_max_mw.max())
+    estimate = apply(two_islands, values)
+    assert estimate.cause.tolist() == ["bounds" if here else None for here in outside]
+    assert holds(estimate, values[0]) == (~outside).tolist()
+
+
+def test_one_true_power_outside_its_bounds_causes_no_miss(two_islands):
+    """It could be the one liar, so nothing is inconsistent."""
+    extra_mw = (np.arange(10) == 1) * 2 * two_islands.bounds.p_max_mw.max()
+    values, _ = state(two_islands, extra_mw=extra_mw)
+    assert all(holds(apply(two_islands, values), values[0]))
+
+
+@pytest.mark.parametrize("lie", [0.2, np.inf])
+@pytest.mark.parametrize("liars", [[0, 2], [6, 8], [1, 8]])
+def test_more_than_m_liars_void_everything(two_islands, liars, lie):
+    values, _ = state(two_islands)
+    values[0, liars] += lie
+    estimate = apply(two_islands, values)
+    assert estimate.cause.tolist() == ["liars"] * 10
+    assert np.isnan(estimate.vm_low_pu).all()
+
+
+def test_a_three_phase_liar_counts_once(tmp_path):
+    knowledge = told(str(four_wire(tmp_path / "street.dss", 0, 9)))
+    values, _ = state(knowledge)
+    true_pu = values[0].copy()
+    values[:, knowledge.feeder.buses == "house2"] += 0.3
+    assert all(holds(apply(knowledge, values), true_pu))
+    values[0, knowledge.feeder.buses == "house5"] += 0.3
+    assert set(apply(knowledge, values).cause) == {"liars"}
+
+
+@pytest.fixture(scope="module")
+def two_feeders():
+    """Two lines of four customers from one busbar, with an open tie between their ends."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 9, 0.4)
+    pp.create_ext_grid(net, buses[0])
+    starts, ends = [0, 1, 2, 3, 0, 5, 6, 7, 4], [*range(1, 9), 8]
+    pp.create_lines(net, starts, ends, 0.1, "NAYY 4x50 SE", in_service=[True] * 8 + [False])
+    pp.create_loads(net, buses[1:], 0.012, 0.003)
+    return net
+
+
+def test_a_wrong_model_voids_the_feeder_in_which_it_shows(two_feeders):
+    knowledge = told(two_feeders, meters={"vm_error_pu": 0.0005})
+    longer = knowledge.feeder.with_line_factors(np.r_[1, 1.9, 1.9, 1.9, np.ones(4)])
+    values, _ = state(knowledge, feeder=longer)
+    estimate = apply(replace(knowledge, max_attacked=0), values)
+    assert estimate.cause.tolist() == ["model"] * 4 + [None] * 4
+    assert all(holds(estimate, values[0])[4:])
+
+
+def test_a_doubtful_switch_gives_intervals_for_either_state(two_feeders):
+    knowledge = told(two_feeders, meters={"vm_error_pu": 0.0005})
+    moved = knowledge.feeder.switched(["line 5"], ["line 8"])
+    assert apply(knowledge, state(knowledge, feeder=moved)[0]).inconsistent
+    for true in (knowledge.feeder, moved):
+        values, _ = state(knowledge, feeder=true)
+        assert all(holds(apply(replace(knowledge, alternatives=(moved,)), values), values[0]))
+
+
+def test_late_meters_count_as_liars(two_feeders):
+    knowledge = told(two_feeders, liars=0)
+    values, earlier = state(knowledge)[0], state(knowledge, tap_pu=0.009)[0]
+    mixed = np.where(np.arange(8) == 3, earlier, values)
+    assert not all(holds(apply(knowledge, mixed), values[0]))
+    assert all(holds(apply(replace(knowledge, late_meters=1), mixed), values[0]))
+
+
+@pytest.mark.parametrize("meshed", [False, True])
+def test_with_a_substation_meter_a_tap_needs_no_band(two_feeders, meshed):
+    net = copy.deepcopy(two_feeders)
+    net.line.loc[8, "in_service"] = meshed
+    plain, knowledge = (told(net, ["vm_pu"], 3, {"substation": on}) for on in (False, True))
+    values, flow = state(knowledge, tap_pu=0.025)
+    substation = knowledge.feeder.substations.measure(flow.potentials)
+    estimate = apply(knowledge, values, substation)
+    assert all(holds(estimate, values[0]))
+    assert all(holds(apply(knowledge, values, substation * np.nan), values[0]))
+    without = apply(plain, state(plain)[0])
+    widths = [np.median(e.vm_high_pu - e.vm_low_pu) for e in (estimate, without)]
+    assert widths[0] < 0.8 * widths[1]
+
+
+def test_a_generator_that_holds_its_voltage_leaves_no_interval():
+    net = line_net(4)
+    pp.create_gen(net, 2, 0.001, vm_pu=1.0)
+    knowledge = told(net)
+    true_pu = runpp(net).res_bus.vm_pu[knowledge.feeder.buses].to_numpy()
+    with pytest.warns(FeederguardWarning, match="4 of 4 customers get no guaranteed.*gen 0"):
+        estimate = apply(knowledge, [true_pu, true_pu * np.nan, true_pu * np.nan])
+    assert verdicts(estimate, 0.9, 1.1) == ["undecided"] * 4
+
+
+def test_a_design_is_reused(two_islands, monkeypatch):
+    Guarantee(two_islands)
+    monkeypatch.setattr(islands, "design_certificates", None)
+    assert Guarantee(replace(two_islands, step_s=1.0)).covered.all()
+    with pytest.raises(TypeError):
+        Guarantee(replace(two_islands, source_band_pu=0.02))
+
+
+def test_only_certificates_need_the_band_of_angles(two_islands, two_feeders):
+    assert angle_check(told(two_feeders)) is None
+    voltage = two_islands.feeder.nodal.to_ports @ state(two_islands)[1].potentials
+    check = angle_check(two_islands)
+    assert not check(voltage).any()
+    assert check(voltage * np.exp(0.3j)).tolist() == [True] * 5 + [False] * 5
+
+
+def test_the_estimate_is_clipped_unless_it_is_told_not_to(two_islands):
+    guarantee, far_off = Guarantee(two_islands), Estimate(np.full(10, 1.4))
+    step = Readings(0, *state(two_islands)[0], two_islands.inverters.default_commands())
+    clipped = guarantee.apply(step, far_off)
+    np.testing.assert_array_equal(clipped.vm_pu, clipped.vm_high_pu)
+    assert (guarantee.apply(step, far_off, clip=False).vm_pu == 1.4).all()
+
+
+def test_verdicts():
+    low = np.array([0.9, 0.89, 1.09, 1.101, 0.8, 0.8, np.nan])
+    high = np.array([1.1, 0.95, 1.11, 1.2, 0.899, 1.2, np.nan])
+    expected = ["safe", "undecided", "undecided", "violated", "violated", "undecided", "undecided"]
+    assert verdicts(Estimate(low, None, low, high), 0.9, 1.1) == expected
+    assert verdicts(Estimate(low), 0.9, 1.1) == [None] * 7
+    assert verdicts(Estimate(low, inconsistent=True), 0.9, 1.1) == ["inconsistent"] * 7
+
+
+@pytest.mark.parametrize("cause", ["source", "bounds", "liars", "model"])
+def test_advice_names_keys_that_exist(cause):
+    keys = [word.strip(".,:") for word in advice(cause).split() if "." in word.strip(".")]
+    assert keys
+    for table, name in (key.split(".") for key in keys):
+        assert name in Scenario.model_fields[table].annotation.model_fields
