@@ -15,6 +15,8 @@ from feederguard.devices.response import Response
 from feederguard.devices.settings import InverterSettings
 
 _SUBSTEP_OF_FASTEST = 0.2  # a substep's share of the closed loop's shortest time constant
+# A steeper curve acts as a relay, and chatters by a thousandth of its range at such substeps.
+_HIGHEST_GAIN = 200.0
 _STEEPEST_YIELD = 3.0  # MW per Mvar; the circle is steeper only within 5% of its top
 _WELL_DAMPED_RAD = 1.0  # a held voltage is stable for modes within 60 degrees of the real axis
 _CACHED_LIMITS = 16
@@ -36,7 +38,7 @@ class LoopLimits:
     """The worst that the loop can do, with every inverter on the steepest part of its curve.
 
     Attributes:
-        rate_per_s: No mode is faster.
+        rate_per_s: The speed of the fastest mode.
         calm_step_s: Up to this step, a voltage that is held makes no inverter overshoot.
         critical_delay_s: From this delay on, the loop can oscillate.
     """
@@ -89,7 +91,7 @@ class Stability:
         if settings.volt_watt:
             slopes = np.outer([1, 0], self._rating_mva / np.ptp(settings.volt_watt_pu))
             loops.append((self._coupling.gains(slopes), settings.volt_watt_tau_s))
-        rate_per_s = float(sum((1 + abs(gains).max()) / lag_s for gains, lag_s in loops))
+        rate_per_s = sum((1 + min(abs(g).max(), _HIGHEST_GAIN)) / lag_s for g, lag_s in loops)
         damped = all(abs(np.angle(1 + gains)).max() < _WELL_DAMPED_RAD for gains, _ in loops)
         calm_step_s = 0.0
         if damped and not settings.delay_s:  # where (1 - exp(-step / τ)) τ rate is 1
