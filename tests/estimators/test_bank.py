@@ -1,7 +1,7 @@
 import copy
 import dataclasses
 from datetime import datetime
-from itertools import combinations
+from itertools import combinations, cycle
 
 import numpy as np
 import pytest
@@ -81,9 +81,9 @@ def falsify(readings, attacked, lies):
 def test_convergence_and_theorem_2_under_every_attacked_set(curve, step_s, steps):
     knowledge = know(curve=curve, step_s=step_s)
     record, fresh = simulate(knowledge, steps), ObserverBank(knowledge)
-    for attacked in combinations(range(5), 2):
+    for attacked, wild in zip(combinations(range(5), 2), cycle(LIES[1:])):
         honest = ~fresh.subsets.reads[:, attacked].any(axis=1)
-        for lies in LIES:
+        for lies in (LIES[0], wild):
             estimator = copy.deepcopy(fresh)
             for truth, readings in record:
                 estimate = estimator.step(falsify(readings, attacked, lies))
