@@ -12,7 +12,7 @@ from helpers import ALL_CHANNELS, parts, runpp
 from feederguard.errors import FeederguardWarning
 from feederguard.estimators import Estimate, Readings
 from feederguard.estimators.guarantee import Guarantee, advice, angle_check, verdicts
-from feederguard.grid import power_flow
+from feederguard.grid import Feeder, power_flow
 from feederguard.intervals import islands
 from feederguard.readers.line import line_net
 from feederguard.study.scenario import Scenario
@@ -201,3 +201,20 @@ def test_advice_names_keys_that_exist(cause):
     assert keys
     for table, name in (key.split(".") for key in keys):
         assert name in Scenario.model_fields[table].annotation.model_fields
+
+
+def test_a_metered_busbar_needs_nothing_from_its_transformers_tap():
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 20))
+    for _ in range(2):
+        buses = pp.create_buses(net, 4, 0.4)
+        pp.create_transformer(net, 0, buses[0], "0.4 MVA 20/0.4 kV")
+        pp.create_lines(net, buses[:-1], buses[1:], 0.05, "NAYY 4x150 SE")
+        pp.create_loads(net, buses[1:], 0.01, 0.003)
+    knowledge = told(net, meters={"substation": True})
+    net.trafo.loc[0, "tap_pos"] = 2
+    moved = Feeder.from_net(net)
+    values, flow = state(knowledge, feeder=moved)
+    assert values[0, 3] - values[0, 0] > 0.04
+    estimate = apply(knowledge, values, moved.substations.measure(flow.potentials))
+    assert all(holds(estimate, values[0]))

@@ -51,10 +51,6 @@ class Tree:
     """Of the root, or None if that is no source."""
     heads: Heads | None
 
-    def other_power(self, unmetered_mva: float) -> FloatArray:
-        """(n, 2, 2): the P and Q in each subtree that are no port's, shunt's or loss."""
-        return self.ward[:, :, None] + unmetered_mva * SIDES
-
 
 class Trees:
     """Cuts trees out of a feeder's forest."""

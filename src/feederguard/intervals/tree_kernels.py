@@ -58,13 +58,14 @@ def drops(
     shunt: FloatArray,
     power: FloatArray,
     squared: FloatArray,
+    unmetered: float,
     lossless: bool,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Bound the fall in squared voltage over each branch.
 
     ``impedance`` (r, x) and ``power`` (P, Q consumed in the subtree) have the shape (n, 2, 2), and
-    ``shunt`` holds (g, -b). Returns the fall; the part of it that losses and shunts cause; and
-    the P and Q that they add to ``power`` at the branch's near end.
+    ``shunt`` holds (g, -b). Returns the fall; the part of it that losses, shunts and the
+    ``unmetered`` apparent power cause; and the P and Q that the first two add to ``power`` at the branch's near end.
     """
     size = len(parent)
     drop, rest, beyond = np.zeros((size, 2)), np.zeros((size, 2)), np.zeros((size, 2, 2))
@@ -89,12 +90,14 @@ def drops(
             z_low, z_high = z_low + low, z_high + high
         up, current_low, current_high = parent[i], 0.0, 0.0
         if not lossless:
+            flow_low = max(flow_low**0.5 - unmetered, 0.0) ** 2
+            flow_high = (flow_high**0.5 + unmetered) ** 2
             # |z I| cannot exceed the sum of the two voltages, which keeps wild bounds finite.
             across = 2 * (squared[i, 1] + squared[up, 1])
             current_high = min(flow_high / squared[i, 0], across / max(z_low, 1e-30))
             current_low = min(flow_low / squared[i, 1], current_high)
-        rest[i, 0] += z_low * current_low
-        rest[i, 1] += z_high * current_high
+        rest[i, 0] += z_low * current_low - 2 * z_high**0.5 * unmetered
+        rest[i, 1] += z_high * current_high + 2 * z_high**0.5 * unmetered
         for k in range(2):
             drop[i, k] += rest[i, k]
             low, high = times(impedance[i, k, 0], impedance[i, k, 1], current_low, current_high)

@@ -28,14 +28,14 @@ class TreeSearch:
         groups, group_of = np.unique(beyond, axis=0, return_inverse=True)
         self._grouping = 1.0 * (np.arange(len(groups))[:, None] == group_of.ravel())
         centre = tree.impedance.mean(axis=2)
-        other = tree.other_power(assumptions.unmetered_mva)
+        other = tree.ward[:, :, None]
         self._radius = tree.impedance[..., 1] - centre
-        self._fixed = 2 * np.sort(centre[:, :, None] * other, axis=2).sum(axis=1)
+        self._fixed = 2 * (centre[:, :, None] * other).sum(axis=1)
         by_power = -2 * np.einsum("bi,bk,bj->ijk", beyond, centre, beyond).reshape(size, -1)
         voltages = np.c_[by_power, -1.0 * groups.T, np.ones(size)]
         # The substation meter bounds the sums of P and Q over each outgoing feeder.
         self._lines = tree.heads.lines if tree.heads else branches[:0]
-        self._other = other[self._lines, :, ::-1]
+        self._other = other[self._lines]
         sums = np.zeros((2 * len(self._lines), voltages.shape[1]))
         sums[:, : 2 * size] = np.kron(beyond[self._lines], np.eye(2))
         self._matrix = np.ascontiguousarray(np.r_[voltages, sums])
