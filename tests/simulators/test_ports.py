@@ -83,6 +83,14 @@ def test_the_substation_meter_reads_what_pandapower_sends_into_the_line(rig):
     assert (np.ptp(errors, axis=0) > 0.9 * bound).all()
 
 
+def test_the_angles_are_those_of_pandapower(rig):
+    source = "pandapower:create_cigre_network_lv"
+    grid = rig.start("FeederSim").Grid(source=source)
+    rig.record(grid, "Va[deg]")
+    expected = runpp(load_feeder(source).net).res_bus.va_degree[grid.extra_info["buses"]]
+    np.testing.assert_allclose(rig.run(1)["Va[deg]"][0], expected, atol=1e-6)
+
+
 def test_a_substation_meter_that_is_not_wired_is_refused(rig):
     estimator = rig.start("EstimatorSim").Estimator(**LINE, method="raw", substation=True)
     rig.feed([1.0] * 5, estimator, "Vm_rep[pu]")

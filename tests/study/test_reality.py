@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from circuits import four_wire
 from helpers import ALL_CHANNELS, runpp
 
 import feederguard
@@ -156,6 +157,13 @@ def test_a_condition_breaks_its_assumption_until_it_is_declared(condition, assum
     assert summary["broken_assumptions"] == {}
     scores = summary["methods"]["subset-search"]
     assert (scores["bound_misses"], scores["inconsistent_steps"]) == (0, 0)
+
+
+def test_an_angle_outside_its_band_is_a_broken_assumption(tmp_path):
+    street = scenario({"grid.source": four_wire(tmp_path / "street.dss", seed=1, houses=6)})
+    assert score_run(street)["broken_assumptions"] == {}
+    narrow = street.replace({"estimation.angle_band_deg": 1e-4})
+    assert score_run(narrow)["broken_assumptions"] == {"angle_outside_band": 6}
 
 
 def test_an_unreported_tap_is_named_with_the_key_to_change():

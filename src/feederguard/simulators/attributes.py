@@ -56,6 +56,7 @@ VM_SENSED = replace(VM, description="The voltage at the terminals.", broadcast=T
 P = Attribute("P[MW]", "True net active power, positive when consumed.", held=True)
 Q = Attribute("Q[MVar]", "True net reactive power, positive when consumed.", held=True)
 TRUE = (VM, P, Q)
+VA = Attribute("Va[deg]", "True voltage angle; NaN where the solver does not give it.")
 MEASURED = (
     Attribute("Vm_meas[pu]", "Voltage as an honest meter reads it."),
     Attribute("P_meas[MW]", "Active power as read; NaN if not metered."),

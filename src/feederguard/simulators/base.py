@@ -107,7 +107,8 @@ class _Parent:
 
     def give(self, attribute: Attribute, position: int) -> Any:
         value = self.outputs[attribute]
-        value = value() if callable(value) else value
+        if callable(value):
+            value = self.outputs[attribute] = value()
         if not isinstance(value, np.ndarray):
             return copy.copy(value)
         if position >= 0:

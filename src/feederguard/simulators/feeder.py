@@ -71,7 +71,12 @@ class GridUnit(Unit):
         except PowerFlowError as error:
             raise PowerFlowError(f"{self.name}: at {time_s:.10g} s {error}") from None
         outputs = {a: partial(self.at_substations, row) for row, a in enumerate(attr.SUBSTATION)}
-        return {attr.VM: vm_pu, attr.P: power.real, attr.Q: power.imag, **outputs}
+        true = {attr.VM: vm_pu, attr.P: power.real, attr.Q: power.imag, attr.VA: self.angles_deg}
+        return {**true, **outputs}
+
+    def angles_deg(self) -> FloatArray:
+        """The angle of each child's voltage, in the last solution."""
+        return np.full(len(self.buses), np.nan)
 
     def at_substations(self, row: int) -> FloatArray:
         """Voltage, P or Q at the substations, in the last solution; empty if there are none."""
@@ -126,6 +131,12 @@ class PortGrid(GridUnit):
             raise inputs.error(attr.VM_SOURCE, cause)
         return vm_pu
 
+    def angles_deg(self) -> FloatArray:
+        potentials = self._flow.potentials
+        if len(self.buses) > self._feeder.size:
+            return np.angle(potentials[self._nodes], deg=True)
+        return np.angle(self._feeder.nodal.to_ports @ potentials, deg=True)
+
     def at_substations(self, row: int) -> FloatArray:
         if self._at_substation is None:
             self._at_substation = self._feeder.substations.measure(self._flow.potentials)
@@ -164,7 +175,7 @@ class FeederSim(BusSimulator):
 
     parent, child = "Grid", "Bus"
     inputs = (attr.P_GEN, attr.Q_GEN, attr.P_LOAD, attr.Q_LOAD, attr.VM_SOURCE, attr.VM_TAP)
-    outputs: tuple[attr.Attribute, ...] = (*attr.TRUE, *attr.SUBSTATION)
+    outputs: tuple[attr.Attribute, ...] = (*attr.TRUE, attr.VA, *attr.SUBSTATION)
     params = ("own_elements",)
     loop_inputs = (attr.P_GEN, attr.Q_GEN)
 

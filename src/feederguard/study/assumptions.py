@@ -6,7 +6,12 @@ import numpy as np
 
 from feederguard.arrays import FloatArray
 from feederguard.devices.meters import steps_within
-from feederguard.estimators.guarantee import ROUNDING, has_intervals, unmetered_budget_mva
+from feederguard.estimators.guarantee import (
+    ROUNDING,
+    angle_check,
+    has_intervals,
+    unmetered_budget_mva,
+)
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge
 from feederguard.simulators.reality import Reality
@@ -25,6 +30,7 @@ class Assumptions:
         late_meters = int(feeder.any_by_meter(reality.late).sum())
         self._always = _broken_by_settings(setup, late_meters)
         self._allowed_mva = unmetered_budget_mva(knowledge)
+        self._outside_angles = angle_check(knowledge)
         self._window = steps_within(setup.meters.averaging_s, setup.time.step_s)
         self._broken_until: dict[str, int] = {}
         self._steps = 0
@@ -38,6 +44,7 @@ class Assumptions:
             "power_outside_bounds": (excess > ROUNDING).any(),
             "unmetered_power_outside_share": self._too_much_unmetered(powers),
             "source_outside_band": self._source_outside_band(time_s, truth),
+            "angle_outside_band": self._angle_outside_band(truth),
             "voltage_outside_range": not (
                 VM_POSSIBLE_PU[0] <= vm_pu.min() and vm_pu.max() <= VM_POSSIBLE_PU[1]
             ),
@@ -55,6 +62,11 @@ class Assumptions:
         if not len(self._unknown):
             return False
         return bool(np.hypot(*powers[self._unknown].T).sum() > self._allowed_mva + ROUNDING)
+
+    def _angle_outside_band(self, truth: Truth) -> bool:
+        if self._outside_angles is None or truth.angles_deg is None:
+            return False
+        return bool(self._outside_angles(np.exp(1j * np.deg2rad(truth.angles_deg))).any())
 
     def _source_outside_band(self, time_s: float, truth: Truth) -> bool:
         setup = self._setup

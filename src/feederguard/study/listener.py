@@ -18,7 +18,7 @@ from feederguard.simulators.setup import Parts
 from feederguard.simulators.stage import Signals
 from feederguard.simulators.wiring import children_by_port
 from feederguard.study.records import Sink
-from feederguard.study.transcript import OF_INVERTERS, OF_OPERATOR, Transcript
+from feederguard.study.transcript import OF_INVERTERS, OF_OPERATOR, Transcript, of_grid
 
 _Data = Mapping[str, Mapping[str, Any]]
 _NOT_GIVEN: dict[Attribute, Any] = {
@@ -108,7 +108,7 @@ class Listener:
         feeder, substation = parts.feeder, parts.setup.meters.substation
         self._transcript, self._size = Transcript(parts, sink), feeder.size
         measured = attr.MEASURED if cast.attacker is None else ()
-        grid = _Feed(cast.grid, attr.TRUE + substation * attr.SUBSTATION, feeder)
+        grid = _Feed(cast.grid, of_grid(parts), feeder)
         meters = _Feed(cast.meters, measured + substation * attr.SUBSTATION_MEASURED, feeder)
         attacker = _Feed(cast.attacker, (*attr.REPORTED, attr.ATTACKED, attr.LYING), feeder)
         self._feeds = [

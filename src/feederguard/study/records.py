@@ -76,6 +76,8 @@ class Truth:
     source_pu: FloatArray | None = None
     """Each source's voltage before any tap; ``None`` if that is its set-point."""
     substation: FloatArray | None = None
+    angles_deg: FloatArray | None = None
+    """The voltages' angles, where the intervals assume something of them."""
 
     @property
     def commands(self) -> Commands:

@@ -20,7 +20,7 @@ from feederguard.simulators.setup import Parts
 from feederguard.simulators.stage import Signals, Stage
 from feederguard.simulators.ticks import seconds
 from feederguard.study.scenario import Scenario
-from feederguard.study.transcript import OF_INVERTERS, Transcript
+from feederguard.study.transcript import OF_INVERTERS, Transcript, of_grid
 
 
 class Side(ABC):
@@ -40,8 +40,8 @@ class Field(Side):
     def __init__(self, scenario: Scenario, parts: Parts) -> None:
         substation, inverters = scenario.meters.substation, parts.inverters
         self.inputs = attr.COMMANDS if scenario.operator else ()
-        self.outputs = (*attr.MEASURED, *attr.TRUE, *OF_INVERTERS, attr.VM_SOURCE)
-        self.outputs += substation * (*attr.SUBSTATION_MEASURED, *attr.SUBSTATION)
+        self.outputs = (*attr.MEASURED, *of_grid(parts), *OF_INVERTERS, attr.VM_SOURCE)
+        self.outputs += substation * attr.SUBSTATION_MEASURED
         self._settles = inverters.dynamics(scenario.time.step_s) == "settled"
         self._profiles = Stage(simulators.ProfileSim, parts)
         self._inverters = Stage(simulators.InverterSim, parts)

@@ -10,6 +10,7 @@ import numpy as np
 from feederguard.arrays import FloatArray
 from feederguard.devices.controls import Commands
 from feederguard.devices.meters import SlidingMean
+from feederguard.estimators.guarantee import angle_check
 from feederguard.simulators import attributes as attr
 from feederguard.simulators.attributes import Attribute
 from feederguard.simulators.setup import Parts
@@ -18,6 +19,12 @@ from feederguard.study.records import MethodRecord, Orders, Sink, StepRecord, Tr
 
 OF_INVERTERS = (attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
 OF_OPERATOR = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
+
+
+def of_grid(parts: Parts) -> tuple[Attribute, ...]:
+    """What is recorded of the grid. Angles and substations cost time, and so only if needed."""
+    angles = (attr.VA,) if angle_check(parts.knowledge()) else ()
+    return (*attr.TRUE, *angles, *(attr.SUBSTATION if parts.setup.meters.substation else ()))
 
 
 class Transcript:
@@ -67,6 +74,7 @@ class Transcript:
             orders=self._orders,
             source_pu=None if source_pu is None else np.array(source_pu, float, ndmin=1),
             substation=substation,
+            angles_deg=self._vector(signals, attr.VA, np.nan) if attr.VA in signals else None,
         )
 
     def _next_orders(self, signals: Signals) -> Orders:
