@@ -166,6 +166,42 @@ def test_an_angle_outside_its_band_is_a_broken_assumption(tmp_path):
     assert score_run(narrow)["broken_assumptions"] == {"angle_outside_band": 6}
 
 
+def test_a_trusted_meter_is_never_late(plain):
+    results = feederguard.run(scenario({"reality.late_share": 1, "meters.trusted": [4], **EXACT}))
+    on_time = (by_bus(results, "reported_vm_pu") == by_bus(plain, "vm_pu")).all()
+    assert on_time.index[on_time].tolist() == [4]
+
+
+def test_a_measured_mean_does_not_allow_for_any_tap():
+    changes = {"meters.substation": True, "reality.tap_pu": 0.15}
+    assert score_run(scenario(changes))["broken_assumptions"] == {}
+    averaged = scenario({**changes, "meters.averaging_s": 180})
+    assert score_run(averaged)["broken_assumptions"] == {"source_outside_band": 6}
+
+
+@pytest.mark.parametrize("opened", [0, 1])
+def test_the_substation_keeps_its_rows_when_one_of_its_lines_is_open(tmp_path, opened):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, 0.4)
+    pp.create_ext_grid(net, 0, vm_pu=1.02)
+    pp.create_lines(net, [0, 0, 1], [1, 2, 2], 0.1, "NAYY 4x50 SE", in_service=[True, True, False])
+    pp.create_loads(net, [1, 2], [0.01, 0.02], [0.002, 0.001])
+    pp.to_json(net, tmp_path / "ring.json")
+    changes = {
+        "grid": {"source": tmp_path / "ring.json", "source_band_pu": 0},
+        "loads.profiles": "constant",
+        "meters.substation": True,
+        "estimation.max_attacked": 0,
+        "reality": {"opened": [f"line {opened}"], "closed": ["line 2"]},
+    }
+    rows = feederguard.run(scenario(changes)).substation.head(2)
+    net.line["in_service"] = net.line.index != opened
+    expected = runpp(net).res_line.loc[:1, ["p_from_mw", "q_from_mvar"]]
+    assert rows.name.tolist() == ["line 0", "line 1"]
+    np.testing.assert_allclose(rows[["p_mw", "q_mvar"]], expected, atol=1e-8)
+    np.testing.assert_allclose(rows.vm_pu, [1.02, np.nan])
+
+
 def test_an_unreported_tap_is_named_with_the_key_to_change():
     reality = {"tap_pu": 0.08, "tap_start_s": 120}
     with pytest.warns(FeederguardWarning, match="inconsistent in 4 of 6 steps.*source_band_pu"):

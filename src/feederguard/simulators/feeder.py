@@ -103,7 +103,7 @@ class PortGrid(GridUnit):
         feeder = self._feeder = parts.reality.feeder
         self.name, self.set_points_pu = feeder.name, feeder.network.slack_vm_pu
         self._solver = power_flow(feeder, solver or parts.setup.grid.solver)
-        self._reality = parts.setup.reality
+        self._tap_at, self._reality = parts.setup.reality.tap_at, parts.reality
         self._at_substation: FloatArray | None = None
         self.buses, self.phases = feeder.buses, feeder.phases
         if every_bus and feeder.balanced:
@@ -122,7 +122,7 @@ class PortGrid(GridUnit):
         return self._feeder.size
 
     def source_voltage(self, time_s: float, inputs: Inputs) -> FloatArray:
-        vm_pu = super().source_voltage(time_s, inputs) + self._reality.tap_at(time_s)
+        vm_pu = super().source_voltage(time_s, inputs) + self._tap_at(time_s)
         if not 0 < vm_pu.min() <= vm_pu.max() < np.inf:
             cause = (
                 f"at {time_s:.10g} s it is {vm_pu[~((vm_pu > 0) & (vm_pu < np.inf))][0]:g} pu with "
@@ -139,7 +139,7 @@ class PortGrid(GridUnit):
 
     def at_substations(self, row: int) -> FloatArray:
         if self._at_substation is None:
-            self._at_substation = self._feeder.substations.measure(self._flow.potentials)
+            self._at_substation = self._reality.at_substations(self._flow.potentials)
         return self._at_substation[row]
 
     def solve(

@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
-from feederguard.arrays import BoolArray, FloatArray, random_stream
+from feederguard.arrays import BoolArray, ComplexArray, FloatArray, random_stream
 from feederguard.devices.settings import MeterSettings
 from feederguard.errors import InputError, ScenarioError, name_some
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.forecast import Forecast, ForecastErrors
 from feederguard.grid.profiles import PowerBounds, Powers
 from feederguard.grid.settings import GRACE_S
+from feederguard.network.substations import Substations
 from feederguard.settings import Bus, Settings
 
 
@@ -50,7 +51,7 @@ class RealitySettings(Settings):
     averaging_s: NonNegativeFloat | None = None
     """The time over which meters really average. Default: `meters.averaging_s`."""
     late_share: float = Field(0.0, ge=0, le=1)
-    """This share of the meters, picked by the seed, sends readings that are out of date."""
+    """This share of the meters that are not trusted, picked by the seed, sends old readings."""
     late_s: PositiveFloat | None = None
     """Their age, rounded up to whole steps. Default: one step."""
 
@@ -103,7 +104,32 @@ class Reality:
     def late(self) -> BoolArray:
         """The ports whose readings are out of date."""
         unmetered = self.unknown | self._model.mask(self._meters.missing, "meters.missing")
-        return self._pick("late meters", self._settings.late_share, ~unmetered)
+        trusted = self._model.mask(self._meters.trusted, "meters.trusted")
+        return self._pick("late meters", self._settings.late_share, ~unmetered & ~trusted)
+
+    def at_substations(self, potentials: ComplexArray) -> FloatArray:
+        """Voltage, P and Q in the true grid, at the model's substation meters: shape (3, rows).
+
+        A line that is really open carries nothing, and one that the model lacks has no meter.
+        """
+        measured = self.feeder.substations.measure(potentials)
+        if self.feeder is self._model:
+            return measured
+        measured = np.c_[measured, [np.nan, 0, 0]]
+        of_voltage, of_power = self._substation_rows
+        return np.vstack([measured[0, of_voltage], measured[1:, of_power]])
+
+    @cached_property
+    def _substation_rows(self) -> tuple[list[int], list[int]]:
+        """For each of the model's rows, the true row with its voltage and its power, or -1."""
+        true, told = _lines_of(self.feeder.substations), _lines_of(self._model.substations)
+        row_of_line = {line: row for row, line in enumerate(true)}
+        row_of_busbar = {line[1:]: row for row, line in reversed(list(enumerate(true)))}
+        reads = self._model.substations.reads_voltage
+        return (
+            [row_of_busbar.get(line[1:], -1) if reads[i] else -1 for i, line in enumerate(told)],
+            [row_of_line.get(line, -1) for line in told],
+        )
 
     def _pick(self, purpose: str, share: float, allowed: BoolArray) -> BoolArray:
         """The ports of a share of the allowed meters. A larger share keeps a smaller one's."""
@@ -112,6 +138,12 @@ class Reality:
         meters = np.unique(self._model.meter_of[allowed])
         order = random_stream(self._seed, purpose).permutation(meters)
         return np.isin(self._model.meter_of, order[: max(1, round(share * len(order)))])
+
+
+def _lines_of(substations: Substations) -> list[tuple[Any, ...]]:
+    """Each row as its line, busbar and phase."""
+    phases = [None] * substations.size if substations.phases is None else substations.phases
+    return list(zip(substations.names, substations.buses.tolist(), phases, strict=True))
 
 
 @contextmanager

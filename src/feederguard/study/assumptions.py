@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 import numpy as np
 
 from feederguard.arrays import FloatArray
@@ -14,6 +16,7 @@ from feederguard.estimators.guarantee import (
 )
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge
+from feederguard.intervals.assumptions import TAP_SWING_PU
 from feederguard.simulators.reality import Reality
 from feederguard.simulators.setup import Setup
 from feederguard.study.records import Truth
@@ -32,6 +35,7 @@ class Assumptions:
         self._allowed_mva = unmetered_budget_mva(knowledge)
         self._outside_angles = angle_check(knowledge)
         self._window = steps_within(setup.meters.averaging_s, setup.time.step_s)
+        self._taps_pu: deque[float] = deque(maxlen=self._window)
         self._broken_until: dict[str, int] = {}
         self._steps = 0
 
@@ -69,15 +73,16 @@ class Assumptions:
         return bool(self._outside_angles(np.exp(1j * np.deg2rad(truth.angles_deg))).any())
 
     def _source_outside_band(self, time_s: float, truth: Truth) -> bool:
-        setup = self._setup
-        if setup.meters.substation:  # the voltage is measured, and needs no band
-            return False
-        off_pu = setup.reality.tap_at(time_s)
-        if truth.source_pu is not None:
-            off_pu = abs(
-                off_pu + truth.source_pu - self._knowledge.feeder.network.slack_vm_pu
-            ).max()
-        return bool(abs(off_pu) > setup.grid.source_band_pu + ROUNDING)
+        setup, set_point_pu = self._setup, self._knowledge.feeder.network.slack_vm_pu
+        source_pu = set_point_pu if truth.source_pu is None else truth.source_pu
+        off_pu = abs(source_pu + setup.reality.tap_at(time_s) - set_point_pu).max()
+        beyond_pu = off_pu - setup.grid.source_band_pu - ROUNDING
+        if beyond_pu > 0 and not setup.meters.substation:
+            return True
+        # A measured voltage needs no band, but a measured mean says little of each moment.
+        self._taps_pu.append(truth.commands.tap_pu)
+        swing_pu = max(self._taps_pu) - min(self._taps_pu)
+        return bool(setup.meters.averaging_s and beyond_pu + swing_pu > TAP_SWING_PU)
 
 
 def _broken_by_settings(setup: Setup, late_meters: int) -> list[str]:
