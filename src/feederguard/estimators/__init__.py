@@ -1,6 +1,7 @@
 """Feeder estimators behind one protocol."""
 
+from feederguard.estimators.inverter_watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Estimator, Knowledge, Readings
 from feederguard.estimators.registry import register_estimator
 
-__all__ = ["Estimate", "Estimator", "Knowledge", "Readings", "register_estimator"]
+__all__ = ["Estimate", "Estimator", "InverterWatch", "Knowledge", "Readings", "register_estimator"]

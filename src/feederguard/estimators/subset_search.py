@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard.arrays import BoolArray, IntArray
 from feederguard.estimators.guarantee import Guarantee
 from feederguard.estimators.inverter_watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
@@ -16,14 +17,17 @@ from feederguard.estimators.search import findings
 from feederguard.estimators.search.accusing import CONVICTING, rule
 from feederguard.estimators.search.fitting import Fit, Step
 from feederguard.estimators.search.searching import Search
-from feederguard.estimators.search.stories import Story
+from feederguard.estimators.search.stories import Evidence, Story
 from feederguard.estimators.search.tracking import Tracker
+from feederguard.estimators.search.weights import TOP_LEVEL
 
 _RETRIAL_STEPS = 16  # so often, even a blatant liar is tried again
-_LATE_SIGMAS = 3.0  # a reading this close to an earlier estimate may merely be late
+_LATE_SHARE = 0.4  # a reading may be late if it is this much closer to an earlier estimate
+_BROKEN_LEVEL = 4  # the doubt under which meters are tried where the model has broken
 _LARGEST_TAP_PU = 0.2
 _IMPOSSIBLE_SUSPICION = 1e4
-_CLIPPED_LEVELS = 2  # from this level of doubt on, the intervals' own model is in doubt
+_CLEAR_SHARE = 0.8  # a story with less of the estimate is reported as a tie
+_SLACK_PU = 0.005
 
 
 class SubsetSearch(Tracker):
@@ -53,13 +57,18 @@ class SubsetSearch(Tracker):
         search = Search(self._fitter.coupling, max(most, 0))
         step, fit, ignored = self._fit(readings, screened, partial(self._choose, search))
         if fit is None:
-            estimate, model_holds = self._failed("subset-search"), False
-        else:
-            estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
-            model_holds = self._model_holds(step, fit)
+            estimate = self._failed("subset-search")
+            return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
+        estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
         if self._guarantee:
-            estimate = self._guarantee.apply(readings, estimate, clip=model_holds)
-        return estimate if estimate.failed else self._watch.apply(readings, estimate)
+            slack_pu = self._slack_pu(step, fit)
+            estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu)
+            if slack_pu:
+                assert estimate.vm_pu is not None
+                low, high = np.array([estimate.vm_low_pu, estimate.vm_high_pu], float)
+                vm_pu = np.fmin(np.fmax(estimate.vm_pu, low - slack_pu), high + slack_pu)
+                estimate = replace(estimate, vm_pu=vm_pu)
+        return self._watch.apply(readings, estimate)
 
     def _conclude(
         self, step: Step, fit: Fit, search: Search, impossible: BoolArray, unexplained: bool
@@ -67,22 +76,25 @@ class SubsetSearch(Tracker):
         feeder, memory, story = self._knowledge.feeder, self._memory, fit.story
         evidence = search.promise(story)[: len(impossible)].copy()
         listed = story.shortlist.numbers[: story.shortlist.meters]
-        evidence[listed] = story.support().sum(axis=0)[: len(listed)]
+        evidence[listed] = story.support.sum(axis=0)[: len(listed)]
         unexplained = unexplained or self._leaves_unexplained(step, fit, search.most)
 
         named, found, vm_pu = np.zeros(len(impossible), bool), [], fit.vm_pu
-        if len(story.dropped):
+        tied = False
+        if story.active.any():
             retrial = memory.steps % _RETRIAL_STEPS == 0
-            ruling = rule(story, search.most, memory.named & (not retrial))
+            defence = partial(self._defence, step, story)
+            ruling = rule(story, search, memory.named & (not retrial), defence)
             # A meter that has been caught lying is not excused by a chance likeness.
-            late = self._late(step, vm_pu, ruling.named[~memory.named[ruling.named]])
+            late = self._late(step, fit, ruling.named[~memory.named[ruling.named]])
             named[ruling.named], named[late] = True, False
             found += findings.late(feeder, late)
-            if len(ruling.stories) > 1:
+            if tied := ruling.stories[0][1] is not story:
                 vm_pu = step.blend(ruling.stories).vm_pu
-                found.append(findings.TIE)
+                if max(share for share, _ in ruling.stories) < _CLEAR_SHARE:
+                    found.append(findings.TIE)
         found += findings.findings(step, fit)
-        self._remember(step, fit, not unexplained, named=named)
+        self._remember(step, fit, not (unexplained or tied), named=named)
         suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(evidence, 0)))
         return Estimate(
             vm_pu.copy(),
@@ -96,33 +108,41 @@ class SubsetSearch(Tracker):
         """Whether one more meter would be convicted, or the kept ones misfit as a whole."""
         story: Story = fit.story
         meters = story.shortlist.meters
-        further = story.support()[0, :meters][~story.active[:meters]]
-        if len(story.dropped) >= most and further.max(initial=0) >= CONVICTING:
+        further = story.support[0, :meters][~story.active[:meters]]
+        liars = np.count_nonzero(story.active & story.shortlist.counted)
+        if liars >= most and further.max(initial=0) >= CONVICTING:
             return True
         if abs(findings.source_offsets(step, fit)).max() > _LARGEST_TAP_PU:
             return True
         # Three times the expected misfit is far beyond chance, and beyond a poor day's forecast.
-        return story.misfit() > 3 * step.heard.sum() + CONVICTING
+        return story.misfit > 3 * step.heard.sum() + CONVICTING
 
-    def _late(self, step: Step, vm_pu: FloatArray, meters: IntArray) -> IntArray:
+    def _defence(self, step: Step, story: Story) -> Evidence:
+        """A model that has been found wrong may be more so than the estimate needs to assume."""
+        errors = self._fitter.hypotheses.model_errors(story.numbers, step.powers.read)
+        level = max(story.level + (story.level > 0), _BROKEN_LEVEL * (len(errors) > 0))
+        if level == story.level:
+            return story.shortlist.evidence
+        return step.evidence(min(level, TOP_LEVEL))
+
+    def _late(self, step: Step, fit: Fit, meters: IntArray) -> IntArray:
         """Those of these meters whose voltages were true a few steps ago, more than now."""
-        if not len(meters) or not self._memory.recent_pu:
-            return meters[:0]
-        size = len(vm_pu)
-        gap_pu = abs(np.array([vm_pu, *self._memory.recent_pu]) - step.values[:size])
-        gap_pu = self._fitter.hypotheses.by_meter((gap_pu * step.heard[:size]).T, np.maximum)
-        now_pu, then_pu = gap_pu[meters, 0], gap_pu[meters, 1:].min(axis=1)
-        return meters[then_pu < np.minimum(_LATE_SIGMAS * self._fitter.vm_variance**0.5, now_pu)]
+        if not len(meters):
+            return meters
+        now_pu, then_pu = step.gap_pu(fit.vm_pu[None])[meters, 0], step.gap_then_pu[meters]
+        stale = ~step.terms.counted[meters] & (then_pu < now_pu)
+        return meters[stale | (then_pu < _LATE_SHARE * now_pu)]
 
-    def _model_holds(self, step: Step, fit: Fit) -> bool:
-        """Whether nothing was found that the intervals assume away."""
+    def _slack_pu(self, step: Step, fit: Fit) -> float:
+        """How far the estimate may leave its interval, having found what that assumes away."""
         knowledge = self._knowledge
-        if not knowledge.meters.substation and findings.source_offsets(step, fit).any():
-            return False
+        if not knowledge.meters.substation and (off := findings.source_offsets(step, fit)).any():
+            return float(abs(off).max()) - knowledge.source_band_pu + _SLACK_PU
         declared = (
             knowledge.impedance_tolerance
             or knowledge.unmetered_share
             or knowledge.late_meters
             or knowledge.alternatives
         )
-        return bool(declared) or fit.story.level < _CLIPPED_LEVELS
+        errors = self._fitter.hypotheses.model_errors(fit.story.numbers, step.powers.read)
+        return _SLACK_PU if (fit.story.level or len(errors)) and not declared else 0.0

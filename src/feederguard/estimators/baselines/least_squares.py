@@ -32,9 +32,7 @@ class WeightedLeastSquares(Tracker):
         self._memory = self._moved_on(step, fit)
         powers, ladder = step.powers, step.ladder
         surprise = (screened.values.T[1:].ravel() - powers.expected) * powers.read
-        misfit = fit.story.misfit() + surprise**2 @ (
-            1 / (ladder.variance + ladder.reading_variance)
-        )
+        misfit = fit.story.misfit + surprise**2 @ (1 / (ladder.variance + ladder.reading_variance))
         readings_used = max(int(step.heard.sum() + powers.read.sum()), 1)
         failed_test = misfit > chdtri(readings_used, _CHI_SQUARED_FALSE_ALARMS)
         unexplained = failed_test or ignored or screened.impossible.any()
@@ -60,12 +58,14 @@ class Oracle(Tracker):
         feeder, meters = self._knowledge.feeder, self._fitter.hypotheses.meters
         liars = feeder.any_by_meter(self.lying)
         search = Search(self._fitter.coupling, int(liars.sum()))
-        innocent = self._memory.story[self._memory.story >= meters]
-        self._memory = replace(self._memory, story=np.r_[np.flatnonzero(liars), innocent])
+        story = np.union1d(np.flatnonzero(liars), self._memory.story)
+        self._memory = replace(self._memory, story=story)
 
         def choose(step: Step, before: Story | None) -> Story:
-            step.terms.allowed[:meters] &= liars
-            step.terms.price[:meters] = _CERTAIN
+            terms = step.terms
+            terms.counted[:meters] |= liars
+            terms.allowed[:meters] &= liars | ~terms.counted[:meters]
+            terms.price[1:, :meters] += (_CERTAIN - terms.price[1, :meters]) * liars
             return self._choose(search, step, before)
 
         step, fit, _ = self._fit(readings, self._screen(readings), choose)

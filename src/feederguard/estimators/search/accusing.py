@@ -6,125 +6,180 @@ no story in which it is honest comes close, even when every other hypothesis is 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.estimators.search.powers import MOST_USUAL_ODDNESS
+from feederguard.estimators.search.searching import Search, largest
 from feederguard.estimators.search.stories import Evidence, Shortlist, Story
 
 CONVICTING = 36.0
 """This step alone convicts with so much evidence."""
 _LASTING, _STILL_LYING = 28.0, 6.0  # or the running mean does, and this step bears it out
 _BLATANT = 100.0  # a meter that was named, and still has this much, need not be tried again
-_LEAD = 20.0  # over the best story in which the meter is honest
+_DOUBTFUL = 10.0  # with this much, a meter may be the victim of others, or the liar in its place
+_STAGED = 16.0  # and with this much, an innocent cause may be the work of liars
+_FIRST_LIAR = 14.0  # more than a further one, where the charge has none
+_LEAD, _LEAD_NOW = 20.0, 8.0  # over the best story in which it is honest; and in this step alone
 _FURTHER_LIAR = 3.0  # once somebody lies, any number up to M is about as likely
 _INNOCENT_SHARE = 0.6  # of its price that an innocent cause costs in the meter's defence
-_TIE_TEMPER = 8.0  # a story that trails by this much weighs 1/e: scores are far from exact
+_TIE_TEMPER = 4.0  # a story that trails by this much weighs 1/e: scores are far from exact
+_LEAST_SHARE = 0.02
+_SEEDS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Ruling:
-    """The meters that are named, and the stories to be weighed into the estimate."""
+    """The meters that are named, and the stories that make the estimate, each with its share."""
 
     named: IntArray
     stories: list[tuple[float, Story]]
 
 
-def convincing(story: Story) -> tuple[BoolArray, FloatArray]:
+def _charges(story: Story) -> tuple[BoolArray, FloatArray]:
     """Which listed meters the story has strong evidence against, and how much in this step."""
     shortlist = story.shortlist
-    now, lasting = story.support()[:, : shortlist.meters]
-    oddness = shortlist.evidence.terms.oddness[shortlist.numbers[: shortlist.meters]]
-    now = now + np.maximum(oddness - MOST_USUAL_ODDNESS, 0)
+    now, lasting = story.support[:, : shortlist.meters]
+    now = now + shortlist.evidence.terms.excess[shortlist.numbers[: shortlist.meters]]
     strong = (now >= CONVICTING) | ((lasting >= _LASTING) & (now >= _STILL_LYING))
-    return strong & story.active[: shortlist.meters], now
+    active = story.active[: shortlist.meters]
+    return strong & active, now * active
 
 
-def rule(story: Story, most: int, named_before: BoolArray) -> Ruling:
-    """Try the story's liars. ``named_before`` marks the meters whose earlier trial still counts."""
-    strong, now = convincing(story)
+def rule(
+    story: Story, search: Search, named_before: BoolArray, defence: Callable[[], Evidence]
+) -> Ruling:
+    """Try the story's liars on the evidence that ``defence`` gives.
+
+    ``named_before`` marks the meters whose earlier trial still counts.
+    """
+    strong, now = _charges(story)
     listed = story.shortlist.numbers[: len(strong)]
     settled = strong & named_before[listed] & (now >= _BLATANT)
-    tried = listed[strong & ~settled]
+    tried = listed[(strong | (now >= _DOUBTFUL)) & ~settled]
+    if story.active[len(strong) :].any():  # liars may have staged an innocent cause, too
+        innocent = story.active & (story.support[0] >= _STAGED)
+        tried = np.r_[tried, story.shortlist.numbers[len(strong) :][innocent[len(strong) :]]]
     if not len(tried):
         return Ruling(listed[settled], [(1.0, story)])
 
-    shortlist = _for_the_defence(story.shortlist.evidence, story, tried, most)
-    fair, lenient = _prices(shortlist, story)
-    # No break is made up for the defence: M liars and one honest meter would always be one.
-    free = (shortlist.numbers < shortlist.evidence.hypotheses.first_break) | shortlist.mask(
-        story.numbers
-    )
-    charge = shortlist.empty().climb(most, shortlist.mask(story.numbers), np.zeros_like(free))
-    rivals = _rivals(charge, shortlist.mask(tried), free, lenient, most)
-    scores = np.array([rival.score(lenient) for rival in rivals])
-    honest = ~np.array([rival.active for rival in rivals])[:, shortlist.mask(tried)]
-    lead = scores.max() - np.where(honest, scores[:, None], -np.inf).max(axis=0)
-    named = np.union1d(listed[settled], tried[lead >= _LEAD])
-
-    defences = {np.where(column, scores, -np.inf).argmax() for column in honest.T[lead < _LEAD]}
-    stories = [charge, *(rivals[k] for k in sorted(defences))]
-    # Only a story with other liars is weighed. An innocent one has had its fair chance.
-    stories = [s for s in stories if s is charge or _blames_others(s, charge)]
-    scores = np.array([s.score(fair) for s in stories])
-    shares = np.exp((scores - scores.max()) / _TIE_TEMPER)
-    return Ruling(named, list(zip((shares / shares.sum()).tolist(), stories, strict=True)))
+    trial = _Trial(defence(), story, tried, search)
+    convicted = np.intersect1d(trial.convicted(), listed[strong], assume_unique=True)
+    return Ruling(np.union1d(listed[settled], convicted), trial.weighed() or [(1.0, story)])
 
 
-def _for_the_defence(evidence: Evidence, story: Story, tried: IntArray, most: int) -> Shortlist:
-    """The story with all that could stand in for the meters that are tried."""
-    hypotheses, terms = evidence.hypotheses, evidence.terms
-    meters = hypotheses.meters
-    # The nearest of each, then the next nearest of each, and so on.
-    near = hypotheses.nearest[tried].T.ravel()
-    near = near[np.sort(np.unique(near, return_index=True)[1])][: 2 * len(tried) + 2 * most + 2]
-    odd = np.argsort(-terms.oddness[:meters], kind="stable")[:most]
-    odd = odd[terms.oddness[odd] > MOST_USUAL_ODDNESS / 2]
-    loads = meters + near[: len(tried) + 4]
-    numbers = np.unique(np.concatenate([story.shortlist.numbers, near, odd, loads]))
-    return Shortlist(evidence, numbers[terms.allowed[numbers]])
+class _Trial:
+    """The story that is the charge, and its rivals."""
 
+    def __init__(self, evidence: Evidence, story: Story, tried: IntArray, search: Search) -> None:
+        hypotheses, terms = evidence.hypotheses, evidence.terms
+        # Further liars are cheap now, so even meters that may be late have to count.
+        most = self._most = max(search.most, len(story.dropped))
+        worst = largest(search.promise(story)[: hypotheses.meters], 1)
+        places = tried[tried < hypotheses.first_source] % hypotheses.meters
+        seeds = np.r_[places[:: 1 + len(places) // _SEEDS], worst]
+        barred = (
+            np.isin(np.arange(hypotheses.meters), story.dropped)
+            | ~terms.allowed[: hypotheses.meters]
+        )
+        self._orders = [row[~barred[row]][: search.most] for row in search.orders(story, seeds)]
+        near = hypotheses.nearest[places, :3].ravel()
+        parts = [story.numbers, near, hypotheses.meters + near, *self._orders]
+        numbers = np.unique(np.concatenate(parts))
+        shortlist = self._shortlist = Shortlist(evidence, numbers[terms.allowed[numbers]])
+        numbers, meters, self._tried = shortlist.numbers, shortlist.meters, shortlist.mask(tried)
+        charged = shortlist.mask(story.numbers)
+        self._charge = shortlist.empty().climb(most, charged, np.zeros_like(charged))
+        shortlist.counted[:meters] = True
+        # No break is made up for the defence: M liars and one honest meter would always be one.
+        self._free = (numbers < shortlist.evidence.hypotheses.first_break) | charged
 
-def _prices(shortlist: Shortlist, story: Story) -> tuple[FloatArray, FloatArray]:
-    """The prices with further liars cheap; and with innocent causes cheap as well."""
-    terms, numbers, meters = shortlist.evidence.terms, shortlist.numbers, shortlist.meters
-    fair = shortlist.price.copy()
-    fair[:meters] += _FURTHER_LIAR - terms.price[numbers[:meters]]
-    lenient = fair.copy()
-    lenient[meters:] -= (1 - _INNOCENT_SHARE) * terms.price[numbers[meters:]]
-    # A power inside its bounds is no charge, however odd.
-    lenient += np.minimum(terms.oddness[numbers], MOST_USUAL_ODDNESS) * shortlist.mask(
-        story.dropped
-    )
-    return fair, lenient
+        self._rarity = terms.rarity[numbers[:meters]]
+        self._fair = shortlist.price.copy()
+        self._fair[1:, :meters] += _FURTHER_LIAR - shortlist.price[1, :meters]
+        self._fair[2, :meters] -= self._rarity
+        # A power inside its bounds is no charge, however odd, and innocent causes cost less.
+        self._lenient = self._fair.copy()
+        self._lenient[:, meters:] *= _INNOCENT_SHARE
+        odd = terms.oddness[numbers[:meters]] - terms.excess[numbers[:meters]] + self._rarity
+        self._lenient[2, :meters] += odd * self._tried[:meters]
+        self._rivals = self._find_rivals()
 
+    def convicted(self) -> IntArray:
+        """The meters for which every story in which they are honest trails clearly."""
+        honest, clear = ~np.array([rival.active for rival in self._rivals]), self._tried
+        for lasting, least in ((True, _LEAD), (False, _LEAD_NOW)):
+            scores = np.array([r.score(self._lenient, lasting=lasting) for r in self._rivals])
+            best = np.where(honest, scores[:, None], -np.inf).max(axis=0)
+            clear = clear & (scores.max() - best >= least)
+        strong = _charges(self._charge)[0]
+        places = np.flatnonzero(strong & clear[: len(strong)])
+        return self._shortlist.numbers[places]
 
-def _rivals(
-    charge: Story, tried: BoolArray, free: BoolArray, price: FloatArray, most: int
-) -> list[Story]:
-    """The best story at these prices, and for each meter that is tried, some without it."""
-    shortlist = charge.shortlist
-    best = charge.climb(most, None, free, price)
-    rivals = [best]
-    for place in np.flatnonzero(tried):
-        others = np.arange(len(free)) != place
-        rivals.append(best.climb(most, best.active & others, free & others, price))
-    # Liars that outvote their neighbours are found only all at once.
-    kept = charge.active & ~tried
-    room = most - int(kept[: shortlist.meters].sum())
-    nearest, seen = shortlist.evidence.hypotheses.nearest, set()
-    for meter in shortlist.numbers[tried][:: 1 + tried.sum() // 4]:
-        row = nearest[meter]
-        row = row[np.isin(row, shortlist.numbers[~charge.active])][:room]
-        if frozenset(row.tolist()) not in seen:
-            seen.add(frozenset(row.tolist()))
-            start = kept | shortlist.mask(row)
-            turned = shortlist.empty().climb(most, start, free & ~tried, price)
-            rivals += [turned, turned.climb(most, None, free, price)]
-    return rivals
+    def weighed(self) -> list[tuple[float, Story]]:
+        """The likeliest stories with their shares, or none if the charge has next to all.
 
+        A story with further innocent causes is left out: it had its fair chance in the search.
+        """
+        charge, meters = self._charge, self._shortlist.meters
+        stories = {charge.active.tobytes(): charge}
+        lies = self._free & ((np.arange(len(self._free)) < meters) | charge.active)
+        for rival in [charge.climb(self._most, None, lies, self._fair), *self._rivals]:
+            if not (rival.active & ~lies).any() and self._is_other(rival):
+                stories.setdefault(rival.active.tobytes(), rival)
+        if len(stories) == 1:
+            return []
+        # What is merely cheap now must not count against the charge: it may have that too.
+        rivals = [self._upheld() if len(charge.dropped) else charge, *list(stories.values())[1:]]
+        # The running mean would let the story of earlier steps win whatever this one shows.
+        scores = np.array([story.score(self._fair, lasting=False) for story in rivals])
+        scores[0] += _FIRST_LIAR * (not len(charge.dropped))
+        shares = softmax(scores / _TIE_TEMPER)
+        shares = np.where(shares >= _LEAST_SHARE, shares, 0)
+        weighed = zip((shares / shares.sum()).tolist(), stories.values(), strict=True)
+        return [pair for pair in weighed if pair[0]] if shares[1:].any() else []
 
-def _blames_others(rival: Story, charge: Story) -> bool:
-    return bool((convincing(rival)[0] & ~charge.active[: charge.shortlist.meters]).any())
+    def _upheld(self) -> Story:
+        """The charge, with the further meters that are not near enough to be another story."""
+        shortlist, charge = self._shortlist, self._charge
+        slight = charge.support[0] < _DOUBTFUL
+        slight[shortlist.meters :] = False
+        return charge.climb(self._most, None, slight & ~charge.active, self._fair)
+
+    def _is_other(self, rival: Story) -> bool:
+        """Whether it blames meters that the charge does not, and with some reason."""
+        meters = self._shortlist.meters
+        new = (rival.active & ~self._charge.active)[:meters]
+        reason = rival.support[0, :meters] + self._rarity * (not rival.active[self._tried].all())
+        return bool((reason[new] >= _DOUBTFUL).any() or reason[new].sum() >= 2 * _DOUBTFUL)
+
+    def _find_rivals(self) -> list[Story]:
+        """The best story at lenient prices, and for each meter that is tried, some without it."""
+        shortlist, most, free, price = self._shortlist, self._most, self._free, self._lenient
+        best = self._charge.climb(most, None, free, price)
+        rivals = [best]
+        for place in np.flatnonzero(self._tried[: shortlist.meters]):
+            others = np.arange(len(free)) != place
+            rivals.append(best.climb(most, best.active & others, free & others, price))
+        for start in self._turned_starts():
+            lies = free & ~self._tried & (np.arange(len(free)) < shortlist.meters)
+            turned = shortlist.empty().climb(most, start, lies, price)
+            released = turned.climb(most, None, lies | self._tried, self._fair)
+            rivals += [turned, released, turned.climb(most, None, free & ~self._tried, price)]
+        return rivals
+
+    def _turned_starts(self) -> list[BoolArray]:
+        """Liars that outvote their neighbours are found only all at once."""
+        kept = self._charge.active & ~self._tried
+        kept[self._shortlist.meters :] = False
+        certain = kept & (self._charge.support[0] >= _BLATANT)
+        starts = {}
+        for order in self._orders:
+            # Meters that were left out on slight evidence give way.
+            start = certain | self._shortlist.mask(order[: self._most - certain.sum()])
+            start |= kept & ((kept & ~certain).cumsum() <= self._most - start.sum())
+            starts[start.tobytes()] = start
+        return list(starts.values())

@@ -40,7 +40,7 @@ def findings(step: Step, fit: Fit) -> Iterator[str]:
         yield f"{name} is {size_pu:.3f} pu {side} its set-point"
     story, hypotheses = fit.story, step.fitter.hypotheses
     if story.active[story.shortlist.meters :].any():
-        clear = story.shortlist.numbers[story.active & (story.support().sum(axis=0) >= _CLEAR)]
+        clear = story.shortlist.numbers[story.active & (story.support.sum(axis=0) >= _CLEAR)]
         yield from _local(step, clear[clear >= hypotheses.meters])
     if story.level >= _DOUBTED_LEVEL:
         yield _widespread(step, fit)
@@ -71,7 +71,8 @@ def _widespread(step: Step, fit: Fit) -> str:
     causes[0, first_line:] = coupling.drops(causes[2])
     causes[1, :count] = step.ladder.usual
     shapes = coupling.times(causes[:2])
-    lies = story.sizes()[0] * (np.arange(len(story.shortlist.unknowns)) < story.shortlist.lies)
+    lies = story.sizes[0].copy()
+    lies[story.shortlist.cuts[: story.shortlist.meters, 2].max(initial=0) :] = 0
     residual = step.residuals[0] - lies @ story.shortlist.shapes
     weighted = step.evidence(0).weights.precision.times(np.vstack([shapes, residual]))
     pull, weight = weighted[:2] @ residual, (weighted[:2] * shapes).sum(axis=1) + 1e-300

@@ -17,7 +17,7 @@ from feederguard.estimators.screening import Screened
 from feederguard.estimators.search.exact import ExactReadings
 from feederguard.estimators.search.hypotheses import Hypotheses
 from feederguard.estimators.search.linearised import linearise
-from feederguard.estimators.search.memory import Memory
+from feederguard.estimators.search.memory import MEAN_WEIGHT, Memory
 from feederguard.estimators.search.powers import weigh_powers
 from feederguard.estimators.search.precision import couple
 from feederguard.estimators.search.stories import Evidence, Shortlist, Story
@@ -29,10 +29,11 @@ from feederguard.progress import stage
 _MAX_ROUNDS, _CHOOSING_ROUNDS = 24, 4
 # The last round moves by the linear model, whose error is the move times the voltages' spread.
 _LINEAR_ERROR, _LEAST_SPREAD_PU = 0.15, 0.02  # of a reading's standard deviation; and in pu
+_LOOSER = 8  # times that error is accepted once the story is fixed, as its depths may flip
+_LATE_SIGMAS = 3.0  # a reading this close to an earlier estimate may merely be late
 _HALVINGS = 12  # of a state that the grid cannot carry
 _ROUGH_MVAR = 1e-6  # the inverters are only a prior here
 _KEPT_LADDERS = 3  # a forecast has at most this many sets of errors in a day
-_MEAN_WEIGHT = 2.0  # half of an honest error is noise, so the mean has about half the variance
 _LEARNT_SHARE = 0.6  # of a read power's variance; the rest stays the forecast's
 _LOSS_ERROR = 0.002  # of the substation's power: what the linear model misses of the losses
 
@@ -99,6 +100,7 @@ class Step:
     Attributes:
         values: The readings of voltages and of the substation, less the learnt offsets.
         heard: Which of them there are.
+        gap_then_pu: How far each meter's readings are from the closest of the last estimates.
         believed: The state before any of them is looked at.
         residuals: ``values`` less what ``believed`` predicts, and the running mean of that.
         generation: The P and Q that the inverters are expected to give.
@@ -119,11 +121,21 @@ class Step:
             rows, noise = fitter.substation_rows(readings.substation)
             self.values, self._noise = np.r_[self.values, rows], np.r_[self._noise, noise]
         self.heard = self._noise < np.inf
+        self.gap_then_pu = np.full(fitter.hypotheses.meters, np.inf)
+        if memory.recent_pu:
+            self.gap_then_pu = self.gap_pu(np.array(memory.recent_pu)).min(axis=1)
+        self._stale = self.gap_then_pu < _LATE_SIGMAS * fitter.vm_variance**0.5
         low, high = net_power_range(knowledge, readings.commands)
         self._limits = np.array([low.T.ravel(), high.T.ravel()]) + fitter.slack
         spread = 1 + _LEARNT_SHARE * (memory.habits.spread - 1)
         self._variance = self.ladder.variance * spread
         self._believe(self._first_generation())
+
+    def gap_pu(self, vm_pu: FloatArray) -> FloatArray:
+        """How far each meter's readings are from each row of voltages: shape (meters, rows)."""
+        size = vm_pu.shape[1]
+        gap_pu = abs(vm_pu - self.values[:size]) * self.heard[:size]
+        return self.fitter.hypotheses.by_meter(gap_pu.T, np.maximum)
 
     def _first_generation(self) -> FloatArray:
         """The inverters' answer to the last estimate."""
@@ -145,7 +157,7 @@ class Step:
             self.ladder, net, self._variance, self._powers, self._read, self._limits
         )
         self.believed = np.concatenate([self.powers.believed, expected.vm_source_pu])
-        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self.memory)
+        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self._stale, self.memory)
 
     def evidence(self, level: int) -> Evidence:
         weights = self.ladder.at(level, self._noise, self._read)
@@ -177,6 +189,7 @@ class Step:
             shift = self._follow_inverters(fit)
             spread = self._exact[: count // 2].max() - self._exact[: count // 2].min()
             close = _LINEAR_ERROR * self.fitter.vm_variance**0.5
+            close *= _LOOSER if round_ >= 2 * _CHOOSING_ROUNDS else 1
             if move * (spread + _LEAST_SPREAD_PU) < close and shift < close:
                 possible = VM_POSSIBLE_PU[0] / 2 < fit.vm_pu.min() <= fit.vm_pu.max() < 2
                 return fit if possible else None
@@ -208,7 +221,7 @@ class Step:
         else:
             return None
         self.predicted = self._exact + self._effect(self.believed - point)
-        mean = _MEAN_WEIGHT**0.5 * self.memory.mean
+        mean = MEAN_WEIGHT * self.memory.mean
         self.residuals = np.array([self.values - self.predicted, mean]) * self.heard
         return point
 
@@ -217,7 +230,7 @@ class Step:
         story, coupling = stories[0][1], self.fitter.coupling
         shortlist = story.shortlist
         weights = shortlist.evidence.weights
-        sizes = sum(share * each.sound_sizes() for share, each in stories)
+        sizes = sum(share * each.sizes[0] for share, each in stories)
         left = shortlist.evidence.weighted[0] - sizes @ shortlist.weighted
         pull, factors = coupling.transposed_times(left), weights.covariance.factors
         change = weights.covariance.causes * pull + (factors @ pull) @ factors

@@ -11,8 +11,8 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.protocol import Knowledge
-from feederguard.estimators.search.memory import Memory
-from feederguard.estimators.search.powers import Powers
+from feederguard.estimators.search.memory import MEAN_WEIGHT, Memory
+from feederguard.estimators.search.powers import TAILS, Powers
 from feederguard.estimators.search.precision import Coupling
 
 # An honest meter's bounded error gives at most 6 in one step and 3 in the running mean.
@@ -26,20 +26,35 @@ _UNMETERED_PRICE, _BREAK_PRICE = 13.0, 14.0
 _PROVEN_MODEL = 12.0  # these two cost this much more once the model has fitted for long
 _TAP_PRICE, _TAP_PU = 6.0, 0.05
 _BREAK_PU = 0.02  # the usual step in voltage where an open point has moved
+_MUTE_POWERS = 8.0  # that one of few meters sends its voltage and withholds its power
+_KEPT_LISTINGS = 64
 _INERT = 1e30  # the precision of an unknown that cannot move
 
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """One step's priors: the first two by unknown, the next three by hypothesis."""
+    """One step's priors.
 
-    precision: FloatArray
-    mean: FloatArray
+    Attributes:
+        priors: By unknown, rows of its precision, its mean, and its mean in the running mean.
+        price: By hypothesis, a row for each depth: out, in, and in with a meter's powers too.
+        allowed: Which hypotheses may be in.
+        counted: Which are lies. A meter that may merely be late does not use up one of the M.
+        oddness: By meter, how unlikely its powers are if it is honest. The price of its powers
+            is lower by this much.
+        excess: The part of that which comes from leaving the bounds.
+        rarity: The further oddness that counts only between rival stories.
+        surprise: All P and Q as they are believed, less what was expected.
+    """
+
+    priors: FloatArray
     price: FloatArray
-    oddness: FloatArray
-    """How unlikely a meter's powers are if it is honest, which lowers its price."""
     allowed: BoolArray
-    power_price: float = _POWER_LIE_PRICE
+    counted: BoolArray
+    oddness: FloatArray
+    excess: FloatArray
+    rarity: FloatArray
+    surprise: FloatArray
 
 
 class Hypotheses:
@@ -53,7 +68,8 @@ class Hypotheses:
     Attributes:
         shape: For each unknown, the number of its shape.
         starts: For each hypothesis, its first unknown; and at the end, their count.
-        voltages: For each hypothesis, how many of its first unknowns are false voltages.
+        widest: The most unknowns that any has.
+        stageable: The breaks with few enough meters beyond them for liars to stage one.
         break_nodes: For each break, a node at the start of its line.
     """
 
@@ -81,14 +97,16 @@ class Hypotheses:
         self._order = np.argsort(owner, kind="stable")
         self.shape = np.concatenate([lies, powers, others])[self._order]
         self.starts = np.searchsorted(owner[self._order], np.arange(self.count + 1))
-        self._widths = np.diff(self.starts)
-        self.widest = int(self._widths.max())
-        self.voltages = np.bincount(meter_of, minlength=self.count)
+        self._cuts = np.outer(np.diff(self.starts), [0, 1, 1])
+        self._cuts[: self.meters, 1] = np.bincount(meter_of)
+        self.widest = int(self._cuts.max())
+        self._listings: dict[bytes, tuple[IntArray, IntArray, IntArray, int]] = {}
         self._other_precision = np.repeat([_TAP_PU, _BREAK_PU], [sources, len(conductors)]) ** -2.0
 
         # Liars could stage a break before few meters, so it costs as much as outvoting them.
         staged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
         self._break_price = _BREAK_PRICE + LIE_PRICE * staged
+        self.stageable = np.r_[np.zeros(self.first_break, bool), staged > 0]
         self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
         self._capturable = ~knowledge.trusted[self._first_ports]
         count = min(max(2 * knowledge.max_attacked, 4) + 1, self.meters)
@@ -96,13 +114,18 @@ class Hypotheses:
         """For each meter, the nearest meters, itself first."""
         self._company = self.nearest[:, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)].T.copy()
 
-    def unknowns_of(self, numbers: IntArray) -> tuple[IntArray, IntArray]:
-        """The unknowns of these hypotheses, and each one's first and stop index among them."""
-        widths, spans = self._widths[numbers], np.empty((len(numbers), 2), np.int64)
-        spans[:, 1] = widths.cumsum()
-        spans[:, 0] = spans[:, 1] - widths
-        unknowns = (self.starts[numbers] - spans[:, 0]).repeat(widths)
-        return unknowns + np.arange(len(unknowns)), spans
+    def listing(self, numbers: IntArray) -> tuple[IntArray, IntArray, IntArray, int]:
+        """These hypotheses' unknowns, their cuts among them, their shapes, and how many are meters."""
+        if (key := numbers.tobytes()) not in self._listings:
+            if len(self._listings) >= _KEPT_LISTINGS:
+                self._listings.clear()
+            cuts = self._cuts[numbers]
+            widths = cuts[:, 2].copy()
+            cuts += (widths.cumsum() - widths)[:, None]
+            unknowns = (self.starts[numbers] - cuts[:, 0]).repeat(widths) + np.arange(widths.sum())
+            meters = int(numbers.searchsorted(self.meters))
+            self._listings[key] = unknowns, cuts, self.shape[unknowns], meters
+        return self._listings[key]
 
     def by_meter(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
         """From a value for each port to one for each meter."""
@@ -123,14 +146,19 @@ class Hypotheses:
         past_meter = (numbers < self.first_source) & read[self._first_ports[meters]]
         return numbers[past_meter | (numbers >= self.first_break)]
 
-    def terms(self, powers: Powers, heard: BoolArray, memory: Memory) -> Terms:
-        """The priors of a step in which the ports ``heard`` report anything."""
+    def terms(self, powers: Powers, heard: BoolArray, stale: BoolArray, memory: Memory) -> Terms:
+        """The priors of a step in which the ports ``heard`` report anything, and the meters
+        ``stale`` report what was true some steps ago."""
         size, meters = len(heard), self.meters
-        precision, mean = np.zeros((2, len(self.shape)))
+        priors = np.zeros((3, len(self.shape)))
+        precision, mean = priors[0], priors[1]
+        surprise = powers.believed - powers.expected
         loads = 3 * size if self.reads_power else size
         if self.reads_power:
-            precision[size:loads] = np.where(powers.read, 1 / powers.freed_variance, _INERT)
-            mean[size:loads] = powers.expected - powers.believed
+            lasting = priors[2, size:loads] = -MEAN_WEIGHT * memory.mean_surprise * powers.read
+            freed = np.maximum(powers.freed_variance, lasting**2 / TAILS)
+            precision[size:loads] = np.where(powers.read, 1 / freed, _INERT)
+            mean[size:loads] = -surprise
         precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
         mean[loads : loads + 2 * size] = powers.unusual_mean
         precision[loads + 2 * size :] = self._other_precision
@@ -139,7 +167,8 @@ class Hypotheses:
         dropped[memory.story] = 1
         proven = _PROVEN_MODEL * memory.fitted
         read = self.by_meter(powers.read[:size], np.logical_and)
-        price, oddness = np.empty(self.count), np.zeros(self.count)
+        prices = np.zeros((3, self.count))
+        price = prices[1]
         price[:meters] = LIE_PRICE - _COMPANY * np.log1p(dropped[self._company].sum(axis=0))
         price[meters : 2 * meters] = _UNMETERED_PRICE + proven
         if not read.all():
@@ -148,16 +177,25 @@ class Hypotheses:
             price[meters : 2 * meters][~read] = unusual[~read]
         price[self.first_source : self.first_break] = _TAP_PRICE
         price[self.first_break :] = self._break_price + proven
-        oddness[:meters] = self.by_meter(powers.oddness, np.maximum)
+        parts = self.by_meter(powers.oddness.T, np.maximum).T
+        oddness, prices[2] = parts[0] + parts[2], price
+        prices[2, :meters] += _POWER_LIE_PRICE * read - oddness
+        if self.reads_power and not read.all():
+            mute = self.by_meter(heard, np.logical_or) & ~read
+            parts[1] += _MUTE_POWERS * mute * (mute.sum() <= 2 * self._knowledge.max_attacked)
         allowed = np.ones(self.count, bool)
         allowed[:meters] = self._capturable & self.by_meter(heard, np.logical_or)
-        return Terms(precision[self._order], mean[self._order], price, oddness, allowed)
+        counted = np.zeros(self.count, bool)
+        counted[:meters] = memory.named | ~stale
+        priors = priors.take(self._order, axis=1)
+        return Terms(priors, prices, allowed, counted, oddness, parts[2], parts[1], surprise)
 
 
 def _breaks(
     knowledge: Knowledge, coupling: Coupling, first: int
 ) -> tuple[IntArray, IntArray, FloatArray]:
-    """The conductors at which the model may break, the break of each, and each break's meters.
+    """The conductors at which the model may break, the break of each, and the meters that
+    would have to lie to stage it.
 
     A break needs more than M meters beyond it. Of lines with the same meters, one stands for all.
     """
@@ -167,10 +205,14 @@ def _breaks(
     weights[1] *= np.random.default_rng(0).uniform(0, 10, coupling.readings)
     line = feeder.network.lines.line
     reach = abs(coupling.transposed_times(weights)[:, first:]) * live
-    beyond, mark = (np.bincount(line, row).round().astype(float) for row in reach)
+    beyond, mark = (np.bincount(line, row).round() for row in reach)
+    # Liars need outvote only the meters of one phase.
+    ports = abs(coupling.transposed_times(1.0 * (weights[0] > 0))[first:]).round() * live
+    fewest = np.full(len(beyond), np.inf)
+    np.minimum.at(fewest, line[ports > 0], ports[ports > 0])
     lines = np.flatnonzero(beyond > max(knowledge.max_attacked, 1))[::-1]
     # Only neighbours in the list are compared: far lines of a town may match by chance.
     other = (np.diff(beyond[lines], prepend=-1) != 0) | (np.diff(mark[lines], prepend=-1) != 0)
     lines = lines[other][::-1]
     conductors = np.flatnonzero(np.isin(line, lines) & live)
-    return conductors, np.searchsorted(lines, line[conductors]), beyond[lines]
+    return conductors, np.searchsorted(lines, line[conductors]), np.minimum(fewest, beyond)[lines]

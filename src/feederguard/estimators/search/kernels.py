@@ -1,8 +1,11 @@
 """The compiled local search over sets of hypotheses.
 
-It works on the normal equations of all listed hypotheses, bordered by two rows of evidence. A
-hypothesis is taken in by *sweeping* its unknowns, and sweeping them again takes it out. In every
-state, the border holds the fitted sizes of what is in, and the evidence for what is not.
+It works on the normal equations of all listed hypotheses, bordered by two rows of evidence. An
+unknown is taken in by *sweeping* it, and sweeping it again takes it out. In every state, the
+border holds the fitted sizes of what is in, and the evidence for what is not.
+
+A hypothesis has a *depth*: 0 if it is out, 1 with its first unknowns in, and 2 with all. So a meter
+may lie in its voltages alone, or in its powers too. Row i of ``cuts`` says where each depth ends.
 """
 
 from __future__ import annotations
@@ -16,10 +19,10 @@ _LEAST_RISE = 1e-6  # a smaller rise in score is rounding, and could make the se
 
 
 @kernel(fastmath=True)
-def _sweep(matrix: FloatArray, first: int, stop: int, row: FloatArray) -> float:
-    """Take these unknowns in or out. Returns the change of the log determinant."""
+def _sweep(matrix: FloatArray, one: int, other: int, row: FloatArray) -> float:
+    """Move the unknowns between two cuts in or out. Returns the change of the log determinant."""
     size, log_det = len(matrix), 0.0
-    for k in range(first, stop):
+    for k in range(min(one, other), max(one, other)):
         pivot = matrix[k, k]
         for j in range(size):
             row[j] = matrix[k, j]
@@ -36,107 +39,154 @@ def _sweep(matrix: FloatArray, first: int, stop: int, row: FloatArray) -> float:
 
 @kernel(fastmath=True)
 def _gain(
-    matrix: FloatArray, spans: IntArray, one: int, other: int, work: FloatArray
+    matrix: FloatArray,
+    constants: FloatArray,
+    work: FloatArray,
+    out: int,
+    out_stop: int,
+    first: int,
+    stop: int,
 ) -> tuple[float, float]:
-    """What sweeping ``one`` and then ``other`` (if another) would gain, by each row of evidence.
-    The first row's gain includes the change of the log determinant."""
-    head = spans[one, 1] - spans[one, 0]
-    count = head + (spans[other, 1] - spans[other, 0]) * (other != one)
-    for i in range(count):
-        source = spans[one, 0] + i if i < head else spans[other, 0] + i - head
-        for j in range(i, count):
-            work[i, j] = matrix[
-                source, spans[one, 0] + j if j < head else spans[other, 0] + j - head
-            ]
-        work[i, count], work[i, count + 1] = matrix[source, -2], matrix[source, -1]
+    """What taking one range of unknowns out and another in would gain, by row of evidence."""
+    head = out_stop - out
+    count = head + stop - first
     now = lasting = 0.0
+    for i in range(count):
+        source = out + i if i < head else first + i - head
+        for j in range(i, count):
+            work[i, j] = matrix[source, out + j if j < head else first + j - head]
+        work[i, count], work[i, count + 1] = matrix[source, -2], matrix[source, -1]
+        now += constants[0, source] if i < head else -constants[0, source]
+        lasting += constants[1, source] if i < head else -constants[1, source]
+    product = 1.0
     for k in range(count):
-        source = spans[one, 0] + k if k < head else spans[other, 0] + k - head
-        if work[k, k] * matrix[source, source] <= 0:  # a pivot that is only rounding
+        if (work[k, k] if k >= head else -work[k, k]) <= 0:  # a pivot that is only rounding
             return -1e30, 0.0
         inverse = 1 / work[k, k]
-        now += work[k, count] ** 2 * inverse + math.log(abs(inverse))
+        now += work[k, count] ** 2 * inverse
         lasting += work[k, count + 1] ** 2 * inverse
+        product *= abs(inverse)
+        if not 1e-200 < product < 1e200:
+            now, product = now + math.log(product), 1.0
         for i in range(k + 1, count):
             factor = work[k, i] * inverse
             for j in range(i, count + 2):
                 work[i, j] -= factor * work[k, j]
-    return now, lasting
+    return now + math.log(product), lasting
+
+
+@kernel
+def _best_single(
+    matrix: FloatArray,
+    constants: FloatArray,
+    work: FloatArray,
+    cuts: IntArray,
+    depth: IntArray,
+    price: FloatArray,
+    movable: BoolArray,
+    support: FloatArray,
+) -> tuple[int, int]:
+    """The hypothesis and its new depth that raise the score most, or -1. Fills ``support``."""
+    best, chosen, to = _LEAST_RISE, -1, 0
+    for one in range(len(cuts)):
+        own, leading = depth[one], -1e300
+        for new in range(3 if cuts[one, 2] > cuts[one, 1] else 2):
+            if new == own:
+                continue
+            here, there = cuts[one, own], cuts[one, new]
+            now, lasting = _gain(
+                matrix, constants, work, min(here, there), here, here, max(here, there)
+            )
+            rise = now + lasting + price[own, one] - price[new, one]
+            if new == 0:
+                support[0, one], support[1, one] = -now, -lasting
+            elif own == 0 and rise > leading:
+                leading, support[0, one], support[1, one] = rise, now, lasting
+            if rise > best and (movable[one] or own * new > 0):
+                best, chosen, to = rise, one, new
+    return chosen, to
 
 
 @kernel
 def climb(
     matrix: FloatArray,
-    spans: IntArray,
-    active: BoolArray,
-    start: BoolArray,
-    free: BoolArray,
-    price: FloatArray,
-    meters: int,
-    most: int,
-    gains: FloatArray,
+    constants: FloatArray,
     work: FloatArray,
+    cuts: IntArray,
+    depth: IntArray,
+    price: FloatArray,
+    start: IntArray,
+    free: BoolArray,
+    counted: BoolArray,
+    most: int,
+    support: FloatArray,
 ) -> float:
-    """Go from ``active`` to ``start``, then add, remove or swap while the score rises.
+    """Go from ``depth`` to ``start``, then add, remove or swap while the score rises.
 
     Args:
-        matrix: The bordered normal equations, swept for ``active``. Updated in place.
-        spans: The first and the stop index of each hypothesis's unknowns.
-        active: Which hypotheses are in. Updated in place.
-        start: Where the search begins.
-        free: Which hypotheses it may move.
-        price: Of each hypothesis.
-        meters: The first so many hypotheses are meters.
-        most: The most meters that may be in.
-        gains: Receives what moving each hypothesis would gain at the end, by row of evidence.
-        work: Scratch space, as wide as ``matrix`` and with a row for each unknown of a swap.
+        matrix: The bordered normal equations, swept for ``depth``. Updated in place.
+        constants: What each unknown's prior costs once it is in, by row of evidence.
+        work: Scratch space, wider than ``matrix`` and with a row for each unknown of a swap.
+        cuts: For each hypothesis, the index at which its unknowns end at each depth.
+        depth: Of each hypothesis. Updated in place.
+        price: Of each depth, in rows, and each hypothesis.
+        start: The depths at which the search begins.
+        free: Which hypotheses may come in or go out. Any may change between depths 1 and 2.
+        counted: Which hypotheses are lies.
+        most: The most of those that may be in.
+        support: Receives what each hypothesis explains beyond the others, by row of evidence.
 
     Returns:
         The change of the log determinant.
     """
-    count, log_det, used = len(spans), 0.0, 0
+    count, log_det, movable = len(cuts), 0.0, free.copy()
     for one in range(count):
-        if active[one] != start[one]:
-            log_det += _sweep(matrix, spans[one, 0], spans[one, 1], work[0])
-            active[one] = start[one]
-        used += active[one] and one < meters
+        log_det += _sweep(matrix, cuts[one, depth[one]], cuts[one, start[one]], work[0])
+        depth[one] = start[one]
     for moves in range(4 * count + 1):  # the limit ends a cycle that rounding starts
-        best, leave, join = _LEAST_RISE, -1, -1
+        room = most
         for one in range(count):
-            gains[0, one], gains[1, one] = _gain(matrix, spans, one, one, work)
-            rise = gains[0, one] + gains[1, one] + (price[one] if active[one] else -price[one])
-            if free[one] and rise > best and (active[one] or one >= meters or used < most):
-                best, join = rise, one
+            room -= counted[one] and depth[one] > 0
+        for one in range(count):
+            movable[one] = free[one] and (depth[one] > 0 or room >= counted[one])
+        join, to = _best_single(matrix, constants, work, cuts, depth, price, movable, support)
+        leave = -1
         if join < 0:
-            leave, join = _best_swap(matrix, spans, active, free, price, meters, most - used, work)
+            leave, join, to = _best_swap(
+                matrix, constants, work, cuts, depth, price, free, counted, room
+            )
         if join < 0 or moves == 4 * count:
             break
-        for one in (leave, join):
-            if one >= 0:
-                log_det += _sweep(matrix, spans[one, 0], spans[one, 1], work[0])
-                active[one] = not active[one]
-                used += (one < meters) * (2 * active[one] - 1)
+        if leave >= 0:
+            log_det += _sweep(matrix, cuts[leave, depth[leave]], cuts[leave, 0], work[0])
+            depth[leave] = 0
+        log_det += _sweep(matrix, cuts[join, depth[join]], cuts[join, to], work[0])
+        depth[join] = to
     return log_det
 
 
 @kernel
 def _best_swap(
     matrix: FloatArray,
-    spans: IntArray,
-    active: BoolArray,
-    free: BoolArray,
-    price: FloatArray,
-    meters: int,
-    room: int,
+    constants: FloatArray,
     work: FloatArray,
-) -> tuple[int, int]:
-    best, leave, join = _LEAST_RISE, -1, -1
-    for one in range(len(spans)):
-        if active[one] and free[one]:
-            for other in range(0 if room > 0 or one < meters else meters, len(spans)):
-                if free[other] and not active[other]:
-                    now, lasting = _gain(matrix, spans, one, other, work)
-                    rise = now + lasting + price[one] - price[other]
+    cuts: IntArray,
+    depth: IntArray,
+    price: FloatArray,
+    free: BoolArray,
+    counted: BoolArray,
+    room: int,
+) -> tuple[int, int, int]:
+    """The hypothesis to leave, the one to join and its depth that raise the score most, or -1."""
+    best, leave, join, to = _LEAST_RISE, -1, -1, 0
+    for one in range(len(cuts)):
+        out, out_stop = cuts[one, 0], cuts[one, depth[one]]
+        for other in range(len(cuts) if depth[one] > 0 and free[one] else 0):
+            if free[other] and depth[other] == 0 and room + counted[one] >= counted[other]:
+                for new in range(1, 3 if cuts[other, 2] > cuts[other, 1] else 2):
+                    first, stop = cuts[other, 0], cuts[other, new]
+                    now, lasting = _gain(matrix, constants, work, out, out_stop, first, stop)
+                    rise = now + lasting + price[depth[one], one] - price[new, other]
                     if rise > best:
-                        best, leave, join = rise, one, other
-    return leave, join
+                        best, leave, join, to = rise, one, other, new
+    return leave, join, to

@@ -8,9 +8,12 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray, IntArray
 
+MEAN_WEIGHT = 2.0**0.5
+"""Half of an honest error is noise, so the running mean has about half the variance."""
 _RATE, _OFFSET_RATE = 0.05, 0.03  # per step: of powers, and of the offsets of voltages
-_MOST_SIGMAS = 3.0  # one step teaches no more than a power this far from what was expected
-_VOLTAGE_ONLY_SHARE = 0.5  # of a level that is learnt from voltages, which err alike in each step
+_MOST_SIGMAS = 2.0  # one step teaches no more than a power this far from what was expected
+# Voltages err alike in each step, and liars can drag them: what they teach is slow, and fades.
+_INFERRED_RATE, _INFERRED_LEAK = 0.02, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,10 +53,10 @@ class Habits:
             trusted: Which ports teach anything.
             most_offset_pu: No offset grows beyond this, so a slow ramp gains no more.
         """
-        rate = _RATE * (np.concatenate([trusted, trusted]) | ~read)
-        most = _MOST_SIGMAS * np.sqrt(variance * np.maximum(self.spread, 1))
+        rate = np.where(read, _RATE * np.concatenate([trusted, trusted]), _INFERRED_RATE)
+        most = _MOST_SIGMAS * np.sqrt(variance)
         surprise = np.minimum(np.maximum(surprise, -most), most)
-        level = self.level + rate * (surprise - (1 - _VOLTAGE_ONLY_SHARE) * ~read * self.level)
+        level = self.level + rate * (surprise - _INFERRED_LEAK * ~read * self.level)
         spread = self.spread + rate * read * (surprise**2 / variance - self.spread)
         offset_pu = self.offset_pu + _OFFSET_RATE * trusted * (error_pu - self.offset_pu)
         return Habits(level, spread, offset_pu.clip(-most_offset_pu, most_offset_pu))
@@ -69,6 +72,7 @@ class Memory:
         level: Its level of doubt.
         fitted: From 0 to 1, how long the model has fitted with no doubt.
         mean: The running mean of the residuals.
+        mean_surprise: That of each power as it was believed, less what was expected.
         change: The last fit's correction of the powers and sources.
         q_gen_mvar: What the inverters are expected to give.
         recent_pu: The last estimates, the latest first.
@@ -77,6 +81,7 @@ class Memory:
 
     habits: Habits
     mean: FloatArray
+    mean_surprise: FloatArray
     change: FloatArray
     q_gen_mvar: FloatArray
     named: BoolArray
@@ -88,5 +93,5 @@ class Memory:
 
     @classmethod
     def blank(cls, ports: int, meters: int, readings: int, states: int) -> Memory:
-        zeros = (np.zeros(count) for count in (readings, states, ports))
+        zeros = (np.zeros(count) for count in (readings, 2 * ports, states, ports))
         return cls(Habits.unknown(ports), *zeros, np.zeros(meters, bool), np.zeros(0, np.int64))

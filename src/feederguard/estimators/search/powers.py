@@ -9,9 +9,9 @@ import numpy as np
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.estimators.search.weights import Ladder
 
-MOST_USUAL_ODDNESS = 8.0
-"""Loads have heavy tails, so a power inside its bounds never gets a meter left out by itself."""
-_TAILS = 4.0  # the degrees of freedom of a load's Student's t
+_MOST_ODDNESS = 8.0  # a power inside its bounds never gets a meter left out by itself
+TAILS = 4.0
+"""The degrees of freedom of a load's Student's t."""
 _BOUNDS_SOFTNESS = 0.07  # outside the bounds, this share of their span is a standard deviation
 # Bounds may be wrong, so the oddness grows no further until the excess is more than a new load.
 _WRONG_BOUNDS, _NEW_LOAD_MW = 18.0, 0.015
@@ -20,7 +20,7 @@ _SPAN_SIGMAS = 3.0  # an unusual load is anywhere within its bounds, which are t
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """Vectors over all P and then all Q, but ``oddness``, which is by port."""
+    """Vectors over all P and then all Q, but ``oddness``, whose rows are by port."""
 
     expected: FloatArray
     """The forecast, with what has been learnt."""
@@ -35,7 +35,8 @@ class Powers:
     reach: FloatArray
     """That variance over the usual one."""
     oddness: FloatArray
-    """Minus twice the log of how unlikely the port's readings are."""
+    """Minus twice the log of how unlikely the port's readings are, in three rows: what counts
+    in any search; what counts as well between rival stories; and what counts even as a charge."""
     outside: BoolArray
     """Which readings leave their bounds."""
 
@@ -63,7 +64,7 @@ def weigh_powers(
         unusual = np.where(known, anywhere, unusual)
     innocent = shift, unusual, unusual / spread
     if not read.any():
-        return Powers(expected, read, expected, spread, *innocent, np.zeros(size), read)
+        return Powers(expected, read, expected, spread, *innocent, np.zeros((3, size)), read)
 
     surprise = (values - expected) * read
     squared = surprise**2
@@ -71,14 +72,17 @@ def weigh_powers(
     believed = expected + surprise * (1 - noise / np.maximum(spread, squared - 8 * spread))
     excess = np.maximum(np.maximum(low - values, values - high), 0) * read
     outside = excess > 0
-    freed = spread + squared * ~outside / _TAILS
+    freed = spread + squared * ~outside / TAILS
     sigmas = squared / spread
-    oddness = _TAILS * np.log1p((sigmas[:size] + sigmas[size:]) / _TAILS) - 1
-    oddness = np.minimum(np.maximum(oddness, 0), MOST_USUAL_ODDNESS)
+    oddness = np.zeros((3, size))
+    # Student's t in two dimensions, less what an ordinary reading has.
+    whole = (TAILS + 2) * np.log1p((sigmas[:size] + sigmas[size:]) / TAILS) - TAILS / 2
+    oddness[0] = np.minimum(np.maximum(whole, 0), _MOST_ODDNESS)
+    oddness[1] = np.maximum(whole - _MOST_ODDNESS, 0)
     if outside.any():
         span = np.maximum(high - low, 3 * ladder.usual).reshape(2, size).max(axis=0)
         excess = np.hypot(excess[:size], excess[size:])
-        oddness += np.minimum((excess / (_BOUNDS_SOFTNESS * span)) ** 2, _WRONG_BOUNDS)
+        oddness[2] += np.minimum((excess / (_BOUNDS_SOFTNESS * span)) ** 2, _WRONG_BOUNDS)
         new_load = np.maximum(span, _NEW_LOAD_MW)
-        oddness += (np.maximum(excess / new_load - 1, 0) / _BOUNDS_SOFTNESS) ** 2
+        oddness[2] += (np.maximum(excess / new_load - 1, 0) / _BOUNDS_SOFTNESS) ** 2
     return Powers(expected, read, believed, freed, *innocent, oddness, outside)

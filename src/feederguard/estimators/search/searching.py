@@ -17,6 +17,10 @@ _NEWCOMERS = 4  # of each kind, on a quiet step's shortlist
 _INNOCENT_NEWCOMERS = 10
 _CLUSTER_STARTS = 3
 _ROUNDS = 4
+_LEAST_RISE = 1e-4
+_STRAINED = 3.0  # standard deviations of the misfit as a whole
+_RARE = 30.0
+_PROVEN_MODEL = 10.0
 _LEVEL_PRICE, _LEVEL_HELD = 4.0, 4.0  # each level of doubt costs this, and so does a change
 
 
@@ -36,48 +40,62 @@ class Search:
         """Stay with the ``previous`` story if nothing speaks against it, and else search widely."""
         hypotheses, allowed = evidence.hypotheses, evidence.terms.allowed
         previous = previous[allowed[previous]]
-        excess = int(previous.searchsorted(hypotheses.meters)) - self.most
-        numbers = previous = previous[max(excess, 0) :]
+        counted = evidence.terms.counted[previous]
+        numbers = previous = previous[~counted | (counted.cumsum() <= self.most)]
         if hypotheses.meters <= _FEW_METERS:
             numbers = np.union1d(previous, np.flatnonzero(allowed[: hypotheses.meters]))
         story = self._climb(Shortlist(evidence, numbers), previous)
         if len(new := self._newcomers(story, _PROMISING, _NEWCOMERS, _NEWCOMERS)):
             story = self._climb(Shortlist(evidence, np.union1d(numbers, new)), story.numbers)
         changed = len(np.setdiff1d(story.numbers, previous, True)) if len(story.numbers) else 0
-        self.surprised |= bool(changed)
-        if changed or thorough:
+        heard = np.count_nonzero(evidence.weights.covariance.heard)
+        strain = (story.misfit - heard) / (2 * heard + 1) ** 0.5
+        self.surprised |= bool(changed) or abs(strain) > _STRAINED
+        staged = hypotheses.stageable[story.numbers].any()
+        if changed or thorough or strain > _STRAINED or staged or self._odd_company(story):
             for _ in range(_ROUNDS):
                 story = self._widen(story)
                 if not len(self._newcomers(story, 1, 1, 1)):
                     break
         return story
 
-    def settle_level(self, story: Story, weigh: Callable[[int], Evidence]) -> Story:
-        """Move up or down the ladder of doubt for as long as the step becomes more likely."""
-        first = story.level
-        best = story.cost() + _LEVEL_PRICE * first - _LEVEL_HELD
-        for levels in (range(first + 1, TOP_LEVEL + 1), range(first - 1, -1, -1)):
-            last = story.cost()
+    def settle_level(self, story: Story, weigh: Callable[[int], Evidence], fitted: float) -> Story:
+        """Move up or down the ladder of doubt for as long as the step becomes more likely.
+
+        Any doubt costs more where the model has ``fitted`` so far, and it must beat the best
+        story without any: or else liars could hide behind the doubt that they have raised.
+        """
+
+        def cost(story: Story) -> float:
+            price = _LEVEL_PRICE * story.level + _PROVEN_MODEL * fitted * (story.level > 0)
+            return story.cost() + price - _LEVEL_HELD * (story.level == first)
+
+        first, best = story.level, story
+        for levels in (range(first + 1, TOP_LEVEL + 1), range(first - 1, 0, -1)):
+            last = story
             for level in levels:
-                other = self.explain(weigh(level), story.numbers)
-                if (cost := other.cost() + _LEVEL_PRICE * level) < best:
-                    best, story = cost, other
-                elif other.cost() > last - (level > first):
+                other = self.explain(weigh(level), last.numbers)
+                if cost(other) < cost(best):
+                    best = other
+                elif other.cost() > last.cost() - (level > first):
                     break
-                last = other.cost()
-            if story.level != first:
-                return self.explain(story.shortlist.evidence, story.numbers, thorough=True)
-        return story
+                last = other
+            if best is not story:
+                best = self.explain(best.shortlist.evidence, best.numbers, thorough=True)
+                break
+        if first:
+            return min(best, self.explain(weigh(0), best.dropped, thorough=True), key=cost)
+        return best
 
     def promise(self, story: Story) -> FloatArray:
         """Roughly what each hypothesis would explain beyond the story, by its best unknown."""
         if self._promised is not None and self._promised[0] is story:
             return self._promised[1]
-        evidence, left = story.shortlist.evidence, story.left()
+        evidence, left = story.shortlist.evidence, story.left
         hypotheses = evidence.hypotheses
         pull = np.concatenate([left, self._coupling.transposed_times(left)], axis=1) ** 2
         pull = pull[0] + pull[1]
-        weight = evidence.weights.diagonal[hypotheses.shape] + evidence.terms.precision
+        weight = evidence.weights.diagonal[hypotheses.shape] + evidence.terms.priors[0]
         promise = np.maximum.reduceat(pull[hypotheses.shape] / weight, hypotheses.starts[:-1])
         self._promised = story, promise
         return promise
@@ -90,7 +108,10 @@ class Search:
         best of each kind first."""
         evidence = story.shortlist.evidence
         terms, hypotheses = evidence.terms, evidence.hypotheses
-        margin = self.promise(story) + terms.oddness - share * terms.price
+        margin = self.promise(story) - share * terms.price[1]
+        margin[: hypotheses.meters] += np.maximum(terms.price[1] - terms.price[2], 0)[
+            : hypotheses.meters
+        ]
         margin[hypotheses.meters :] -= 1  # a hypothesis with a prior always costs a little more
         margin[story.shortlist.numbers] = 0
         found = np.flatnonzero((margin > 0) & terms.allowed)
@@ -98,36 +119,80 @@ class Search:
             return found
         found = found[np.argsort(-margin[found].round(4), kind="stable")]
         kind = np.searchsorted([hypotheses.meters, hypotheses.first_source], found, "right")
-        counts = (lies * (self.most > 0), innocent, innocent)
+        counts = (lies, innocent, innocent)
         return np.concatenate([found[kind == k][:count] for k, count in enumerate(counts)])
 
-    def _widen(self, story: Story) -> Story:
-        """Start again from nothing and from clusters: lying neighbours back each other up, so no
-        single move reveals them."""
-        evidence, most = story.shortlist.evidence, self.most
-        hypotheses, allowed = evidence.hypotheses, evidence.terms.allowed
-        meters = hypotheses.meters
-        new = self._newcomers(story, _WORTH_A_LOOK, most + _NEWCOMERS, _INNOCENT_NEWCOMERS)
-        # Whatever explains most, even an unusual load, marks where a cluster may be.
-        promise = self.promise(story).copy()
-        promise[story.shortlist.numbers] = np.minimum(story.support().sum(axis=0), 1e9)
-        promise = np.maximum(promise[:meters], promise[meters : 2 * meters]).round(4)
-        seeds = np.argsort(-promise, kind="stable")[:_CLUSTER_STARTS]
-        clusters = [row[allowed[row]][:most] for row in hypotheses.nearest[seeds]]
-        near = hypotheses.nearest[story.dropped, :3].ravel()
-        numbers = np.unique(np.concatenate([story.numbers, new, near, seeds + meters, *clusters]))
-        shortlist = Shortlist(evidence, numbers[allowed[numbers]])
+    def _odd_company(self, story: Story) -> bool:
+        """Whether meters that were left out have neighbours with rare powers, who may frame them."""
+        if not len(dropped := story.dropped):
+            return False
+        evidence = story.shortlist.evidence
+        rarity = evidence.terms.rarity.copy()
+        rarity[dropped] = 0
+        return bool(rarity[evidence.hypotheses.nearest[dropped]].sum(axis=1).max() > _RARE)
 
+    def _widen(self, story: Story) -> Story:
+        """Start again from other sets: lying neighbours back each other up, so no single move
+        reveals them."""
+        evidence = story.shortlist.evidence
+        hypotheses, terms = evidence.hypotheses, evidence.terms
+        new = self._newcomers(story, _WORTH_A_LOOK, self.most + _NEWCOMERS, _INNOCENT_NEWCOMERS)
+        # Whatever explains most, even an unusual load, marks where the liars may be.
+        promise = self.promise(story).copy()
+        promise[story.shortlist.numbers] = story.support.sum(axis=0)
+        promise = promise[: 2 * hypotheses.meters].reshape(2, -1).max(axis=0)
+        seeds = largest(promise, _CLUSTER_STARTS)
+        starts = [
+            np.sort(row[terms.allowed[row]][: self.most]) for row in self.orders(story, seeds)
+        ]
+        near = hypotheses.nearest[story.dropped, :3].ravel()
+        loads = seeds + hypotheses.meters
+        numbers = np.unique(np.concatenate([story.numbers, new, near, loads, *starts]))
+        shortlist = Shortlist(evidence, numbers[terms.allowed[numbers]])
+
+        price = shortlist.price.copy()
+        price[2, : shortlist.meters] -= terms.rarity[shortlist.numbers[: shortlist.meters]]
         best, tried = self._climb(shortlist, story.numbers), {story.numbers.tobytes()}
-        for start in [seeds[:0], *map(np.sort, clusters)]:
+        for start in starts:
             if start.tobytes() not in tried:
                 tried.add(start.tobytes())
                 other = self._climb_meters_first(shortlist, shortlist.mask(start))
-                if other.score() > best.score() + 1e-6:
+                if other.score(price) > best.score(price) + _LEAST_RISE:
                     best = other
         return best
+
+    def orders(self, story: Story, seeds: IntArray) -> list[IntArray]:
+        """Meters in the order in which they might be the liars, on several grounds."""
+        evidence, coupling = story.shortlist.evidence, self._coupling
+        hypotheses, terms = evidence.hypotheses, evidence.terms
+        orders = [seeds[:0], *hypotheses.nearest[seeds]]
+        if not len(story.numbers) and not evidence.weights.level:
+            return orders
+        if story.active[story.shortlist.meters :].any():  # those whom an innocent cause hides
+            lies = story.active & (np.arange(len(story.active)) < story.shortlist.meters)
+            bare = story.climb(self.most, lies, np.zeros_like(lies))
+            hidden = largest(self.promise(bare)[: hypotheses.meters], self.most)
+            orders += [hidden, *hypotheses.nearest[hidden[:1]]]
+        # The neighbours of those left out; the oddest powers; the voltages least as forecast.
+        near = hypotheses.nearest[seeds[0]]
+        orders.append(near[~np.isin(near, story.dropped)])
+        odd = terms.oddness + terms.rarity
+        orders.append(largest(odd, self.most)[: np.count_nonzero(terms.rarity)])
+        causes, size = np.zeros(coupling.causes), len(terms.surprise) // 2
+        causes[: 2 * size] = terms.surprise
+        heard = evidence.weights.covariance.heard[:size]
+        if heard.any():
+            gap = (evidence.residuals[0] + coupling.times(causes))[:size]
+            gap = abs(gap - np.median(gap[heard])) * heard
+            orders.append(largest(hypotheses.by_meter(gap, np.maximum) * 1e4, 2 * self.most))
+        return orders
 
     def _climb_meters_first(self, shortlist: Shortlist, start: BoolArray) -> Story:
         """Innocent causes fit a little of any lie, and so can hide the way to the whole of it."""
         is_meter = np.arange(len(start)) < shortlist.meters
         return shortlist.empty().climb(self.most, start, is_meter).climb(self.most)
+
+
+def largest(values: FloatArray, count: int) -> IntArray:
+    """Rounding keeps the order the same between the dense and the sparse weights."""
+    return np.argsort(-values.round(4), kind="stable")[:count]

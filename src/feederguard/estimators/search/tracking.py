@@ -69,10 +69,8 @@ class Tracker:
         review = before is None and memory.steps % _REVIEW_STEPS == 0
         search.surprised = False
         story = search.explain(step.evidence(level), numbers, thorough=review)
-        heard = int(step.heard.sum())
-        strained = abs(story.misfit() - heard) > 3 * (2 * heard) ** 0.5
-        if search.surprised or review or level != memory.level or (strained and before is None):
-            return search.settle_level(story, step.evidence)
+        if search.surprised or review or level != memory.level:
+            return search.settle_level(story, step.evidence, memory.fitted)
         return story
 
     def _moved_on(self, step: Step, fit: Fit) -> Memory:
@@ -94,19 +92,25 @@ class Tracker:
         memory, story = self._memory, fit.story
         level, mean = story.level, _MEMORY * memory.mean
         changes |= {"story": story.numbers, "level": level, "mean": mean}
+        changes["mean_surprise"] = surprise = _MEMORY * memory.mean_surprise
         if explained:
             feeder, count = self._knowledge.feeder, len(step.powers.read)
             hypotheses, size = self._fitter.hypotheses, count // 2
             changes["mean"] = mean + (1 - _MEMORY) * self._to_remember(step, fit)
             kept = np.ones(hypotheses.meters, bool)
             kept[story.dropped] = False
+            freed = np.zeros(hypotheses.meters, bool)
+            freed[story.shortlist.numbers[story.depth == 2]] = True
             powers, habits = step.powers, memory.habits
+            kept = kept[feeder.meter_of]
+            believed = (step.terms.surprise.reshape(2, -1) * ~freed[feeder.meter_of]).ravel()
+            changes["mean_surprise"] = surprise + (1 - _MEMORY) * believed
             changes["habits"] = habits.learn(
                 powers.believed - powers.expected + fit.change[:count] * ~powers.read,
                 step.ladder.variance + step.ladder.reading_variance,
                 powers.read,
                 (step.values[:size] + habits.offset_pu - fit.vm_pu) * step.heard[:size],
-                kept[feeder.meter_of] & step.reporting,
+                kept & step.reporting,
                 self._knowledge.meters.vm_error_pu / 2,
             )
             fits = not level and not len(hypotheses.model_errors(story.numbers, powers.read))
@@ -120,11 +124,13 @@ class Tracker:
         # With the learnt offsets left in, a slow ramp cannot hide behind them.
         residual[: len(fit.vm_pu)] += self._memory.habits.offset_pu
         if story.active.any():
-            sigmas = np.sqrt(np.maximum(story.support()[0], _REMEMBERED_SIGMAS**2))
-            sizes = story.sizes()[0]
-            kept = sizes * (_REMEMBERED_SIGMAS / sigmas).repeat(shortlist.spans @ [-1, 1])
+            sigmas = np.sqrt(np.maximum(story.support[0], _REMEMBERED_SIGMAS**2))
+            sizes = story.sizes[0]
+            kept = sizes * (_REMEMBERED_SIGMAS / sigmas).repeat(shortlist.cuts @ [-1, 0, 1])
             # The mean is later judged by the same priors, and must not strain them.
-            strain = kept**2 * step.terms.precision[shortlist.unknowns] / _REMEMBERED_STRAIN
+            prior = step.terms.priors[0, shortlist.unknowns]
+            seen = (shortlist.matrix.diagonal()[:-2] - prior) * (prior > 0) / _REMEMBERED_SIGMAS**2
+            strain = kept**2 * np.maximum(prior / _REMEMBERED_STRAIN, seen)
             kept /= np.sqrt(np.maximum(strain, 1))
             residual = residual - (sizes - kept) @ shortlist.shapes
         if step.heard.all():
