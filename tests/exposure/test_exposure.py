@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from circuits import four_wire
 from exposure.brute_force import BruteForce
@@ -155,4 +156,23 @@ def test_what_can_be_hidden_or_faked(limit_pu):
         hidden, faked = (deepest(brute, port, vm_pu[port], state, limit_pu, f) for f in (0, 1))
         assert found.hidden_pu <= hidden + ROUNDING_PU
         assert found.faked_pu <= faked + ROUNDING_PU
-        assert (found.can_hide, found.can_fake) == (hidden > 0.002, faked > 0)
+        assert (found.can_hide, found.can_fake) == (hidden > 0, faked > 0)
+
+
+def test_a_shallow_violation_can_be_hidden_and_one_beyond_the_linear_model_is_left_open():
+    loads = {"profiles": "constant", "bounds": {"p_min_mw": 0, "p_max_mw": 0.012}}
+    built = Parts(scenario_of("line:6", 2, loads=loads))
+    brute, (load_mw, q_mvar, offered_mw) = BruteForce(built.knowledge()), built.profiles.at(0)
+    flow, state = power_flow(built.feeder), np.r_[load_mw - offered_mw, q_mvar, 1]
+    corner = np.r_[brute.high.T.ravel(), 0.99]
+    linear_pu = flow.solve(state[:6], state[6:12]).vm_pu[5] + brute.by_state[5] @ (corner - state)
+    exact_pu = flow.solve(*brute.high.T, corner[12:]).vm_pu[5]
+
+    def last(limit_pu):
+        scenario = scenario_of("line:6", 2, loads=loads, limits={"vm_min_pu": limit_pu})
+        return feederguard.audit(scenario, picks=0).exposure.iloc[5]
+
+    assert exact_pu < linear_pu - 0.002
+    assert last(linear_pu + 0.002).hidden_pu == pytest.approx(0.002, rel=1e-3)
+    assert last(linear_pu - 0.001).can_hide is pd.NA
+    assert not last(exact_pu - 0.001).can_hide

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ class Linearised:
         half_range: Half the range of each entry: MW of all ports, Mvar of all, pu of the sources.
         middle_pu: The ports' voltages with every entry in the middle of its range.
         states: The states that the scenario passes through: shape (states, entries).
+        exact_pu: The ports' voltages in a state by the AC power flow, or a ``PowerFlowError``.
     """
 
     model: Model
@@ -34,6 +36,7 @@ class Linearised:
     half_range: FloatArray
     middle_pu: FloatArray
     states: FloatArray
+    exact_pu: Callable[[FloatArray], FloatArray]
 
 
 def linearise(
@@ -91,6 +94,7 @@ def linearise(
         half,
         at_mean.vm_pu + by_state @ (middle - mean),
         (states - middle) / np.where(half > 0, half, 1),
+        lambda state: flow.solve(*np.split(middle + half * state, [size, 2 * size])).vm_pu,
     )
 
 

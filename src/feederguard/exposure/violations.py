@@ -11,6 +11,7 @@ import numpy as np
 
 from feederguard.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import LimitSettings
+from feederguard.errors import PowerFlowError
 from feederguard.exposure.building import Linearised
 from feederguard.exposure.search import GAP, Search
 
@@ -37,27 +38,45 @@ def _blur_pu(grid: Linearised) -> FloatArray:
     return 2 * grid.model.row_error[: grid.model.ports] * (1 + 2 * GAP)
 
 
+def _within_reach(grid: Linearised, sign: int, margin: FloatArray) -> BoolArray:
+    """Where a limit can be passed within the bounds, in the linear model or in the AC power flow.
+
+    The linear model falls short at heavy load, so alone it must not rule a violation out.
+    """
+    passed = grid.model.row_reach[: grid.model.ports] > margin
+    waiting = np.flatnonzero(~passed)
+    corners, corner_of = np.unique(np.sign(grid.model.rows[waiting]), axis=0, return_inverse=True)
+    for number, corner in enumerate(corners):
+        ports = waiting[corner_of == number]
+        try:
+            passed[ports] = (sign * (grid.exact_pu(sign * corner) - grid.middle_pu) > margin)[ports]
+        except PowerFlowError:
+            passed[ports] = True
+    return passed
+
+
 def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
     """Can a violation within the power bounds look like a voltage inside the limits?"""
-    model, base = grid.model, search.base
+    model, base, blur = grid.model, search.base, _blur_pu(grid)
     rows, reach = model.rows[: model.ports], model.row_reach[: model.ports]
     parts = rows * [search.worst_pair(port)[0] for port in range(model.ports)]
     shift = 2 * np.abs(parts.sum(axis=1))
     # Both states must stay in their ranges, so entries that pull against the shift cost reach.
     cost = np.abs(parts).sum(axis=1) - shift / 2
-    depth, deepest = np.zeros((2, model.ports))
-    for _, margin in _sides(grid, limits):
+    (depth, deepest), possible = np.zeros((2, model.ports)), np.zeros(model.ports, bool)
+    for sign, margin in _sides(grid, limits):
         beyond, inside = np.maximum(reach - margin, 0), np.maximum(reach + margin, 0)
         share = np.minimum(beyond / (shift + cost + 1e-300), inside / (cost + 1e-300)).clip(0, 1)
-        depth = np.maximum(depth, share * shift)
+        depth = np.maximum(depth, np.where(share * shift > blur, share * shift, 0))
         deepest = np.maximum(deepest, beyond * (inside > 0))
-    most = np.minimum(2 * base.high, deepest)
-    for port in np.flatnonzero((most > _blur_pu(grid)) & (depth < 0.9 * most)).tolist():
+        possible |= _within_reach(grid, sign, margin) & (inside > 0) & (2 * base.high > blur)
+    shallow = depth < 0.9 * np.minimum(2 * base.high, deepest)
+    for port in np.flatnonzero(possible & shallow).tolist():
         along = np.sign(rows[port])  # a pair that costs no reach
         room = np.minimum(along, 0), np.maximum(along, 0)
-        free = 2 * search.within_room(port, room, _blur_pu(grid)[port] / 2)[0]
-        depth[port] = max(depth[port], min(free, deepest[port]))
-    return Verdicts(np.where(depth > _blur_pu(grid), depth, 0), most <= _blur_pu(grid))
+        if (free := 2 * search.within_room(port, room, blur[port] / 2)[0]) > blur[port]:
+            depth[port] = max(depth[port], min(free, deepest[port]))
+    return Verdicts(depth, ~possible)
 
 
 def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
@@ -72,8 +91,10 @@ def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
         closest = margins.argmin(axis=0)
         least = margins[closest, ports]
         needed = np.maximum(least, blur)
-        possible = (2 * base.high > needed) & (model.row_reach[ports] > margin)
-        for port in np.flatnonzero(possible).tolist():
+        possible = (2 * base.high > needed) & _within_reach(grid, sign, margin)
+        linear = model.row_reach[ports] > margin
+        ruled_out &= linear | ~possible
+        for port in np.flatnonzero(possible & linear).tolist():
             state = sign * grid.states[closest[port]]
             room = np.minimum((-1 - state) / 2, 0), np.maximum((1 - state) / 2, 0)
             low, high = search.within_room(port, room, needed[port] / 2)
