@@ -220,8 +220,8 @@ def section() -> str:
 {common.markdown(header, rows)}
 
 Again and again, a random quarter of the inverters is inverted, shifted, steepened, given a false
-voltage or tripped for ten steps. rural3 has its own PV, over three weeks in steps of 15 minutes; the
-European LV feeder has 5 kVA at every second house, over two days in steps of one minute. With
+voltage or tripped for ten steps. rural3 has its own PV, over three weeks in steps of 15 minutes;
+the European LV feeder has 5 kVA at every second house, over two days in steps of one minute. With
 liars, M meters elsewhere (10 and 3) give false readings. The last column counts inverter-steps.
 
 The worst case is `{worst.attack}` on {worst.grid}, with {worst.named:.0f} of {worst.visible:.0f}
