@@ -1,154 +1,184 @@
-"""The guaranteed intervals: misses, width, the gap to the exact interval, and what no estimator
-can know."""
+"""How wide are the guaranteed intervals, against the exact ones, and what do they cost?"""
 
 from __future__ import annotations
 
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
 from itertools import cycle
 
+import common
 import numpy as np
-from common import (
-    CHANNEL_SETS,
-    LV_GRIDS,
-    attack,
-    command_line,
-    day,
-    days_of_year,
-    print_table,
-    readings,
-    record,
-    score,
-    simbench,
-)
 from milp import exact_intervals
+from reference_pgm_phases import PhaseReference
 
-from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.simulators.setup import Parts
+from feederguard.devices.meters import Meters
+from feederguard.estimators import Estimate, Knowledge, Readings
+from feederguard.estimators.guarantee import Guarantee
+from feederguard.grid import PowerBounds
+from feederguard.grid.flow import Flow
+from feederguard.grid.powerflow import model_flow
+from feederguard.grid.profiles import source_voltage
+from feederguard.simulators.setup import Parts, Setup
 
-ATTACKS = [
-    None,
-    {"kind": "bias", "value": 0.05},
-    {"kind": "bias", "value": -0.005},
-    {"kind": "bias", "value": 0.006, "place": "far-end"},
-    {"kind": "ramp", "value": 0.001},
-    {"kind": "noise", "value": 0.006, "place": "random"},
-    {"kind": "consistent", "value": 0.006},
-    {"kind": "consistent", "value": -0.01, "place": "far-end"},
-    {"kind": "freeze"},
-    {"kind": "bias", "value": 1e300, "probability": 0.5},
-]
-
-
-def soundness(grid: str, days: int) -> list[int]:
-    """Each day gets every attack, on both channel sets, with M of 1, 3 or a tenth of the meters."""
-    totals = np.zeros(4, int)
-    for seed, start in enumerate(days_of_year(days)):
-        honest = day(simbench(grid), start, seed, **{"estimation.methods": ["subset-search"]})
-        steps, size = record(honest), Parts(honest).feeder.size
-        counts = cycle([1, 3, max(size // 10, 2)])
-        for channels in CHANNEL_SETS.values():
-            for table, liars in zip(ATTACKS, counts, strict=False):
-                attacks = [{"place": "cluster", "count": liars} | table] if table else []
-                changes = {"meters.channels": channels, "estimation.max_attacked": liars}
-                scenario = honest.replace(changes | {"attacks": attacks})
-                summary = score(scenario, attack(scenario, steps)).summary()
-                ours = summary["methods"]["subset-search"]
-                broken = sum(summary["broken_assumptions"].values())
-                totals += [
-                    size * len(steps),
-                    ours["bound_misses"],
-                    ours["inconsistent_steps"],
-                    broken,
-                ]
-    return totals.tolist()
+BALANCED = {
+    "rural1": common.simbench("rural1"),
+    "line:12": "line:12",
+    "CIGRE LV": "pandapower:create_cigre_network_lv",
+}
+EUROPEAN, LARGE = "LVTestCase/Master.dss", "8500-Node/Master-unbal.dss"
+OWN_PEAK, RATING = "European LV, own peak", "European LV, 16 kW"
 
 
-def widths(grid: str, days: int):
-    scenarios = [day(simbench(grid), start, i) for i, start in enumerate(days_of_year(days))]
-    recorded = [record(scenario) for scenario in scenarios]
-    for label, channels in CHANNEL_SETS.items():
-        row = [label]
-        for liars in (0, 3, 10):
-            changes = {"meters.channels": channels, "estimation.max_attacked": liars}
-            scores = None
-            for scenario, steps in zip(scenarios, recorded, strict=True):
-                scores = score(scenario.replace(changes), steps, scores)
-            row.append(f"{scores.summary()['methods']['subset-search']['median_width_pu']:.4f}")
-        yield row
+def build(source: str, channels: str, liars: int, solver: str = "auto") -> Parts:
+    tables = {
+        "grid": {"source": source, "solver": solver},
+        "time": {"start": datetime(2016, 7, 12), "step_s": 900, "duration_s": 86_400},
+        "meters": {"channels": common.CHANNEL_SETS[channels]},
+        "estimation": {"max_attacked": liars},
+    }
+    return Parts(Setup.parse(tables, origin="benchmark"))
 
 
-def against_exact(source: str, liars: int, label: str, attacks: list[dict], samples: int):
-    """Our estimates, the exact intervals and the truth, at some steps of a day on LinDistFlow."""
-    changes = {"grid.solver": "lindistflow", "meters.channels": CHANNEL_SETS[label]}
-    honest = day(source, days_of_year(3)[1], 0, **changes, **{"estimation.max_attacked": liars})
-    scenario = honest.replace({"attacks": attacks})
-    knowledge = Parts(scenario).knowledge()
-    estimator, picked = SubsetSearch(knowledge), np.linspace(8, 90, samples).astype(int)
-    for index, step in enumerate(attack(scenario, record(honest))):
-        estimate = estimator.step(readings(step))
-        if index in picked:
-            yield estimate, exact_intervals(knowledge, readings(step)), step.truth.values[0]
+def day(parts: Parts, steps: int) -> list[tuple[Readings, Flow]]:
+    """Honest readings, spread over a day, of loads that draw constant power."""
+    feeder, setup = parts.feeder, parts.setup
+    flow = model_flow(feeder, setup.grid.solver, constant_power=True)
+    meters, commands = Meters(feeder, setup.meters), parts.known_inverters.default_commands()
+    found = []
+    for time_s in (np.arange(steps) + 0.5) * 86_400 / steps:
+        p_load, q_mvar, p_gen = parts.profiles.at(time_s)
+        source = source_voltage(feeder, setup.grid.source_band_pu, time_s, 0)
+        true = flow.solve(p_load - p_gen, q_mvar, source)
+        values = meters.read(np.array([true.vm_pu, p_load - p_gen, q_mvar]))
+        found.append((Readings(time_s, *values, commands), true))
+    return found
 
 
-def tightness(source: str, liars: int, label: str, samples: int) -> list[str]:
-    ratios = np.array(
-        [
-            (ours.vm_high_pu - ours.vm_low_pu) / (exact[1] - exact[0])
-            for ours, exact, _ in against_exact(source, liars, label, [], samples)
-        ]
-    )
-    return [source, liars, label, *(f"{r:.2f}" for r in np.quantile(ratios, [0, 0.5, 1]))]
+def widths(guarantee: Guarantee, steps: list[tuple[Readings, Flow]]) -> np.ndarray:
+    found = []
+    for readings, true in steps:
+        estimate = guarantee.apply(readings, Estimate())
+        low, high = estimate.vm_low_pu, estimate.vm_high_pu
+        if not ((low <= true.vm_pu) & (true.vm_pu <= high)).all():
+            raise RuntimeError(f"an interval misses at {readings.time_s} s")
+        found.append(high - low)
+    return np.array(found)
 
 
-def limit(source: str, liars: int, label: str, samples: int) -> list[str]:
-    """Two worlds at the ends of an exact interval give the same readings, so every estimator is
-    wrong by half its width in one of them."""
-    errors, radii, refutable = [], [], []
-    attacks = [{"kind": "worst-case"}]
-    for ours, exact, truth in against_exact(source, liars, label, attacks, samples):
-        worst = abs(ours.vm_pu - truth).argmax()
-        errors.append(abs(ours.vm_pu - truth)[worst])
-        radii.append((exact[1] - exact[0]).max() / 2)
-        refutable.append(abs(ours.vm_pu - np.clip(ours.vm_pu, *exact))[worst])
-    figures = (np.mean(errors), max(errors), np.mean(radii), np.mean(refutable))
-    return [source, liars, label, *(f"{1000 * figure:.1f}" for figure in figures)]
+def designed(knowledge: Knowledge) -> tuple[Guarantee, float]:
+    started = time.process_time()
+    return Guarantee(knowledge), time.process_time() - started
+
+
+def against_exact(samples: int) -> Iterator[dict]:
+    for grid, source in BALANCED.items():
+        for channels in common.CHANNEL_SETS:
+            parts = build(source, channels, 2, "lindistflow")
+            knowledge, steps = parts.knowledge(), day(parts, samples)
+            ours = widths(Guarantee(knowledge), steps)
+            exact = np.array([np.diff(exact_intervals(knowledge, r), axis=0)[0] for r, _ in steps])
+            yield {
+                "grid": grid,
+                "liars": 2,
+                "channels": channels,
+                "width_pu": np.median(ours),
+                "median_over_exact": np.median(ours / exact),
+                "most_over_exact": (ours / exact).max(),
+            }
+
+
+def european(source: str, count: int) -> Iterator[dict]:
+    """Each house draws from nothing to its peak, or to 16 kW, at its own power factor."""
+    for grid, channels in ((OWN_PEAK, "V"), (OWN_PEAK, "V, P, Q"), (RATING, "V, P, Q")):
+        parts = build(source, channels, 3)
+        p_mw, q_mvar, _ = parts.profiles.sample(np.arange(1440) * 60.0).max(axis=0)
+        if grid == RATING:
+            p_mw, q_mvar = np.full_like(p_mw, 0.016), 0.016 * q_mvar / p_mw
+        bounds = PowerBounds(0 * p_mw, p_mw, 0 * p_mw, q_mvar, p_mw, 0 * p_mw)
+        knowledge, steps = replace(parts.knowledge(), bounds=bounds), day(parts, count)
+        widths(Guarantee(replace(knowledge, max_attacked=1)), steps[:1])  # loads the kernels
+        guarantee, design_s = designed(knowledge)
+        theirs = cycle([PhaseReference(parts.feeder, true) for _, true in steps[:: count // 4]])
+        ours = cycle(readings for readings, _ in steps)
+        step_ms, reference_ms = common.cpu_ms(
+            lambda g=guarantee, r=ours: g.apply(next(r), Estimate()),
+            lambda models=theirs: next(models).estimate(),
+        )
+        yield {
+            "grid": grid,
+            "liars": 3,
+            "channels": channels,
+            "ports": parts.feeder.size,
+            "width_pu": np.median(widths(guarantee, steps)),
+            "design_s": design_s,
+            "step_ms": step_ms,
+            "power_grid_model_ms": reference_ms,
+        }
+
+
+def large(source: str) -> dict:
+    parts = build(source, "V, P, Q", 3)
+    steps, (guarantee, design_s) = day(parts, 6), designed(parts.knowledge())
+    started = time.process_time()
+    width_pu = np.median(widths(guarantee, steps))
+    return {
+        "grid": "8500-node",
+        "liars": 3,
+        "channels": "V, P, Q",
+        "ports": parts.feeder.size,
+        "width_pu": width_pu,
+        "design_s": design_s,
+        "step_ms": 1000 * (time.process_time() - started) / len(steps),
+    }
 
 
 def main(quick: bool = False) -> None:
-    grids, days, samples = (LV_GRIDS[:1], 1, 1) if quick else (LV_GRIDS, 13, 8)
-    totals = {grid: soundness(grid, days) for grid in grids}
-    totals["all"] = np.sum(list(totals.values()), axis=0).tolist()
-    print_table(
-        "Misses on the exact AC model",
-        ["Grid", "Customer-steps", "Misses", "Inconsistent steps", "Steps outside the assumptions"],
-        ([grid, *(f"{n:,}" for n in numbers)] for grid, numbers in totals.items()),
+    rows = list(against_exact(1 if quick else 6))
+    if path := common.circuit(EUROPEAN):
+        rows += european(str(path), 4 if quick else 96)
+    if not quick and (path := common.circuit(LARGE)):
+        rows.append(large(str(path)))
+    common.publish("intervals", rows)
+
+
+def section() -> str:
+    results = common.results("intervals")
+    ratios = results[["median_over_exact", "most_over_exact"]].map("{:.2f}".format)
+    table = common.markdown(
+        ["Grid", "M", "Channels", "Median width, pu", "Over exact: median", "Most"],
+        (
+            [row.grid, row.liars, row.channels, f"{row.width_pu:.4f}", *ratio]
+            for row, ratio in zip(
+                results.itertuples(), ratios.replace("nan", "-").to_numpy(), strict=True
+            )
+        ),
     )
-    print_table(
-        "Median width in pu on rural3, with no attack",
-        ["Channels", "M = 0", "M = 3", "M = 10"],
-        widths("rural3", 1 if quick else 10),
-    )
-    small = [(simbench("rural1"), 2), ("line:12", 2), ("pandapower:create_cigre_network_lv", 2)]
-    studies = [(*grid, label) for grid in small for label in CHANNEL_SETS][: 1 if quick else None]
-    print_table(
-        "Our width over the exact width, on LinDistFlow with no attack",
-        ["Grid", "M", "Channels", "Least", "Median", "Most"],
-        [tightness(*study, samples) for study in studies],  # a list: the solver prints too
-    )
-    print_table(
-        "Under worst-case, in 0.001 pu: our largest error in a step, and the error that no "
-        "estimator can rule out",
-        [
-            "Grid",
-            "M",
-            "Channels",
-            "Ours, mean",
-            "Ours, most",
-            "Unavoidable, mean",
-            "Ours outside the exact interval, mean",
-        ],
-        [limit(*study, samples) for study in studies[:4]],
-    )
+    text = f"""\
+## How wide are the intervals?
+
+{table}
+
+These are steps of a day with no attack, since exposed liars only narrow the intervals. The exact
+interval takes a mixed-integer programme for each end, on LinDistFlow. The European LV feeder has
+constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW.
+
+Only trees of up to 20 customers come this close to the exact interval. Larger ones keep the plain
+vote, which on the same three grids would be up to 4.5 times as wide as the exact interval."""
+    by_grid = results.set_index(["grid", "channels"])
+    if ("8500-node", "V, P, Q") not in by_grid.index:
+        return text
+    small, big = by_grid.loc[OWN_PEAK, "V, P, Q"], by_grid.loc["8500-node", "V, P, Q"]
+    share = (results["step_ms"] / results["power_grid_model_ms"]).dropna()
+    growth = np.log(big.design_s / small.design_s) / np.log(big.ports / small.ports)
+    return f"""{text}
+
+On the European LV feeder, a step's intervals cost {share.min():.2f} to {share.max():.2f} times
+power-grid-model's asymmetric estimate, stopped at 1e-5 pu. Their design takes at most
+{results["design_s"].dropna()[:3].max():.1f} s there, once in a process. On the 8500-node circuit it takes
+{big.design_s:.0f} s, a growth of N^{growth:.2f}, and a step takes {big.step_ms / 1000:.2f} s."""
 
 
 if __name__ == "__main__":
-    command_line(main)
+    common.command_line(main)
