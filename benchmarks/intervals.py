@@ -16,10 +16,9 @@ from reference_pgm_phases import PhaseReference
 from feederguard.devices.meters import Meters
 from feederguard.estimators import Estimate, Knowledge, Readings
 from feederguard.estimators.guarantee import Guarantee
-from feederguard.grid import PowerBounds
 from feederguard.grid.flow import Flow
 from feederguard.grid.powerflow import model_flow
-from feederguard.grid.profiles import source_voltage
+from feederguard.grid.profiles import PowerBounds, source_voltage
 from feederguard.simulators.setup import Parts, Setup
 
 BALANCED = {
@@ -165,18 +164,19 @@ interval takes a mixed-integer programme for each end, on LinDistFlow. The Europ
 constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW.
 
 Only trees of up to 20 customers come this close to the exact interval. Larger ones keep the plain
-vote, which on the same three grids would be up to 4.5 times as wide as the exact interval."""
+vote, which is faster and, with power readings, can be several times as wide as the exact one."""
     by_grid = results.set_index(["grid", "channels"])
     if ("8500-node", "V, P, Q") not in by_grid.index:
         return text
     small, big = by_grid.loc[OWN_PEAK, "V, P, Q"], by_grid.loc["8500-node", "V, P, Q"]
     share = (results["step_ms"] / results["power_grid_model_ms"]).dropna()
+    slowest = results.loc[results["grid"].isin([OWN_PEAK, RATING]), "design_s"].max()
     growth = np.log(big.design_s / small.design_s) / np.log(big.ports / small.ports)
     return f"""{text}
 
 On the European LV feeder, a step's intervals cost {share.min():.2f} to {share.max():.2f} times
 power-grid-model's asymmetric estimate, stopped at 1e-5 pu. Their design takes at most
-{results["design_s"].dropna()[:3].max():.1f} s there, once in a process. On the 8500-node circuit it takes
+{slowest:.1f} s there, once in a process. On the 8500-node circuit it takes
 {big.design_s:.0f} s, a growth of N^{growth:.2f}, and a step takes {big.step_ms / 1000:.2f} s."""
 
 

@@ -16,8 +16,8 @@ import pandas as pd
 from feederguard.grid import Feeder, load_feeder
 from feederguard.intervals.prover import Prover
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from intervals.networks import network
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/intervals")]
+from networks import network
 
 WHOLE = "none"
 # For each kind of network: its proof, its customers, how many networks, and states of each.
@@ -78,7 +78,7 @@ def flawed_proofs(folder: Path, quick: bool) -> Iterator[dict]:
         for kind in pair
     }
     for term, (condition, proofs) in hard.TERMS.items():
-        for proof, kind in ((proof, kind) for proof in proofs for kind in kinds[proof]):
+        for proof, kind in [(p, k) for p in proofs for k in kinds[p]]:
             for seed, feeder in enumerate(feeders[kind]):
                 rng = np.random.default_rng([seed, len(kind)])
                 told = hard.assume(feeder, rng, condition)

@@ -218,3 +218,49 @@ def test_a_metered_busbar_needs_nothing_from_its_transformers_tap():
     assert values[0, 3] - values[0, 0] > 0.04
     estimate = apply(knowledge, values, moved.substations.measure(flow.potentials))
     assert all(holds(estimate, values[0]))
+
+
+@pytest.mark.parametrize("really_open", [False, True])
+def test_the_substations_rows_are_those_of_the_model_in_every_state(two_feeders, really_open):
+    knowledge = told(two_feeders, meters={"substation": True, "vm_error_pu": 0.0005})
+    moved = knowledge.feeder.switched(["line 0"], ["line 8"])
+    true = moved if really_open else knowledge.feeder
+    values, flow = state(knowledge, feeder=true)
+    sent = true.substations.measure(flow.potentials)
+    if really_open:  # the first line carries nothing, and its row still reads the busbar
+        sent = np.array([[sent[0, 0], np.nan], [0, sent[1, 0]], [0, sent[2, 0]]])
+    estimate = apply(replace(knowledge, alternatives=(moved,)), values, sent)
+    assert all(holds(estimate, values[0]))
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_a_meter_may_count_a_shunt_at_its_bus(two_feeders, counted):
+    net = copy.deepcopy(two_feeders)
+    pp.create_shunt(net, 4, q_mvar=-0.01, p_mw=0.02)
+    knowledge = told(net, liars=0)
+    values, _ = state(knowledge)
+    values[1:, 3] += counted * np.array([0.02, -0.01]) * values[0, 3] ** 2
+    assert all(holds(apply(knowledge, values), values[0]))
+
+
+def test_averaging_names_a_source_that_is_far_off(two_feeders):
+    meters = {"substation": True, "averaging_s": 900, "vm_error_pu": 1e-5}
+    knowledge = told(two_feeders, liars=0, meters=meters)
+    for tap_pu, cause in ((0.05, None), (0.25, "source")):
+        values, flow = state(knowledge, tap_pu=tap_pu, extra_mw=0.004)
+        estimate = apply(knowledge, values, knowledge.feeder.substations.measure(flow.potentials))
+        assert set(estimate.cause) == {cause}
+
+
+def test_unmetered_power_may_return_through_earth(tmp_path):
+    path = four_wire(tmp_path / "street.dss", 1, 8, pv=0)
+    stray = "New Load.stray bus1=pole5.1 phases=1 kv=0.23 kw=2 vminpu=0.5 vmaxpu=1.5\n"
+    path.write_text(path.read_text().replace("Set VoltageBases", stray + "Set VoltageBases"))
+    knowledge = told(str(path), liars=1, meters={"missing": ["pole5"], "vm_error_pu": 1e-4})
+    at = knowledge.feeder.buses == "pole5"
+    none = {key: np.where(at, 0, bound) for key, bound in vars(knowledge.bounds).items()}
+    knowledge = replace(knowledge, bounds=replace(knowledge.bounds, **none))
+    values, _ = state(knowledge, extra_mw=0.002 * at)
+    assert not all(holds(apply(knowledge, values), values[0]))
+    share = 0.0021 / knowledge.bounds.p_load_max_mw.sum()
+    assert all(holds(apply(replace(knowledge, unmetered_share=share), values), values[0]))

@@ -12,8 +12,9 @@ from feederguard.devices.settings import CHANNELS
 from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.variances import shunt_power
 from feederguard.intervals.angles import AngleCheck
-from feederguard.intervals.assumptions import ROUNDING, Assumptions
+from feederguard.intervals.assumptions import ROUNDING, VM_POSSIBLE_PU, Assumptions
 from feederguard.intervals.causes import advice
 from feederguard.intervals.islands import has_intervals, needs_angles
 from feederguard.intervals.prover import Prover
@@ -58,6 +59,9 @@ class Guarantee:
         feeder = knowledge.feeder
         self._prover = Prover([feeder, *knowledge.alternatives], self._assumptions)
         self.covered = self._prover.covered
+        # A meter may or may not be wired to count a shunt or ward at its bus.
+        most = shunt_power(feeder).reshape(2, -1).T * VM_POSSIBLE_PU[1] ** 2
+        self._shunts = np.sort(np.stack([-most, 0 * most], axis=2)) if most.any() else None
         if not self.covered.all():
             causes, lacking = "; ".join(self._prover.obstacles), feeder.any_by_meter(~self.covered)
             warn(
@@ -84,6 +88,8 @@ class Guarantee:
             readings.commands.tap_pu,
             readings.substation,
         )
+        if self._shunts is not None:
+            claims = replace(claims, power=claims.power + self._shunts)
         ends, inconsistent, cause = self._prover.prove(claims)
         (low, high), vm_pu = ends.T.copy(), estimate.vm_pu
         if clip and vm_pu is not None:

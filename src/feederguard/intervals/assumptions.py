@@ -85,6 +85,7 @@ class Assumptions:
             substation=self._substation_claims(substation),
             tap_pu=tap_pu,
             free_source=self.substation_error is not None,
+            swing_pu=TAP_SWING_PU * self.averaged,
             liars=self.liars,
         )
 
@@ -116,6 +117,8 @@ class Claims:
     tap_pu: float
     free_source: bool
     """Whether the sources' levels may be anywhere."""
+    swing_pu: float
+    """How far beyond its band a source may be at a moment of an averaging window."""
     liars: int
 
     def at(self, ports: IntArray) -> Claims:

@@ -110,8 +110,8 @@ def _is_plausible(excused: Claims, claims: Claims) -> bool:
 
 
 def _loosenings(claims: Claims) -> Iterator[tuple[Cause, Claims]]:
-    if not claims.free_source:
-        yield "source", replace(claims, free_source=True)
+    if claims.swing_pu or not claims.free_source:
+        yield "source", replace(claims, free_source=True, swing_pu=3 * claims.swing_pu)
     bounds = claims.bounds + _WRONG_FLOWS * largest(claims.bounds)[..., None] * SIDES
     unread = np.isnan(claims.power)
     if unread.any():

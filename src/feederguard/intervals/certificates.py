@@ -15,7 +15,6 @@ from feederguard.intervals import liar_sets
 from feederguard.intervals.assumptions import (
     ROUNDING,
     SIDES,
-    TAP_SWING_PU,
     VM_POSSIBLE_PU,
     Assumptions,
     Claims,
@@ -79,7 +78,7 @@ class Certificates:
         exposed, moment = np.zeros(design.points, bool), None
         if self._assumptions.averaged:
             always, feeder_power = np.concatenate([claims.bounds, wards]), feeder_power[:0]
-            moment = self._start(claims.tap_pu, False, TAP_SWING_PU)
+            moment = self._start(claims.tap_pu, False, claims.swing_pu)
             nothing = _Evidence(np.full_like(vm, np.nan), always, always, feeder_power)
             if self._narrow(moment, nothing, exposed, 0, None) is None:
                 return None

@@ -30,6 +30,7 @@ class Prover:
 
     Args:
         feeders: The grid in each switching state that it may be in, all with the same ports.
+            The substation meter's rows are those of the first.
         assumptions: What holds at every step.
 
     Attributes:
@@ -41,6 +42,7 @@ class Prover:
         self._meter_of = feeders[0].meter_of
         found = [find_islands(feeder, assumptions) for feeder in feeders]
         self._states = [islands for islands, _ in found]
+        self._feeders = feeders
         self.obstacles = list(dict.fromkeys(text for _, texts in found for text in texts))
         counts = np.zeros(feeders[0].size, int)
         for islands in self._states:
@@ -57,7 +59,10 @@ class Prover:
         if len(self._states) == 1:
             return self._prove(self._states[0], claims)
         # The truth is one of the switching states, and none that contradicts the readings.
-        results = [self._prove(islands, claims) for islands in self._states]
+        results = [
+            self._prove(islands, _in_rows_of(feeder, self._feeders[0], claims))
+            for feeder, islands in zip(self._feeders, self._states, strict=True)
+        ]
         fewest = min(results, key=lambda result: int(result.inconsistent.sum()))
         if fewest.inconsistent.any():
             fitting = [result for result in results if not result.inconsistent.all()] or [fewest]
@@ -130,6 +135,25 @@ class Prover:
             for ports, enclosure in clean:
                 result.vm_pu[ports], exposed[ports] = enclosure
                 result.inconsistent[ports], result.cause[ports] = False, None
+
+
+def _in_rows_of(feeder: Feeder, first: Feeder, claims: Claims) -> Claims:
+    """Take the substation's claims from the rows of ``first`` to those of another state."""
+    if claims.substation is None or feeder is first:
+        return claims
+    read = dict(zip(_row_keys(first), claims.substation, strict=True))
+    busbars = {key[1:]: row[0] for key, row in read.items() if not np.isnan(row[0, 0])}
+    moved = np.full((feeder.substations.size, 3, 2), np.nan)
+    for row, key in zip(moved, _row_keys(feeder), strict=True):
+        row[:] = read.get(key, np.nan)
+        row[0] = busbars.get(key[1:], np.nan)
+    return replace(claims, substation=moved)
+
+
+def _row_keys(feeder: Feeder) -> list[tuple[object, ...]]:
+    rows = feeder.substations
+    phases = [None] * rows.size if rows.phases is None else rows.phases.tolist()
+    return list(zip(rows.names, rows.buses.tolist(), phases, strict=True))
 
 
 def _void(result: Intervals, ports: IntArray, cause: str) -> None:

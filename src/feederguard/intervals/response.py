@@ -150,8 +150,10 @@ def _source_variables(feeder: Feeder, nodes: BoolArray) -> tuple[IntArray, Compl
 
 
 def _connections(feeder: Feeder, nodes: BoolArray) -> sparse.csr_array:
-    """Where a customer that the model lacks could draw: between any two phases of a bus, and
-    between a phase and the neutral, unless no customer of the model is connected so."""
+    """Where a customer that the model lacks could draw: at any port, between two phases of a bus,
+    and from a phase to the neutral, or to earth where there is none. The last two are left out
+    if no port is connected so, and earth is added beside every neutral if any port bypasses one.
+    """
     network, ports = feeder.network, feeder.ports
     sites, phase = network.sites, network.node_phase
     live = np.flatnonzero(nodes & (network.node_bus >= 0) & (phase < _NEUTRAL))
@@ -161,10 +163,12 @@ def _connections(feeder: Feeder, nodes: BoolArray) -> sparse.csr_array:
         for node in members.tolist():
             at_site.setdefault(int(sites[node]), ([], []))[kind].append(node)
     earthed = bool((ports.base == 1).any())
-    found: list[tuple[int, int, float]] = []
+    bypass = [-1] * bool(np.isin(sites[ports.plus[ports.minus < 0]], sites[neutrals]).any())
+    own = np.c_[ports.plus, ports.minus, ports.base][nodes[ports.plus]]
+    found: list[tuple[int, int, float]] = own.tolist()
     for phases, returns in at_site.values():
         found += [(a, b, 3**0.5) for a, b in combinations(phases, 2)]
-        found += [(a, b, 1.0) for a in phases for b in returns or [-1] if earthed]
+        found += [(a, b, 1.0) for a in phases for b in returns + bypass or [-1] if earthed]
     table: FloatArray = np.array(found, float).reshape(-1, 3)
     plus, minus = table[:, :2].astype(np.int64).T
     return (

@@ -65,7 +65,8 @@ def drops(
 
     ``impedance`` (r, x) and ``power`` (P, Q consumed in the subtree) have the shape (n, 2, 2), and
     ``shunt`` holds (g, -b). Returns the fall; the part of it that losses, shunts and the
-    ``unmetered`` apparent power cause; and the P and Q that the first two add to ``power`` at the branch's near end.
+    ``unmetered`` apparent power cause; and the P and Q that the first two add to ``power`` at the
+    branch's near end.
     """
     size = len(parent)
     drop, rest, beyond = np.zeros((size, 2)), np.zeros((size, 2)), np.zeros((size, 2, 2))

@@ -11,7 +11,6 @@ from feederguard.intervals import tree_kernels as kernels
 from feederguard.intervals.assumptions import (
     ROUNDING,
     SIDES,
-    TAP_SWING_PU,
     VM_POSSIBLE_PU,
     Assumptions,
     Claims,
@@ -138,7 +137,7 @@ class TreeVote:
         """What holds at every moment of an averaging window, whatever the readings."""
         tree, squared = self._tree, self._possible**2
         if tree.set_point_pu is not None:
-            squared[0] = self._source_range(claims, tree.set_point_pu, TAP_SWING_PU) ** 2
+            squared[0] = self._source_range(claims, tree.set_point_pu, claims.swing_pu) ** 2
         power = Flows(tree, self._assumptions, claims, claims.bounds, 0).power
         nobody = tree.parent, tree.stop, tree.position, claims.vm, np.zeros(len(self.ports), bool)
         for _ in range(_MAX_ROUNDS):
