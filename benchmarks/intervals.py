@@ -101,9 +101,10 @@ def european(source: str, count: int) -> Iterator[dict]:
         guarantee, design_s = designed(knowledge)
         theirs = cycle([PhaseReference(parts.feeder, true) for _, true in steps[:: count // 4]])
         ours = cycle(readings for readings, _ in steps)
-        step_ms, reference_ms = common.cpu_ms(
+        step_ms, reference_ms, loose_ms = common.cpu_ms(
             lambda g=guarantee, r=ours: g.apply(next(r), Estimate()),
             lambda models=theirs: next(models).estimate(),
+            lambda models=theirs: next(models).estimate(1e-5),
         )
         yield {
             "grid": grid,
@@ -114,6 +115,7 @@ def european(source: str, count: int) -> Iterator[dict]:
             "design_s": design_s,
             "step_ms": step_ms,
             "power_grid_model_ms": reference_ms,
+            "power_grid_model_loose_ms": loose_ms,
         }
 
 
@@ -170,12 +172,14 @@ vote, which is faster and, with power readings, can be several times as wide as 
         return text
     small, big = by_grid.loc[OWN_PEAK, "V, P, Q"], by_grid.loc["8500-node", "V, P, Q"]
     share = (results["step_ms"] / results["power_grid_model_ms"]).dropna()
+    loose = (results["step_ms"] / results["power_grid_model_loose_ms"]).dropna()
     slowest = results.loc[results["grid"].isin([OWN_PEAK, RATING]), "design_s"].max()
     growth = np.log(big.design_s / small.design_s) / np.log(big.ports / small.ports)
     return f"""{text}
 
 On the European LV feeder, a step's intervals cost {share.min():.2f} to {share.max():.2f} times
-power-grid-model's asymmetric estimate, stopped at 1e-5 pu. Their design takes at most
+power-grid-model's asymmetric estimate, stopped at 1e-6 pu. If it stops at 1e-5 pu, which
+is ample, they cost {loose.min():.2f} to {loose.max():.2f} times as much. Their design takes at most
 {slowest:.1f} s there, once in a process. On the 8500-node circuit it takes
 {big.design_s:.0f} s, a growth of N^{growth:.2f}, and a step takes {big.step_ms / 1000:.2f} s."""
 

@@ -78,8 +78,8 @@ class PhaseReference:
             table[name] = values
         return table
 
-    def estimate(self, tolerance_pu: float = 1e-5) -> np.ndarray:
-        """Each port's voltage, by the default method."""
+    def estimate(self, tolerance_pu: float = 1e-6) -> np.ndarray:
+        """Each port's voltage, by the default method. Rounding keeps it from its default 1e-8."""
         result = self._model.calculate_state_estimation(
             symmetric=False,
             error_tolerance=tolerance_pu,

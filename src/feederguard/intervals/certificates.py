@@ -40,8 +40,6 @@ class _Box:
         self.all[:] = np.inf * SIDES
         self.current, self.voltage = self.all[: 4 * design.points].reshape(2, -1, 2, 2)
         self.source, self.far = self.all[design.sources], self.all[design.sources.stop :]
-        self.swing = _NO_SWING
-        """The largest magnitudes of P and Q with which the currents were bounded."""
 
 
 class _Evidence(NamedTuple):
@@ -52,6 +50,8 @@ class _Evidence(NamedTuple):
     """Both per point that draws a current."""
     feeder_power: FloatArray
     """Per substation row, if it is of use."""
+    swing: FloatArray = _NO_SWING
+    """If the powers are means: the largest magnitudes of P and Q at any moment."""
 
 
 class Certificates:
@@ -62,6 +62,12 @@ class Certificates:
         self._design, self._assumptions, self._learning = design, assumptions, learning
         self._trusted = np.ones(design.points, bool)
         self._trusted[: len(self.ports)] = assumptions.trusted[self.ports]
+        self._expected = np.flatnonzero(assumptions.metered[self.ports])
+        self._is_doubtful = bool(
+            assumptions.impedance_tolerance
+            or assumptions.unmetered_mva
+            or assumptions.substation_error is not None
+        )
         self._phasors = Phasors(assumptions.angle_band_deg)
         self._column_meter = design.meter[: design.drawing].repeat(2)
 
@@ -84,6 +90,8 @@ class Certificates:
                 return None
         read, bounds = np.concatenate([read, wards]), np.concatenate([bounds, wards])
         evidence, exposed[:size] = _Evidence(vm, read, bounds, feeder_power), outside
+        if moment:
+            evidence = evidence._replace(swing=largest(always))
         known = self._start(claims.tap_pu, claims.free_source, 0.0)
         found = self._narrow(known, evidence, exposed, claims.liars, moment)
         return found and Enclosure(found.vm[:size], found.exposed[:size])
@@ -107,6 +115,9 @@ class Certificates:
         design, phasors, honest = self._design, self._phasors, _Box(self._design)
         always = moment.voltage if moment else None
         schedule, liars = Schedule(budget), budget
+        # Certificates of one meter each matter only if the usual ones fall short.
+        unheard = np.isnan(evidence.vm[self._expected, 0]).any()
+        singles = bool(unheard or self._is_doubtful)
         for done in range(_MAX_ROUNDS):
             own = meet(known.voltage[:, 0], phasors.real_part(evidence.vm, known.voltage, always))
             false = exposed | is_empty(own)
@@ -116,7 +127,7 @@ class Certificates:
                 exposed, liars = np.isin(design.meter, meters), budget - len(meters)
                 if liars < 0 or (exposed & self._trusted).any():
                     return None
-                schedule = Schedule(liars)
+                schedule, singles = Schedule(liars), True
             sure = (~exposed if liars == 0 else self._trusted)[:, None]
             np.copyto(known.voltage[:, 0], own, where=sure)
             if schedule.stage is None:
@@ -124,7 +135,7 @@ class Certificates:
             honest.voltage[:, 0] = np.where(exposed[:, None], np.nan, own)
             # Power readings gain nothing while the voltages could be anywhere.
             self._bound_currents(known, honest, evidence, exposed | (done == 0), moment)
-            if not self._certify(known, honest, liars, schedule.stage):
+            if not self._certify(known, honest, liars, schedule.stage, singles):
                 return None
             schedule.advance(known.voltage)
         vm = meet(phasors.magnitude(known.voltage, always), np.where(sure, evidence.vm, np.nan))
@@ -134,11 +145,10 @@ class Certificates:
         self, known: _Box, honest: _Box, evidence: _Evidence, unread: BoolArray, moment: _Box | None
     ) -> None:
         drawing, voltage = self._design.drawing, (moment or known).voltage
-        swing, tangent = moment.swing if moment else _NO_SWING, self._phasors.tangent
+        swing, tangent = evidence.swing, self._phasors.tangent
         read = np.where(unread[:drawing, None, None], evidence.bounds, evidence.read)
         known.current[:drawing] = kernels.bound_currents(voltage, evidence.bounds, swing, tangent)
         honest.current[:drawing] = kernels.bound_currents(voltage, read, swing, tangent)
-        known.swing = largest(evidence.bounds)
         if moment:
             known.current[:drawing] = meet(known.current[:drawing], moment.current[:drawing])
         if len(evidence.feeder_power):
@@ -148,7 +158,7 @@ class Certificates:
             sent[np.isnan(evidence.feeder_power).any(axis=(1, 2))] = np.nan
             known.current[drawing:] = meet(known.current[drawing:], sent)
 
-    def _certify(self, known: _Box, honest: _Box, liars: int, stage: Stage) -> bool:
+    def _certify(self, known: _Box, honest: _Box, liars: int, stage: Stage, singles: bool) -> bool:
         """Narrow ``known`` by one stage's certificates; False if that leaves nothing."""
         design = self._design
         if len(design.shares):
@@ -163,7 +173,8 @@ class Certificates:
             boxes = own, meet(own, honest.all[patch.ids])
             model = patch.matrix, *boxes, patch.meter, patch.meter.max() + 1, liars
             if stage is Stage.VOTE:
-                groups, weights, slack = patch.ballots
+                groups, usual, weights, slack = patch.ballots
+                groups = groups if singles else groups[:usual]
                 kernels.vote(
                     *model, groups, weights.indptr, weights.indices, weights.data, growth * slack
                 )

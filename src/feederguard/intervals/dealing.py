@@ -24,6 +24,8 @@ class Ballots(NamedTuple):
 
     groups: IntArray
     """(groups, 3): the target's row, the first certificate, and one past the last."""
+    usual: int
+    """How many of them serve if all meters are heard. The rest need only one meter each."""
     weights: sparse.csr_array
     """(certificates, rows)."""
     slack: FloatArray
@@ -84,22 +86,23 @@ class Dealer:
         ]
 
     def ballots(self) -> Ballots:
-        """Certificates with no meter that may lie, with one each, and with several each."""
+        """Certificates with no meter that may lie, with several each, and with one each."""
         currents, shared, nothing = self._currents, self._shared, self._shared[:, :0]
         # The feeders' currents come first: where they are not read, the variables bound them.
         count = len(currents)
         groups = [np.c_[currents, np.arange(count), 1 + np.arange(count)]]
         weights = [sparse.csr_array((count, len(self._matrix)))]
         most = 2 * self._liars + 1
-        dealings = [(1, 0, shared), (most + 1, 1, nothing), (most, _DEPTH, shared)]
+        dealings = [(1, 0, shared), (most, _DEPTH, shared)]
         if self._liars > MOST_LIARS:
             dealings.append((self._liars + 1, 2 * _DEPTH, shared))
-        for sets, depth, always in dealings:
+        for sets, depth, always in [*dealings, (most + 1, 1, nothing)]:
             weights.append(self._deal(sets, depth, always))
             first = count + sets * np.arange(len(self._targets))
             groups.append(np.c_[self._targets, first, first + sets])
             count += weights[-1].shape[0]
-        return Ballots(np.vstack(groups), sparse.vstack(weights, format="csr"), np.zeros(count))
+        every, usual = np.vstack(groups), sum(map(len, groups[:-1]))
+        return Ballots(every, usual, sparse.vstack(weights, format="csr"), np.zeros(count))
 
     def empty_pools(self, most_rows: int, room: tuple[int, int]) -> tuple[Pool, Pool]:
         """Room for certificates on the nearest rows: for the imaginary parts, and the real."""

@@ -39,6 +39,7 @@ class Effort(NamedTuple):
 
 
 _THOROUGH = Effort(64, (10, 12), ((0.05, 0.0), (0.03, 0.5), (0.2, 0.5)))
+_WITH_POWERS = _THOROUGH._replace(room=(3, 10))  # which reveal the imaginary parts by themselves
 _THRIFTY = Effort(24, (2, 7), ((0.2, 0.0),))
 
 
@@ -99,7 +100,8 @@ class Design:
         )
 
         cuts = list(patches.cut(feeder, self.ports, 3 * assumptions.liars + 7))
-        self.effort = _THOROUGH if len(cuts) == 1 else _THRIFTY
+        thorough = _WITH_POWERS if assumptions.reads[1] else _THOROUGH
+        self.effort = thorough if len(cuts) == 1 else _THRIFTY
         self.patches: list[Patch] = []
         shares: list[FloatArray] = []
         for done, (core, near) in enumerate(cuts):

@@ -18,9 +18,9 @@ from feederguard.intervals import boxes
 from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.simplex import best_weights
 
-MOST_LIARS = 4
+MOST_LIARS = 8
 """With more, the search costs too much for what it gains over the vote."""
-_MOST_BRANCHES = 150  # for each end; what is left unexplored counts with its upper bound
+_MOST_BRANCHES = 100  # for each end; what is left unexplored counts with its upper bound
 _LISTED = 6  # gains of each certificate that are kept in order
 
 
