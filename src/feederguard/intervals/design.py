@@ -126,7 +126,7 @@ class Design:
                 slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
                 if answer:
                     slack += self._doubts.slack(rows, answer.line_error, answer.unmetered)
-                certificates.slack.flat = slack
+                certificates.slack[:] = slack.reshape(certificates.slack.shape)
 
     def _answer(self, points: IntArray, feeders: IntArray) -> Answer:
         answers = self.response.voltages(points), self.response.feeder_currents(feeders)

@@ -52,7 +52,7 @@ def sum_far(
     triangle, order = linalg.qr(coefficients, mode="r", pivoting=True, check_finite=False)
     # After k columns, what is left of each other column is as long as its entries from row k on.
     left = np.sqrt(np.cumsum(abs(triangle[::-1]) ** 2, axis=0)[::-1]) @ current[order]
-    rank = min(np.count_nonzero(left > _NEGLIGIBLE_PU), _MOST_FAR)
+    rank = min(int(np.count_nonzero(left > _NEGLIGIBLE_PU)), _MOST_FAR)
     columns, shares = coefficients[:, order[:rank]], np.empty((rank, len(order)), complex)
     shares[:, order] = linalg.solve_triangular(triangle[:rank, :rank], triangle[:rank])
     shares = shares.astype(np.complex64).astype(complex)  # as they will be stored

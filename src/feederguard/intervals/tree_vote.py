@@ -61,7 +61,7 @@ class TreeVote:
         liars = claims.liars + 1
         for _ in range(_MAX_ROUNDS):
             # A meter that is proven false uses up one of the M, and has no further say.
-            left = claims.liars - np.count_nonzero(exposed)
+            left = claims.liars - int(np.count_nonzero(exposed))
             if left != liars:
                 if left < 0 or (exposed & trusted).any() or is_empty(level).any():
                     return None
@@ -83,9 +83,9 @@ class TreeVote:
         if self._search and liars <= MOST_LIARS:
             claim[exposed] = np.nan
             evidence = claim, claims.bounds, read, flows.power, drops.rest
-            own = self._search.narrow(level, *evidence, liars)
-        if own is None:
-            return None
+            if (narrowed := self._search.narrow(level, *evidence, liars)) is None:
+                return None
+            own = narrowed
         return Enclosure(own ** (1 / self._exponent) * self._scale, exposed)
 
     def _source_range(self, claims: Claims, set_point_pu: float, swing_pu: float) -> FloatArray:
