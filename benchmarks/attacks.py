@@ -11,6 +11,7 @@ from typing import Any
 import common
 import numpy as np
 import pandas as pd
+from replay import CIGRE, EUROPEAN, source_of
 
 from feederguard import Scenario
 from feederguard.attacks.chain import lying
@@ -22,32 +23,25 @@ from feederguard.study.check import check_scenario
 from feederguard.study.records import StepRecord
 from feederguard.study.world import simulate
 
-STEP_S, CALM_STEPS, STEPS = 900, 4, 16
+STEP_S, CALM_STEPS, STEPS, SEARCHED_STEPS = 900, 4, 16, 8
+LIARS = {"semiurb4": 4, "rural3": 4, CIGRE: 2, EUROPEAN: 3}
 METHODS = ["subset-search", "oracle", "raw", "model-only"]
 WORST = {"kind": "worst-case", "place": None}
 
 
 def grids() -> Iterator[tuple[str, Scenario]]:
     """Each grid from 10:00 on a September day, with all that can be metered."""
-    european = common.circuit("LVTestCase/Master.dss")
-    for name, source, liars in (
-        ("semiurb4", common.simbench("semiurb4"), 4),
-        ("rural3", common.simbench("rural3"), 4),
-        ("CIGRE LV", "pandapower:create_cigre_network_lv", 2),
-        ("European LV", european and str(european), 3),
-    ):
-        tables = {
-            "seed": 11,
-            "grid": {"source": source},
-            "time": {
-                "start": datetime(2016, 9, 21, 10),
-                "step_s": STEP_S,
-                "duration_s": STEP_S * (CALM_STEPS + STEPS),
-            },
-            "meters": {"channels": CHANNELS, "substation": True},
-            "estimation": {"methods": ["raw"], "max_attacked": liars},
-        }
-        if source:
+    for name, liars in LIARS.items():
+        if source := source_of(name):
+            duration_s = STEP_S * (CALM_STEPS + STEPS)
+            time = {"start": datetime(2016, 9, 21, 10), "step_s": STEP_S, "duration_s": duration_s}
+            tables = {
+                "seed": 11,
+                "grid": {"source": source},
+                "time": time,
+                "meters": {"channels": CHANNELS, "substation": True},
+                "estimation": {"methods": ["raw"], "max_attacked": liars},
+            }
             yield name, Scenario.parse(tables, origin=name)
 
 
@@ -134,6 +128,8 @@ def study(scenario: Scenario, series: Path, quick: bool) -> Iterator[dict[str, A
                 if parts.feeder.any_by_meter(parts.inverters.present).sum() < parts.max_attacked:
                     continue
                 steps = record(scenario.replace(tables))
+            elif name.startswith("worst-case"):
+                steps = calm[: CALM_STEPS + SEARCHED_STEPS]
             scores = play(parts.for_setup(metered.replace(tables)), steps)
             yield {"channels": channels, "substation": substation, "attack": name, **scores}
 
@@ -150,6 +146,73 @@ def main(quick: bool = False) -> None:
             if quick:
                 break
     common.publish("attacks", rows)
+
+
+def _misses(worst: pd.DataFrame) -> Iterator[str]:
+    """Where the worst case does better than it should."""
+
+    def named(rows: pd.DataFrame) -> str:
+        return "; ".join(
+            f"{row.grid} with {row.channels}{' and a substation meter' * row.substation}"
+            for row in rows.itertuples()
+        )
+
+    ours = worst["rmse_pu subset-search"]
+    for other in ("raw", "model-only"):
+        if len(lost := worst[ours >= worst[f"rmse_pu {other}"]]):
+            yield f"`{other}` errs less under the same lies on {named(lost)}."
+    both = worst.pivot_table("rmse_pu subset-search", ["grid", "channels"], "substation").dropna()
+    left = (both[True] / both[False]).loc[lambda share: share > 0.5]
+    if len(left):
+        cases = (f"{share:.0%} on {grid} with {read}" for (grid, read), share in left.items())
+        yield f"The substation meter leaves more than half of the error: {'; '.join(cases)}."
+
+
+def section() -> str:
+    table = common.results("attacks")
+    searched = table[table.attack.str.startswith("worst-case")]
+    worst = searched[searched.attack == "worst-case"]
+    plain = table.drop(searched.index).query("attack != 'none'")
+    error = "rmse_pu subset-search"
+    full = worst[worst.channels == "V, P, Q"].set_index("grid")
+    alone, voltage = full[~full.substation], worst[worst.channels == "V"].set_index("grid")
+    calm = table.query("attack == 'none' and channels == 'V, P, Q' and not substation")
+    lines = {
+        "No attack": calm.set_index("grid")[error],
+        f"The worst of {plain.attack.nunique()} plain attacks": plain.groupby("grid")[error].max(),
+        "`worst-case`": alone[error],
+        "`raw` under those lies": alone["rmse_pu raw"],
+        "`model-only`": alone["rmse_pu model-only"],
+        "`worst-case`, substation meter": full[full.substation][error],
+        "`worst-case`, V only": voltage[~voltage.substation][error],
+        "`worst-case`, V only, substation meter": voltage[voltage.substation][error],
+    }
+    liars = table.groupby("grid", sort=False).liars.first()
+    header = ["RMS error, 0.001 pu", *(f"{grid}, M = {m}" for grid, m in liars.items())]
+    rows = [
+        [name, *(f"{1000 * errors[grid]:.2f}" for grid in liars.index)]
+        for name, errors in lines.items()
+        if len(errors)
+    ]
+    accused = [
+        f"{rows.honest_accused.sum():,} of {rows.honest_meter_steps.sum():,}"
+        for rows in (searched, plain)
+    ]
+    ratio = (plain[error] / plain["rmse_pu oracle"]).max()
+    return f"""## How far can an attack move the estimate?
+
+{common.markdown(header, rows)}
+
+The errors are those of `subset-search` with V, P and Q, unless the row says otherwise, from 11:00 on
+one September day in steps of 15 minutes: {STEPS} steps for the plain attacks, which are every other
+kind on M meters or inverters, and {SEARCHED_STEPS} for `worst-case`, which chooses its meters. Honest
+meter-steps accused: {accused[0]} under `worst-case`, and {accused[1]} under the plain attacks. The
+intervals missed {searched.interval_misses.sum():,} times under `worst-case`.
+
+**Where we lose.** `worst-case` is a search, so stronger attacks may exist; its largest error at one
+port was {searched.max_error_pu.max():.3f} pu. The worst plain attack leaves {ratio:.1f} times the
+oracle's error. {" ".join(_misses(worst))}
+"""
 
 
 if __name__ == "__main__":
