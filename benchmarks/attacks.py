@@ -203,11 +203,11 @@ def section() -> str:
 
 {common.markdown(header, rows)}
 
-The errors are those of `subset-search` with V, P and Q, unless the row says otherwise, from 11:00 on
-one September day in steps of 15 minutes: {STEPS} steps for the plain attacks, which are every other
-kind on M meters or inverters, and {SEARCHED_STEPS} for `worst-case`, which chooses its meters. Honest
-meter-steps accused: {accused[0]} under `worst-case`, and {accused[1]} under the plain attacks. The
-intervals missed {searched.interval_misses.sum():,} times under `worst-case`.
+The errors are those of `subset-search` with V, P and Q, unless the row says otherwise, from 11:00
+on one September day in steps of 15 minutes: {STEPS} steps for the plain attacks, which sit on M
+meters or inverters, and {SEARCHED_STEPS} for `worst-case`, which chooses its meters. Of the honest
+meter-steps, {accused[0]} were accused under `worst-case`, and {accused[1]} under the plain attacks.
+The intervals missed {searched.interval_misses.sum():,} times under `worst-case`.
 
 **Where we lose.** `worst-case` is a search, so stronger attacks may exist; its largest error at one
 port was {searched.max_error_pu.max():.3f} pu. The worst plain attack leaves {ratio:.1f} times the

@@ -65,7 +65,7 @@ def section() -> str:
     rows = [
         [
             f"{row.grid}, {row.liars}, {row.channels.replace(', ', '')}",
-            f"{row.audit_cpu_s:.0f}",
+            f"{row.audit_cpu_s:.1f}",
             f"{100 * row.largest_gap:.1f}",
             *(
                 f"{1000 * pu:.1f}"
