@@ -1,95 +1,109 @@
-"""Error and detection of every method, in the runs of scenarios/campaigns/full.toml.
-
-Each day is simulated once and its attacks are applied to that recording, which gives the numbers
-of the campaign in a tenth of the time. The slow baselines get a sample of the steps, and the
-figure after the slash is the error of subset-search in that same sample.
-"""
+"""Error and detection with a right model, beside an oracle and pandapower's robust estimators."""
 
 from __future__ import annotations
 
-from collections import defaultdict
-from pathlib import Path
-from typing import Any
+from datetime import datetime
 
 import numpy as np
-from common import attack, command_line, error_cell, number, print_table, readings, record, score
+import pandas as pd
+from common import command_line, markdown, publish, results
+from replay import CHANNELS, EUROPEAN, Day, source_of
 
-from feederguard import Scenario
-from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.simulators.setup import Parts
-from feederguard.study.campaign.plan import Plan
-
-CAMPAIGN = Path(__file__).parents[1] / "scenarios" / "campaigns" / "full.toml"
-# How many steps of each cell the slow baselines get.
-SAMPLES = {"pandapower-wls": 20, "pandapower-lav": 20, "pandapower-lnr": 8, "pandapower-shgm": 1}
-
-
-def cells(seeds: int | None = None) -> dict[tuple[str, str, str], list[Scenario]]:
-    """The campaign's runs by grid, channels and attack, day by day and seed by seed."""
-    plan, runs = Plan(CAMPAIGN), defaultdict(list)
-    for position in range(plan.combinations):
-        labels, scenario = plan.labels(position), plan.scenario(position)
-        cell = runs[labels["grid"], labels["channels"], labels["attack"]]
-        cell += [scenario.replace({"seed": seed}) for seed in plan.seeds[:seeds]]
-    return runs
-
-
-def last_error(scenario: Scenario, steps: list) -> np.ndarray:
-    """The error of subset-search in the last of these steps."""
-    estimator = SubsetSearch(Parts(scenario).knowledge())
-    return [estimator.step(readings(step)) for step in steps][-1].vm_pu - steps[-1].truth.values[0]
+GRIDS = {"rural1": 2, "semiurb4": 4, "rural3": 10, EUROPEAN: 3}
+DAYS = (datetime(2016, 3, 8), datetime(2016, 7, 30))
+FROM_TWO = {"start_s": 7200}
+ATTACKS = {
+    "none": [],
+    "scattered +0.05": [{"kind": "bias", "place": "random", "value": 0.05, **FROM_TWO}],
+    "neighbours +0.05": [{"kind": "bias", "place": "cluster", "value": 0.05, **FROM_TWO}],
+    "neighbours ramp to 0.03": [
+        {"kind": "ramp", "place": "cluster", "value": 0.03, "period_s": 79_200, **FROM_TWO}
+    ],
+    "neighbours +0.005": [{"kind": "bias", "place": "cluster", "value": 0.005, **FROM_TWO}],
+}
+METHODS = ("subset-search", "oracle", "wls", "raw")
+PEERS = ("pandapower-shgm", "pandapower-lav")
+COMMON_STEPS = range(12, 96, 4)
 
 
-def measure(runs: list[Scenario], days: list[list], samples: dict[str, int]) -> dict[str, Any]:
-    attacked = [list(attack(*pair)) for pair in zip(runs, days, strict=True)]
-    scores = None
-    for scenario, steps in zip(runs, attacked, strict=True):
-        scores = score(scenario, steps, scores)
-    methods = scores.summary()["methods"]
-    for method, count in samples.items():
-        rng, scores, ours = np.random.default_rng(0), None, []
-        for index in rng.permutation(len(runs))[:count]:
-            steps = attacked[index][: rng.integers(96) + 1]
-            scores = score(
-                runs[index].replace({"estimation.methods": [method]}), steps[-1:], scores
-            )
-            ours.append(last_error(runs[index], steps))
-        methods |= scores.summary()["methods"]
-        methods[method]["ours_pu"] = np.sqrt(np.mean(np.square(ours)))
-    return methods
-
-
-def row(methods: dict[str, Any]) -> list[str]:
-    ours = methods["subset-search"]
-    return [
-        f"**{ours['rmse_pu'] / methods['oracle']['rmse_pu']:.2f}**",
-        number(ours["precision"] if ours["recall"] else None, ".3f"),
-        number(ours["recall"], ".3f"),
-        number(ours["honest_accused_share"], ".3f", 100),
-        *(
-            error_cell(scores)
-            + (f" / {1000 * scores['ours_pu']:.2f}" if "ours_pu" in scores else "")
-            for scores in methods.values()
-        ),
-    ]
+def against_peers(day: Day, steps: range) -> list[dict]:
+    """pandapower's estimators keep no state and are slow, so they get only these steps."""
+    readings, rows = list(day.readings()), []
+    ours = day.play("subset-search").error_pu[steps]
+    for name in PEERS:
+        method = day.parts.method(name)
+        errors = np.array(
+            [method.step(readings[k]).vm_pu - day.steps[k].truth.values[0] for k in steps]
+        )
+        solved = np.isfinite(errors).all(axis=1)
+        for label, error in ((name, errors), (f"subset-search beside {name}", ours)):
+            rms_mpu = 1000 * np.sqrt(np.mean(error[solved] ** 2))
+            rows.append({"method": label, "rms_mpu": rms_mpu, "steps": solved.sum()})
+    return rows
 
 
 def main(quick: bool = False) -> None:
-    runs = {key: cell[:1] if quick else cell for key, cell in cells().items()}
-    samples = {"pandapower-wls": 1} if quick else SAMPLES
-    for grid in list(dict.fromkeys(key[0] for key in runs))[: 1 if quick else None]:
-        honest = runs[grid, "V, P, Q", "none"]
-        days = [record(scenario) for scenario in honest]
-        names = [method.replace("pandapower", "pp") for method in [*honest[0].methods, *samples]]
-        print_table(
-            f"{grid}, M = {honest[0].estimation.max_attacked}: RMS error in 0.001 pu",
-            ["Channels", "Attack", "Ratio to oracle", "Precision", "Recall", "Accused, %", *names],
-            (
-                [*key[1:], *row(measure(cell, days, samples))]
-                for key, cell in runs.items()
-                if key[0] == grid
-            ),
-        )
+    rows = []
+    for grid, liars in list(GRIDS.items())[: 1 if quick else None]:
+        if (source := source_of(grid)) is None:
+            continue
+        changes = {"estimation.max_attacked": liars}
+        if grid == EUROPEAN:
+            changes["grid.solver"] = "opendss"
+        for seed, start in enumerate(DAYS[: 1 if quick else None], 11):
+            honest = Day.simulate(source, start, seed, changes)
+            for channels in CHANNELS:
+                for attack, attacks in ATTACKS.items():
+                    day = honest.told({"meters.channels": CHANNELS[channels], "attacks": attacks})
+                    cell = {"grid": grid, "channels": channels, "attack": attack, "seed": seed}
+                    rows += [cell | {"method": m} | day.play(m).figures() for m in METHODS]
+                    compared = (grid, channels, attack) == ("rural1", "V, P, Q", "neighbours +0.05")
+                    if compared and start == DAYS[0]:
+                        steps = COMMON_STEPS[: 2 if quick else None]
+                        rows += [cell | row for row in against_peers(day, steps)]
+    publish("accuracy", rows)
+
+
+def section() -> str:
+    table = results("accuracy")
+    table["squared"] = table["rms_mpu"] ** 2
+    means = table.groupby(["method", "grid", "channels", "attack"], sort=False).mean()
+    rms: pd.Series = means["squared"] ** 0.5
+    ours, ratio = means.loc["subset-search"], rms["subset-search"] / rms["oracle"]
+    rows = [
+        [
+            f"{grid}, M = {GRIDS[grid]}: {channels}",
+            f"{rms['raw', grid, channels, 'none']:.2f}",
+            f"{rms['subset-search', grid, channels, 'none']:.2f}",
+            f"{rms['subset-search', grid, channels, 'neighbours +0.05']:.2f}",
+            f"{rms['wls', grid, channels, 'neighbours +0.05']:.2f}",
+            f"{ratio[grid, channels].max():.2f}",
+        ]
+        for grid, channels in dict.fromkeys(ours.index.droplevel("attack"))
+    ]
+    header = ["Grid and channels", "Honest meters", "Ours, no attack", "Ours, attacked"]
+    header += ["`wls`, attacked", "Worst ratio to the oracle"]
+    recall = ours["recall"].groupby("attack").min()
+    peers = table.dropna(subset="steps").set_index("method")
+    shgm, lav = (
+        f"{peers.rms_mpu[name]:.2f} against our {peers.rms_mpu[f'subset-search beside {name}']:.2f}"
+        f" on {peers.steps[name]:.0f} steps"
+        for name in PEERS
+    )
+    return f"""## How close is the estimate when meters lie?
+
+{markdown([*header], rows)}
+
+RMS error in 0.001 pu, over two days of 15-minute steps with a right model; the European LV feeder's
+truth is from OpenDSS. "Attacked" is M neighbours that add 0.05 pu, of which at least
+{recall["neighbours +0.05"]:.1%} were named. The last column is the worst of that, scattered liars,
+a slow ramp and a lie of 0.005 pu. At most {ours["honest_accused"].max():.2%} of honest meter-steps
+were accused. On rural1 with V, P and Q under attack, pandapower's SHGM has {shgm}, and its LAV
+{lav}.
+
+**Where we lose.** Small lies are left out but seldom named: of those of 0.005 pu, as few as
+{recall["neighbours +0.005"]:.0%}. The worst ratio is on {", ".join(ratio.idxmax())}.
+"""
 
 
 if __name__ == "__main__":

@@ -21,12 +21,11 @@ from feederguard.estimators.search.stories import Evidence, Story
 from feederguard.estimators.search.tracking import Tracker
 from feederguard.estimators.search.weights import TOP_LEVEL
 
-_RETRIAL_STEPS = 16  # so often, even a blatant liar is tried again
+_RETRIAL_STEPS = 96  # so often, even a blatant liar is tried again
 _LATE_SHARE = 0.4  # a reading may be late if it is this much closer to an earlier estimate
 _BROKEN_LEVEL = 4  # the doubt under which meters are tried where the model has broken
 _LARGEST_TAP_PU = 0.2
 _IMPOSSIBLE_SUSPICION = 1e4
-_CLEAR_SHARE = 0.8  # a story with less of the estimate is reported as a tie
 _SLACK_PU = 0.005
 
 
@@ -82,17 +81,18 @@ class SubsetSearch(Tracker):
         named, found, vm_pu = np.zeros(len(impossible), bool), [], fit.vm_pu
         tied = False
         if story.active.any():
-            retrial = memory.steps % _RETRIAL_STEPS == 0
+            # A substation's power balance is blatant whoever upsets it, so it settles nothing.
+            retrial = memory.steps % _RETRIAL_STEPS == 0 or self._knowledge.meters.substation
             defence = partial(self._defence, step, story)
             ruling = rule(story, search, memory.named & (not retrial), defence)
             # A meter that has been caught lying is not excused by a chance likeness.
             late = self._late(step, fit, ruling.named[~memory.named[ruling.named]])
             named[ruling.named], named[late] = True, False
             found += findings.late(feeder, late)
-            if tied := ruling.stories[0][1] is not story:
+            if ruling.stories[0][1] is not story:
                 vm_pu = step.blend(ruling.stories).vm_pu
-                if max(share for share, _ in ruling.stories) < _CLEAR_SHARE:
-                    found.append(findings.TIE)
+            if tied := ruling.tied:
+                found.append(findings.TIE)
         found += findings.findings(step, fit)
         self._remember(step, fit, not (unexplained or tied), named=named)
         suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(evidence, 0)))

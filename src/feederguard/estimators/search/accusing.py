@@ -26,8 +26,10 @@ _FIRST_LIAR = 14.0  # more than a further one, where the charge has none
 _LEAD, _LEAD_NOW = 20.0, 8.0  # over the best story in which it is honest; and in this step alone
 _FURTHER_LIAR = 3.0  # once somebody lies, any number up to M is about as likely
 _INNOCENT_SHARE = 0.6  # of its price that an innocent cause costs in the meter's defence
-_TIE_TEMPER = 4.0  # a story that trails by this much weighs 1/e: scores are far from exact
+_TIE_TEMPER = 6.0  # a story that trails by this much weighs 1/e: scores are far from exact
 _LEAST_SHARE = 0.02
+_DISTANT_TIE, _CLOSE_TIE = 0.15, 0.25  # of the weaker side: from and to which it falls back
+_NEVER = 1e12
 _SEEDS = 3
 
 
@@ -37,6 +39,7 @@ class Ruling:
 
     named: IntArray
     stories: list[tuple[float, Story]]
+    tied: bool = False
 
 
 def _charges(story: Story) -> tuple[BoolArray, FloatArray]:
@@ -68,7 +71,8 @@ def rule(
 
     trial = _Trial(defence(), story, tried, search)
     convicted = np.intersect1d(trial.convicted(), listed[strong], assume_unique=True)
-    return Ruling(np.union1d(listed[settled], convicted), trial.weighed() or [(1.0, story)])
+    stories = trial.weighed() or [(1.0, story)]
+    return Ruling(np.union1d(listed[settled], convicted), stories, trial.tied)
 
 
 class _Trial:
@@ -87,7 +91,11 @@ class _Trial:
         )
         self._orders = [row[~barred[row]][: search.most] for row in search.orders(story, seeds)]
         near = hypotheses.nearest[places, :3].ravel()
-        parts = [story.numbers, near, hypotheses.meters + near, *self._orders]
+        # Whoever would explain the same evidence, were those on trial not there.
+        untried = story.active & ~story.shortlist.mask(tried)
+        bare = story.climb(most, untried, np.zeros_like(untried))
+        rivals = largest(search.promise(bare)[: hypotheses.meters], 2 * most + 2)
+        parts = [story.numbers, rivals, hypotheses.nearest[seeds[0]], near, hypotheses.meters + near, *self._orders]
         numbers = np.unique(np.concatenate(parts))
         shortlist = self._shortlist = Shortlist(evidence, numbers[terms.allowed[numbers]])
         numbers, meters, self._tried = shortlist.numbers, shortlist.meters, shortlist.mask(tried)
@@ -107,6 +115,7 @@ class _Trial:
         odd = terms.oddness[numbers[:meters]] - terms.excess[numbers[:meters]] + self._rarity
         self._lenient[2, :meters] += odd * self._tried[:meters]
         self._rivals = self._find_rivals()
+        self.tied = False
 
     def convicted(self) -> IntArray:
         """The meters for which every story in which they are honest trails clearly."""
@@ -139,8 +148,27 @@ class _Trial:
         scores[0] += _FIRST_LIAR * (not len(charge.dropped))
         shares = softmax(scores / _TIE_TEMPER)
         shares = np.where(shares >= _LEAST_SHARE, shares, 0)
-        weighed = zip((shares / shares.sum()).tolist(), stories.values(), strict=True)
-        return [pair for pair in weighed if pair[0]] if shares[1:].any() else []
+        if not shares[1:].any():
+            return []
+        shares /= shares.sum()
+        weighed = [pair for pair in zip(shares.tolist(), stories.values(), strict=True) if pair[0]]
+        # Liars choose how far apart the stories lie, and so their mean. A close tie therefore
+        # falls back on the story that believes neither side.
+        accused = self._tried[:meters]
+        turned = sum(share for share, story in weighed if not story.active[:meters][accused].any())
+        closeness = min((min(turned, 1 - turned) - _DISTANT_TIE) / (_CLOSE_TIE - _DISTANT_TIE), 1)
+        if closeness <= 0:
+            return weighed
+        self.tied, neither = True, self._neither([story for _, story in weighed])
+        return [(closeness, neither), *(((1 - closeness) * share, s) for share, s in weighed)]
+
+    def _neither(self, stories: list[Story]) -> Story:
+        shortlist = self._shortlist
+        blamed = np.any([story.active for story in stories], axis=0)
+        blamed[shortlist.meters :] = np.all([s.active[shortlist.meters :] for s in stories], axis=0)
+        wholly = np.zeros_like(self._fair)
+        wholly[1] = _NEVER
+        return shortlist.empty().climb(0, blamed, np.zeros_like(blamed), wholly)
 
     def _upheld(self) -> Story:
         """The charge, with the further meters that are not near enough to be another story."""
@@ -154,7 +182,8 @@ class _Trial:
         meters = self._shortlist.meters
         new = (rival.active & ~self._charge.active)[:meters]
         reason = rival.support[0, :meters] + self._rarity * (not rival.active[self._tried].all())
-        return bool((reason[new] >= _DOUBTFUL).any() or reason[new].sum() >= 2 * _DOUBTFUL)
+        unmasks = new.any() and (self._charge.active & ~rival.active)[meters:].any()
+        return bool(unmasks or reason[new].sum() >= _DOUBTFUL * new.sum() ** 0.5 > 0)
 
     def _find_rivals(self) -> list[Story]:
         """The best story at lenient prices, and for each meter that is tried, some without it."""

@@ -18,8 +18,9 @@ from feederguard.estimators.search.precision import Coupling
 # An honest meter's bounded error gives at most 6 in one step and 3 in the running mean.
 LIE_PRICE = 13.0
 _COMPANY, _MOST_COMPANY = 3.0, 10  # with k neighbours left out a step ago, 3 ln(1 + k) less
+_ALL_NEIGHBOURS = 12  # among so few meters, any is as good as a neighbour
 _POWER_LIE_PRICE = 2.0  # that a meter which lies does so in its powers too
-_LOAD_PRICE = 5.0  # an unusual load, where no power is read
+_LOAD_PRICE, _COINCIDENCE = 3.0, 7.0  # an unusual load, where no power is read
 # As under a Student's t, it costs more where the bounds lie more standard deviations apart.
 _LOAD_TAIL, _USUAL_REACH = 2.5, 4.0
 _UNMETERED_PRICE, _BREAK_PRICE = 13.0, 14.0
@@ -112,10 +113,11 @@ class Hypotheses:
         count = min(max(2 * knowledge.max_attacked, 4) + 1, self.meters)
         self.nearest = feeder.sensitivities.neighbours(count)
         """For each meter, the nearest meters, itself first."""
+        self._elsewhere = min(_ALL_NEIGHBOURS / self.meters, 1.0) ** 2
         self._company = self.nearest[:, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)].T.copy()
 
     def listing(self, numbers: IntArray) -> tuple[IntArray, IntArray, IntArray, int]:
-        """These hypotheses' unknowns, their cuts among them, their shapes, and how many are meters."""
+        """These hypotheses' unknowns, their cuts and shapes, and how many of them are meters."""
         if (key := numbers.tobytes()) not in self._listings:
             if len(self._listings) >= _KEPT_LISTINGS:
                 self._listings.clear()
@@ -165,15 +167,21 @@ class Hypotheses:
 
         dropped = np.zeros(self.count)
         dropped[memory.story] = 1
+        company = (dropped[:meters].sum() - dropped[:meters]) * self._elsewhere
+        company = np.maximum(company, dropped[self._company].sum(axis=0))
         proven = _PROVEN_MODEL * memory.fitted
         read = self.by_meter(powers.read[:size], np.logical_and)
         prices = np.zeros((3, self.count))
         price = prices[1]
-        price[:meters] = LIE_PRICE - _COMPANY * np.log1p(dropped[self._company].sum(axis=0))
+        price[:meters] = LIE_PRICE - _COMPANY * np.log1p(company)
         price[meters : 2 * meters] = _UNMETERED_PRICE + proven
         if not read.all():
             reach = self.by_meter(powers.reach[:size], np.maximum)
             unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(np.maximum(reach / _USUAL_REACH, 1))
+            # Few customers that stand out all at once are more likely to have a common cause.
+            odd = np.maximum(dropped[:meters], dropped[meters : 2 * meters])
+            others = odd[self._company].sum(axis=0) + (odd.sum() - odd) * self._elsewhere
+            unusual += _COINCIDENCE * np.log1p(others)
             price[meters : 2 * meters][~read] = unusual[~read]
         price[self.first_source : self.first_break] = _TAP_PRICE
         price[self.first_break :] = self._break_price + proven

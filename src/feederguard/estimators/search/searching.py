@@ -12,13 +12,14 @@ from feederguard.estimators.search.stories import Evidence, Shortlist, Story
 from feederguard.estimators.search.weights import TOP_LEVEL
 
 _FEW_METERS = 16  # up to here, every meter is always on the shortlist
-_PROMISING, _WORTH_A_LOOK = 0.7, 0.3  # shares of its price that a hypothesis roughly explains
+_PROMISING, _WORTH_A_LOOK = 0.85, 0.3  # shares of its price that a hypothesis roughly explains
 _NEWCOMERS = 4  # of each kind, on a quiet step's shortlist
 _INNOCENT_NEWCOMERS = 10
 _CLUSTER_STARTS = 3
 _ROUNDS = 4
 _LEAST_RISE = 1e-4
 _STRAINED = 3.0  # standard deviations of the misfit as a whole
+_NEWS = 15.0
 _RARE = 30.0
 _PROVEN_MODEL = 10.0
 _LEVEL_PRICE, _LEVEL_HELD = 4.0, 4.0  # each level of doubt costs this, and so does a change
@@ -47,10 +48,12 @@ class Search:
         story = self._climb(Shortlist(evidence, numbers), previous)
         if len(new := self._newcomers(story, _PROMISING, _NEWCOMERS, _NEWCOMERS)):
             story = self._climb(Shortlist(evidence, np.union1d(numbers, new)), story.numbers)
-        changed = len(np.setdiff1d(story.numbers, previous, True)) if len(story.numbers) else 0
+        joined = set(story.numbers.tolist()).difference(previous.tolist())
+        # A lone meter that noise has just carried over its price is no news.
+        changed = len(joined) > 1 or any(self._is_news(story, number) for number in joined)
         heard = np.count_nonzero(evidence.weights.covariance.heard)
         strain = (story.misfit - heard) / (2 * heard + 1) ** 0.5
-        self.surprised |= bool(changed) or abs(strain) > _STRAINED
+        self.surprised |= changed or strain > _STRAINED or (story.level > 0 and strain < -_STRAINED)
         staged = hypotheses.stageable[story.numbers].any()
         if changed or thorough or strain > _STRAINED or staged or self._odd_company(story):
             for _ in range(_ROUNDS):
@@ -122,8 +125,12 @@ class Search:
         counts = (lies, innocent, innocent)
         return np.concatenate([found[kind == k][:count] for k, count in enumerate(counts)])
 
+    def _is_news(self, story: Story, number: int) -> bool:
+        place = story.shortlist.numbers.searchsorted(number)
+        return bool(place >= story.shortlist.meters or story.support[:, place].sum() > _NEWS)
+
     def _odd_company(self, story: Story) -> bool:
-        """Whether meters that were left out have neighbours with rare powers, who may frame them."""
+        """Whether meters that are left out have neighbours with rare powers, as framers do."""
         if not len(dropped := story.dropped):
             return False
         evidence = story.shortlist.evidence

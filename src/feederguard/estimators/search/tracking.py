@@ -22,7 +22,7 @@ _MEMORY = 0.8  # per step: the mean averages out noise, and forgets an attack in
 _REMEMBERED_SIGMAS = 6.0  # a lie enters the mean only up to this size, however large it is
 _REMEMBERED_STRAIN = 2.0
 _FITTED_RATE = 0.15
-_REVIEW_STEPS = 8  # so often, a story that nothing speaks against is searched anew
+_REVIEW_STEPS = 32  # so often, a story that nothing speaks against is searched anew
 _LATE_S, _LATE_STEPS = 900.0, (4, 16)  # an honest reading may be this old, within these steps
 
 
@@ -66,7 +66,7 @@ class Tracker:
         level, numbers = memory.level, memory.story
         if before is not None:
             level, numbers = before.level, before.numbers
-        review = before is None and memory.steps % _REVIEW_STEPS == 0
+        review = before is None and memory.steps % (_REVIEW_STEPS // (4 if level else 1)) == 0
         search.surprised = False
         story = search.explain(step.evidence(level), numbers, thorough=review)
         if search.surprised or review or level != memory.level:
