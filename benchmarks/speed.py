@@ -26,12 +26,12 @@ from common import (
     simbench,
     single_threaded,
 )
+from feederguard.estimators.linear import reading_variance
+from feederguard.estimators.pandapower_baselines import PandapowerEstimator
 from pandapower.estimation import estimate
 from reference_pgm import Reference
 
 from feederguard import Scenario
-from feederguard.estimators.linear import reading_variance
-from feederguard.estimators.pandapower_baselines import PandapowerEstimator
 from feederguard.estimators.subset_search import SubsetSearch
 from feederguard.grid import load_feeder, power_flow
 from feederguard.grid.profiles import ConstantProfiles

@@ -95,7 +95,14 @@ class _Trial:
         untried = story.active & ~story.shortlist.mask(tried)
         bare = story.climb(most, untried, np.zeros_like(untried))
         rivals = largest(search.promise(bare)[: hypotheses.meters], 2 * most + 2)
-        parts = [story.numbers, rivals, hypotheses.nearest[seeds[0]], near, hypotheses.meters + near, *self._orders]
+        parts = [
+            story.numbers,
+            rivals,
+            hypotheses.nearest[seeds[0]],
+            near,
+            hypotheses.meters + near,
+            *self._orders,
+        ]
         numbers = np.unique(np.concatenate(parts))
         shortlist = self._shortlist = Shortlist(evidence, numbers[terms.allowed[numbers]])
         numbers, meters, self._tried = shortlist.numbers, shortlist.meters, shortlist.mask(tried)
