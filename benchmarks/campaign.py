@@ -124,7 +124,8 @@ def section() -> str:
 A day in quarter hours on CIGRE LV, with two neighbours lying by {len(SIZES)} sizes of `bias`,
 on one worker. The time is that of client and worker together, from the first result to the last.
 The loop makes the same runs in one process and stores nothing; with an operator, it makes a twin
-for each run, and the campaign one for each seed.
+for each run, and the campaign one for each seed. The two are timed one after the other, and without
+twins a campaign saves nothing, so a ratio below 1 there is noise.
 
 **Where we lose.** Each worker first imports the libraries and loads the grid, which the table
 leaves out. For a handful of short runs, a plain loop is done sooner.
