@@ -8,6 +8,7 @@ NAMES = [
     "accuracy",
     "robustness",
     "attacks",
+    "soundness",
     "intervals",
     "inverters",
     "harm",

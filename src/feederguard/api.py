@@ -95,8 +95,8 @@ def estimate(
 
     Args:
         scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.
-        telemetry: A CSV, Excel or Parquet file, or a data frame with the same columns. Powers are
-            positive when consumed.
+        telemetry: A CSV, Excel or Parquet file, a data frame with the same columns, or a results
+            folder. Powers are positive when consumed.
         out: The folder for the results and their report; by default a temporary one.
         overwrite: Whether earlier results in ``out`` may be replaced.
         progress: Called with the steps done and the steps in all.

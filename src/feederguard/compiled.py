@@ -23,7 +23,8 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     """Like ``njit(cache=True, **options)``, with or without the brackets."""
     if function is None:
         return partial(kernel, **options)
-    dispatcher = njit(**options)(function)
+    # No kernel is passed as a C function, and leaving that wrapper out shortens the compilation.
+    dispatcher = njit(no_cfunc_wrapper=True, **options)(function)
     if dispatcher is not function:  # which it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError, OSError):  # no folder for the cache is writable
             dispatcher._cache = _OptionalCache(function)

@@ -19,7 +19,6 @@ from pydantic import (
 )
 
 from feederguard.errors import suggest, warn
-from feederguard.grid.table_settings import TableSettings  # noqa: F401  # TEMPORARY
 from feederguard.readers.line import LineSettings
 from feederguard.settings import Settings, choice_or_path, resolve_path
 

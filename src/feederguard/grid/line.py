@@ -1,1 +1,0 @@
-from feederguard.readers.line import line_net  # noqa: F401  # TEMPORARY
