@@ -1,4 +1,4 @@
-"""Measure, each benchmark in a process of its own, and write docs/benchmarks.md from the results."""
+"""Run each benchmark in a process of its own, and write docs/benchmarks.md from the results."""
 
 import argparse
 import os
@@ -18,7 +18,9 @@ if unknown := set(arguments.names) - set(NAMES):
     parser.error(f"no benchmark named {', '.join(sorted(unknown))}")
 
 environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-flags = ["--quick"] * arguments.quick + ["--circuits", arguments.circuits] * bool(arguments.circuits)
+flags = ["--quick"] * arguments.quick + ["--circuits", arguments.circuits] * bool(
+    arguments.circuits
+)
 for name in [] if arguments.page else arguments.names or NAMES:
     print(f"\n## {name}", flush=True)
     script = Path(__file__).with_name(f"{name}.py")

@@ -23,7 +23,7 @@ NAMES = [
 INTRODUCTION = """\
 # Benchmarks
 
-<!-- Written by `python benchmarks` from benchmarks/results/. Change the benchmarks, not this page. -->
+<!-- Written by `python benchmarks`. Change the benchmarks, not this page. -->
 
 ```sh
 pip install -e ".[bench]"

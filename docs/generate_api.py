@@ -41,7 +41,9 @@ def signature(name, function):
     except (TypeError, ValueError):
         return name
     bare = [
-        p.replace(annotation=p.empty) for p in found.parameters.values() if p.name not in ("self", "cls")
+        p.replace(annotation=p.empty)
+        for p in found.parameters.values()
+        if p.name not in ("self", "cls")
     ]
     text = str(found.replace(parameters=bare, return_annotation=found.empty))
     return name + re.sub(r"=<[^>]*>", "=...", text)
@@ -104,7 +106,12 @@ def entry(name, thing):
         call = f"Extends `{thing.__mro__[1].__name__}`."
         call += f" Its `code` is `{thing.code}`." if hasattr(thing, "code") else ""
     plain = made_elsewhere or name.endswith("Sim")
-    return [f"### {name}", *[call] * (not plain), *sections(doc), *(members(thing) if is_class else ())]
+    return [
+        f"### {name}",
+        *[call] * (not plain),
+        *sections(doc),
+        *(members(thing) if is_class else ()),
+    ]
 
 
 def page():

@@ -24,7 +24,7 @@ def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any
     if function is None:
         return partial(kernel, **options)
     # No kernel is passed as a C function, and leaving that wrapper out shortens the compilation.
-    dispatcher = njit(no_cfunc_wrapper=True, **options)(function)
+    dispatcher = njit(**{"no_cfunc_wrapper": True} | options)(function)
     if dispatcher is not function:  # which it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError, OSError):  # no folder for the cache is writable
             dispatcher._cache = _OptionalCache(function)

@@ -184,7 +184,7 @@ class Feeder:
     @cached_property
     def table_buses(self) -> Buses:
         """The ports, as the readers of tables take them."""
-        names, aliases = [""] * self.size, {}
+        names, aliases = [""] * self.size, dict[str, list[int]]()
         if self.net is None:
             for name, port in zip(self.elements["name"], self.elements["port"], strict=True):
                 aliases.setdefault(name, []).append(port)

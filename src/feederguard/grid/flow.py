@@ -172,7 +172,7 @@ class NodalFlow(PowerFlow):
     def _solve(self, demand: Demand, vm_source_pu: FloatArray) -> Flow:
         nodal = self.feeder.nodal
         voltage, potentials = solve_ports(nodal, demand, vm_source_pu)
-        vm_pu, vm_source_pu = abs(voltage), vm_source_pu.copy()
+        vm_pu, vm_source_pu = np.abs(voltage), vm_source_pu.copy()
         power = demand.at(vm_pu)
         responds = self.feeder.balanced and len(self.laws.port)
         return LazyFlow(

@@ -61,7 +61,7 @@ class PandapowerFlow(PowerFlow):
         for _ in range(_MAX_LAW_ROUNDS):
             at_nodes = self._at_nodes(power) + elsewhere
             potentials = self._run(at_nodes)
-            before, power = power, demand.at(abs(potentials[feeder.nodes]))
+            before, power = power, demand.at(np.abs(potentials[feeder.nodes]))
             if abs(power - before).max() < _SETTLED_MVA:
                 break
         else:

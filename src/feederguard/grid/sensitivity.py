@@ -62,7 +62,7 @@ class Sensitivities:
             voltage, potentials = solve_ports(nodal, self._demand, network.slack_vm_pu)
         except PowerFlowError:
             return nodal, Demand(idle, idle, NO_LAWS), nodal.potentials(network.slack_vm_pu)
-        power = self._demand.at(abs(voltage))
+        power = self._demand.at(np.abs(voltage))
         if potentials is None:
             potentials = complete(nodal, power, voltage, network.slack_vm_pu)
         return nodal, Demand(power, idle, NO_LAWS, self._demand.at_nodes), potentials

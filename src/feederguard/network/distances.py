@@ -59,7 +59,7 @@ class Distances:
         first, target, length = (part.tolist() for part in (graph.indptr, graph.indices, detour))
         rows = []
         for meter, nodes in enumerate(nodes_of):
-            found, seen, queue = {meter: None}, set(), [(0.0, node) for node in sorted(nodes)]
+            found, seen, queue = {meter: None}, set[int](), [(0.0, node) for node in sorted(nodes)]
             while queue and len(found) < count:
                 distance, node = heapq.heappop(queue)
                 found.update(dict.fromkeys(meters_at.get(nearest[node], ())))

@@ -94,7 +94,8 @@ class Network:
     @cached_property
     def lines(self) -> Lines:
         names: list[str] = []
-        ends, parts, count = [np.zeros((3, 0), np.int64)], [], 0
+        parts: list[tuple[IntArray, ComplexArray]] = []
+        ends, count = [np.zeros((3, 0), np.int64)], 0
         for blocks in self._line_blocks:
             start, end = np.split(blocks.nodes, 2, axis=1)
             line = len(names) + np.arange(len(start)).repeat(start.shape[1])
@@ -104,7 +105,8 @@ class Network:
             names += blocks.names
             count += start.size
         # The pseudo-inverse leaves an open conductor with no impedance, as it has no current.
-        impedance = scatter(((own, own, np.linalg.pinv(y)) for own, y in parts), (count, count))
+        inverses = [(own, own, np.linalg.pinv(y).astype(complex)) for own, y in parts]
+        impedance = scatter(inverses, (count, count))
         admittance = scatter(((own, own, y) for own, y in parts), (count, count))
         line, start, end = np.hstack(ends)
         return Lines(tuple(names), line, start, end, impedance, admittance)

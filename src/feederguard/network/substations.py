@@ -100,7 +100,7 @@ def find_substations(network: Network, ports: Ports) -> Substations:
         }
     )
     row_of = {key: np.array([[row]]) for row, key in enumerate(leaving)}
-    parts = [(row_of[n, name], *row) for n, name, _, *row in found if (n, name) in row_of]
+    parts = [(row_of[n, name], at, y) for n, name, _, at, y in found if (n, name) in row_of]
     nodes = np.array([node for node, _ in leaving], np.int64)
     neutral = np.full(len(busbar), -1)
     neutral[sites[phase == _NEUTRAL]] = np.flatnonzero(phase == _NEUTRAL)
