@@ -13,7 +13,7 @@ import numpy as np
 from feederguard.errors import PowerFlowError
 from feederguard.grid import Feeder
 from feederguard.grid.powerflow import model_flow
-from feederguard.intervals.assumptions import TAP_SWING_PU, Assumptions, Claims
+from feederguard.intervals.assumptions import TAP_SWING_PU, VM_POSSIBLE_PU, Assumptions, Claims
 from feederguard.intervals.phasors import Phasors
 from feederguard.intervals.prover import Intervals, Prover
 from feederguard.readers.description import Description
@@ -103,7 +103,10 @@ def steps(
     attacks: int = 1,
     source_moves: bool = True,
 ) -> Iterator[Step]:
-    """Distinct states of the true ``feeder``, each read ``attacks`` times by other liars."""
+    """Distinct states of the true ``feeder``, each read ``attacks`` times by other liars.
+
+    Those that have no solution, or none that keeps the assumptions, are left out.
+    """
     flow, set_point = model_flow(feeder, solver, constant_power=True), feeder.network.slack_vm_pu
     for _ in range(states):
         ordered = rng.choice([0, -0.02])
@@ -118,6 +121,8 @@ def steps(
         try:
             flows = [flow.solve(*_corner(feeder, told, rng), source + swing) for swing in swings]
         except PowerFlowError:
+            continue
+        if min(f.vm_pu.min() for f in flows) < VM_POSSIBLE_PU[0]:
             continue
         true = np.mean([[f.vm_pu, f.power.real, f.power.imag] for f in flows], axis=0)
         sent = None

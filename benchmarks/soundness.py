@@ -23,7 +23,7 @@ WHOLE = "none"
 # For each kind of network: its proof, its customers, how many networks, and states of each.
 RANDOM = {
     "tree": ("tree", 12, 24, 100),
-    "long tree": ("tree", 140, 48, 130),
+    "long tree": ("tree", 140, 54, 130),
     "mesh": ("certificates", 30, 18, 80),
     "two sources": ("certificates", 30, 18, 80),
     "four-wire": ("certificates", 24, 24, 80),

@@ -18,8 +18,9 @@ def network(kind, seed, folder, size=12):
         return load_feeder(str(path)), "opendss"
     buses = size + 14 * (kind == "long tree")  # too long for the search through sets of liars
     net = random_tree(rng, buses)
-    net.load[["p_mw", "q_mvar"]] *= min(1, 14 / buses)
-    net.sgen["p_mw"] *= min(1, 14 / buses)
+    light = min(1, 20 / buses) ** 2  # the fall in voltage grows with the square of the length
+    net.load[["p_mw", "q_mvar"]] *= light
+    net.sgen["p_mw"] *= light
     pp.create_ward(net, buses // 2, 0.002, 0.001, 0.001, 0)
     if kind == "mesh":
         for start, end in ((1, buses), (3, buses - 3)):
