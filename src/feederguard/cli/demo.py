@@ -14,7 +14,7 @@ from feederguard.cli.terminal import progress_bar, reporting
 
 SCENARIO = Path(__file__).parents[1] / "demo.toml"
 _STORY = (
-    "On a sunny street of twelve houses with solar roofs, two meters report an undervoltage that "
+    "On a sunny street of 24 houses with solar roofs, two meters report an undervoltage that "
     "is not there. The operator answers low readings by raising the transformer's tap. `raw` "
     "believes every meter; `subset-search` is told only that up to two may lie."
 )
