@@ -68,9 +68,6 @@ class Reference:
     def _voltages(self, result: dict) -> np.ndarray:
         return result["node"]["u_pu"][self._at] * self._scale
 
-    def power_flow(self) -> np.ndarray:
-        return self._voltages(self._model.calculate_power_flow(output_component_types=["node"]))
-
     def meter(self, readings: Readings, vm_sigma_pu: float, power_sigma_mw: float) -> None:
         count = len(self._at)
         self._data["sym_voltage_sensor"] = self._table(

@@ -1,169 +1,168 @@
-"""Time and memory of the power flow and of subset-search, beside pandapower and
-power-grid-model."""
+"""The cost of a secure step beside power-grid-model's unprotected one, and its growth to a town."""
 
 from __future__ import annotations
 
-import copy
-import multiprocessing
+import json
 import resource
+import subprocess
+import sys
 import time
-import tracemalloc
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
-import pandapower as pp
-from common import (
-    attack,
-    command_line,
-    day,
-    median_ms,
-    print_table,
-    readings,
-    record,
-    score,
-    simbench,
-    single_threaded,
-)
-from feederguard.estimators.linear import reading_variance
-from feederguard.estimators.pandapower_baselines import PandapowerEstimator
-from pandapower.estimation import estimate
+from common import command_line, cpu_ms, markdown, publish, results
 from reference_pgm import Reference
+from reference_pgm_phases import PhaseReference
+from replay import CHANNELS, EUROPEAN, Day, source_of
 
-from feederguard import Scenario
+from feederguard.devices.meters import Meters
+from feederguard.estimators import Knowledge, Readings
 from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.grid import load_feeder, power_flow
-from feederguard.grid.profiles import ConstantProfiles
-from feederguard.simulators.setup import Parts
+from feederguard.estimators.variances import reading_variance
+from feederguard.grid import power_flow
+from feederguard.simulators.setup import Parts, Setup
 
-START = datetime(2016, 6, 21)
-
-
-def under_attack(source: str, liars: int, steps: int = 96) -> tuple[Scenario, list]:
-    """V, P and Q metered; M neighbours lie by 0.05 pu after the first quarter of the steps."""
-    honest = day(source, START, 0, **{"time.duration_s": 900 * steps})
-    lie = {
-        "kind": "bias",
-        "place": "cluster",
-        "count": liars,
-        "value": 0.05,
-        "start_s": 225 * steps,
-    }
-    scenario = honest.replace({"attacks": [lie], "estimation.max_attacked": liars})
-    return scenario, list(attack(scenario, record(honest)))
+TOWN = "simbench:1-MVLV-semiurb-all-2-sw"
+SIZES = (1_000, 50_000)
+LIE = [{"kind": "bias", "place": "cluster", "value": 0.05}]
 
 
-def our_step_ms(scenario: Scenario, steps: list, intervals: bool) -> tuple[float, float]:
-    """The first step, which factorises; and the mean of the others, later factorisations in."""
-    estimator = SubsetSearch(
-        Parts(scenario.replace({"estimation.intervals": intervals})).knowledge()
-    )
+def steps_ms(estimator: SubsetSearch, readings: Sequence[Readings]) -> list[float]:
     times = []
-    for step in steps:
-        started = time.perf_counter()
-        estimator.step(readings(step))
-        times.append(1000 * (time.perf_counter() - started))
-    return times[0], float(np.mean(times[1:]))
+    for each in readings:
+        started = time.process_time()
+        estimator.step(each)
+        times.append(1000 * (time.process_time() - started))
+    return times
 
 
-def pandapower_ms(scenario: Scenario, step, repeats: int) -> float:
-    """pandapower's ``estimate`` alone, on a net that already holds the measurements."""
-    baseline = PandapowerEstimator(Parts(scenario).knowledge(), "wls")
-    assert not baseline.step(readings(step)).failed
-    return median_ms(lambda: estimate(baseline._net), repeats)
+def with_silence(readings: Sequence[Readings]) -> Iterator[Readings]:
+    """In each step, three other meters are silent."""
+    rng = np.random.default_rng(0)
+    for each in readings:
+        values = np.array([each.vm_pu, each.p_mw, each.q_mvar])
+        values[:, rng.choice(values.shape[1], 3)] = np.nan
+        yield Readings(each.time_s, *values, each.commands)
 
 
-def flow_rows(repeats: int):
-    feeder = load_feeder(simbench("rural3"))
-    net, (p_load, q_mvar, p_gen) = copy.deepcopy(feeder.net), ConstantProfiles(feeder).at(0)
-    flow, reference = power_flow(feeder), Reference(feeder, p_load - p_gen, q_mvar)
-    base_ms = median_ms(lambda: pp.runpp(net), repeats)
-    truth = net.res_bus.vm_pu[feeder.buses].to_numpy()
-    yield ["pandapower.runpp", f"{base_ms:.3f}", 1, "-"]
-    for name, solve in (
-        ("power-grid-model", reference.power_flow),
-        ("exact DistFlow", lambda: flow.solve(p_load - p_gen, q_mvar).vm_pu),
-    ):
-        ms = median_ms(solve, 20 * repeats)
-        yield [name, f"{ms:.3f}", f"{base_ms / ms:.0f}", f"{abs(solve() - truth).max():.0e}"]
+def peer(knowledge: Knowledge, readings: Readings) -> Reference | PhaseReference:
+    feeder = knowledge.feeder
+    if not feeder.balanced:
+        return PhaseReference(feeder, power_flow(feeder).solve(readings.p_mw, readings.q_mvar))
+    reference = Reference(feeder, readings.p_mw, readings.q_mvar)
+    reference.meter(readings, *np.sqrt(reading_variance(knowledge)))
+    return reference
 
 
-def estimator_rows(repeats: int):
-    scenario, steps = under_attack(simbench("rural3"), 10)
-    knowledge = Parts(scenario).knowledge()
-    base_ms = pandapower_ms(scenario, steps[48], repeats)
-    yield ["pandapower WLS", f"{base_ms:.2f}", 1]
-    reference = Reference(knowledge.feeder, *steps[48].reported[1:])
-    reference.meter(readings(steps[48]), *np.sqrt(reading_variance(knowledge)))
-    ms = median_ms(reference.estimate, 10 * repeats)
-    yield ["power-grid-model WLS, unprotected", f"{ms:.2f}", f"{base_ms / ms:.0f}"]
-    for name, intervals in (("subset-search", False), ("subset-search with intervals", True)):
-        ms = np.median([our_step_ms(scenario, steps, intervals)[1] for _ in range(5)])
-        yield [name, f"{ms:.2f}", f"{base_ms / ms:.0f}"]
+def village(grid: str, liars: int) -> Iterator[dict]:
+    """Our steps and the peer's take turns, a quarter of a day at a time."""
+    if (source := source_of(grid)) is None:
+        return
+    honest = Day.simulate(source, datetime(2016, 7, 30), 31, {"estimation.max_attacked": liars})
+    day = honest.told({"attacks": LIE})
+    knowledge, readings = day.parts.knowledge(), list(day.readings())
+    theirs = peer(knowledge, list(honest.readings())[48])
+    variants = {
+        "step": (knowledge, readings),
+        "step with intervals": (replace(knowledge, intervals=True), readings),
+        "step with other silent meters": (knowledge, list(with_silence(readings))),
+    }
+    estimators = {name: SubsetSearch(known) for name, (known, _) in variants.items()}
+    times: dict[str, list[float]] = {name: [] for name in [*variants, "peer"]}
+    for turn in range(8):
+        for name, (_, steps) in variants.items():
+            times[name] += steps_ms(estimators[name], steps[24 * (turn % 4) :][:24])
+        times["peer"] += cpu_ms(theirs.estimate, repeats=8, rounds=1)
+    for name in variants:
+        later = times[name][96:]  # the first day compiles, and builds the weights
+        figures = {"median_ms": np.median(later), "mean_ms": np.mean(later)}
+        figures |= {"peer_ms": np.median(times["peer"]), "meters": knowledge.feeder.meter_count}
+        yield {"grid": grid, "work": name, **figures}
 
 
-def town() -> list[str]:
-    """In a process of its own, so that the peak memory is that of this run alone."""
+def large(source: str) -> dict:
+    """Set-up, step and memory, in a process of their own; ten scattered meters lie."""
     warnings.simplefilter("ignore")
-    with single_threaded():
-        scenario, steps = under_attack("pandapower:lv_schutterwald", 20, 48)
-        ours = score(scenario, steps).summary()["methods"]["subset-search"]
-        first_ms, ms = our_step_ms(scenario, steps, True)
-        peak_gib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        base_ms = pandapower_ms(scenario, steps[-1], 3)
-    timing = [f"{first_ms / 1000:.1f}", f"{ms:.0f}", f"{base_ms:.0f}", f"{base_ms / ms:.0f}"]
-    quality = [f"{1000 * ours['rmse_pu']:.2f}", f"{ours['precision']:.3f}", f"{ours['recall']:.3f}"]
-    return [*timing, f"{peak_gib:.2f}", *quality]
-
-
-def growth_rows(sizes: list[int]):
-    measured = []
-    for size in sizes:
-        scenario, steps = under_attack(f"line:{size}", 10, 48)
-        first_ms, ms = our_step_ms(scenario, steps, True)
-        tracemalloc.start()
-        our_step_ms(scenario, steps[:3], True)
-        measured.append((first_ms, ms, tracemalloc.get_traced_memory()[1] / 2**20))
-        tracemalloc.stop()
-        yield [size, *(f"{value:.1f}" for value in measured[-1])]
-    slopes = np.polyfit(np.log(sizes[-3:]), np.log(measured[-3:]), 1)[0]
-    yield ["Exponent, last three", *(f"{slope:.2f}" for slope in slopes)]
+    tables = {
+        "time": {"start": "2016-06-21T10:00:00", "step_s": 900},
+        "meters": {"channels": CHANNELS["V, P, Q"]},
+        "estimation": {"max_attacked": 10},
+    }
+    for name in ("line:500", source):  # the small grid loads the compiled loops
+        parts = Parts(Setup.parse(tables | {"grid": {"source": name}}, origin="benchmark"))
+        flow, meters = power_flow(parts.feeder), Meters(parts.feeder, parts.setup.meters)
+        knowledge, readings = parts.knowledge(), []
+        liars = np.random.default_rng(0).choice(parts.feeder.size, 10, replace=False)
+        for time_s in 900.0 * np.arange(8):
+            p_mw, q_mvar, generation_mw = parts.profiles.at(time_s)
+            p_mw = p_mw - generation_mw
+            values = meters.read(np.array([flow.solve(p_mw, q_mvar).vm_pu, p_mw, q_mvar]))
+            values[0, liars] += 0.05
+            readings.append(Readings(time_s, *values, knowledge.inverters.default_commands()))
+        before_kib, started = (
+            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
+            time.process_time(),
+        )
+        estimator = SubsetSearch(knowledge)
+        named = estimator.step(readings[0]).suspect[liars].mean()
+        setup_s, times = time.process_time() - started, steps_ms(estimator, readings[1:])
+        if name != source:
+            base_kib = before_kib
+    peak_kib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    figures = {"median_ms": np.median(times), "mean_ms": np.mean(times), "setup_s": setup_s}
+    figures |= {"peak_gib": peak_kib / 2**20, "extra_gib": (peak_kib - base_kib) / 2**20}
+    cell = {"grid": source, "work": "step with intervals", "meters": parts.feeder.meter_count}
+    return cell | figures | {"recall": named}
 
 
 def main(quick: bool = False) -> None:
-    repeats = 3 if quick else 30
-    print_table(
-        "One power flow on rural3",
-        ["Solver", "ms", "Times faster", "Largest difference, pu"],
-        flow_rows(repeats),
+    rows = [*village("rural3", 10), *village(EUROPEAN, 3)]
+    for source in ["line:1000"] if quick else [*(f"line:{size}" for size in SIZES), TOWN]:
+        code = f"import json, speed; print(json.dumps(speed.large({source!r})))"
+        done = subprocess.run(
+            [sys.executable, "-c", code], cwd=sys.path[0], check=True, stdout=subprocess.PIPE
+        )
+        rows.append(json.loads(done.stdout.splitlines()[-1]))
+    publish("speed", rows)
+
+
+def section() -> str:
+    table = results("speed").set_index(["grid", "work"])
+    rows = [
+        [
+            f"{grid}: {work}",
+            f"{row.meters:,.0f}",
+            f"{row.median_ms:.1f}",
+            f"{row.mean_ms:.1f}",
+            "-" if np.isnan(row.peer_ms) else f"{row.median_ms / row.peer_ms:.1f}",
+            f"{1000 * row.median_ms / row.meters:.0f}",
+        ]
+        for (grid, work), row in table.iterrows()
+    ]
+    header = ["Work", "Meters", "Median, ms", "Mean, ms", "Over power-grid-model", "µs a meter"]
+    full = table.xs("step with intervals", level="work")
+    small, big, town = (full.loc[name] for name in (*(f"line:{n}" for n in SIZES), TOWN))
+    setup, step, memory = (
+        np.log(big[key] / small[key]) / np.log(SIZES[1] / SIZES[0])
+        for key in ("setup_s", "median_ms", "extra_gib")
     )
-    print_table(
-        "One estimation step on rural3 with V, P and Q, M = 10",
-        ["Estimator", "ms", "Times faster"],
-        estimator_rows(repeats),
-    )
-    print_table(
-        "subset-search with intervals on line:N with V, P and Q, M = 10",
-        ["Meters", "First step, ms", "Later steps, ms", "Peak memory, MiB"],
-        growth_rows([40, 75, 150] if quick else [75, 150, 300, 600, 1200]),
-    )
-    if not quick:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            print_table(
-                "lv_schutterwald with V, P and Q, M = 20, intervals on",
-                [
-                    "First step, s",
-                    "Later steps, ms",
-                    "pandapower WLS, ms",
-                    "Times faster",
-                    "Peak memory of the process, GiB",
-                    "RMS error, 0.001 pu",
-                    "Precision",
-                    "Recall",
-                ],
-                [pool.submit(town).result()],
-            )
+    return f"""## What does a secure step cost?
+
+{markdown(header, rows)}
+
+V, P and Q are read, and M meters lie by 0.05 pu: 3 on the European LV feeder, and else 10. The peer
+is power-grid-model's weighted least squares, by phase on that feeder, which protects against
+nothing. From {SIZES[0]:,} to {SIZES[1]:,} meters, set-up with the first step grows as
+N^{setup:.2f}, a step as N^{step:.2f} and memory as N^{memory:.2f}. The town takes
+{town.setup_s:.0f} s to set up and {town.peak_gib:.1f} GiB.
+
+**Where we lose.** On a village, power-grid-model is several times faster: our step is mostly the
+overhead of small NumPy calls. A step in which the story changes searches anew and tries the
+accused, which takes tens of ordinary steps and lifts the mean above the median.
+"""
 
 
 if __name__ == "__main__":

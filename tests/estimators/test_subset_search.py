@@ -10,7 +10,7 @@ from feederguard import Scenario
 from feederguard.errors import DesignError
 from feederguard.estimators.running import Method
 from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.grid.line import line_net
+from feederguard.readers.line import line_net
 from feederguard.simulators.setup import Parts
 from feederguard.study.running import score_run
 

@@ -56,7 +56,7 @@ class SubsetSearch(Tracker):
         search = Search(self._fitter.coupling, max(most, 0))
         step, fit, ignored = self._fit(readings, screened, partial(self._choose, search))
         if fit is None:
-            estimate = self._failed("subset-search")
+            estimate = replace(self._failed("subset-search"), suspect=screened.impossible)
             return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
         estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
         if self._guarantee:

@@ -29,7 +29,6 @@ _INNOCENT_SHARE = 0.6  # of its price that an innocent cause costs in the meter'
 _TIE_TEMPER = 6.0  # a story that trails by this much weighs 1/e: scores are far from exact
 _LEAST_SHARE = 0.02
 _DISTANT_TIE, _CLOSE_TIE = 0.15, 0.25  # of the weaker side: from and to which it falls back
-_NEVER = 1e12
 _SEEDS = 3
 
 
@@ -173,9 +172,7 @@ class _Trial:
         shortlist = self._shortlist
         blamed = np.any([story.active for story in stories], axis=0)
         blamed[shortlist.meters :] = np.all([s.active[shortlist.meters :] for s in stories], axis=0)
-        wholly = np.zeros_like(self._fair)
-        wholly[1] = _NEVER
-        return shortlist.empty().climb(0, blamed, np.zeros_like(blamed), wholly)
+        return shortlist.at(blamed * (1 + (shortlist.cuts[:, 2] > shortlist.cuts[:, 1])))
 
     def _upheld(self) -> Story:
         """The charge, with the further meters that are not near enough to be another story."""
@@ -189,6 +186,8 @@ class _Trial:
         meters = self._shortlist.meters
         new = (rival.active & ~self._charge.active)[:meters]
         reason = rival.support[0, :meters] + self._rarity * (not rival.active[self._tried].all())
+        if not len(self._charge.dropped) and new.sum() < 2:
+            return False  # one liar alone has had its fair chance in the search
         unmasks = new.any() and (self._charge.active & ~rival.active)[meters:].any()
         return bool(unmasks or reason[new].sum() >= _DOUBTFUL * new.sum() ** 0.5 > 0)
 

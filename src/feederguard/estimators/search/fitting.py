@@ -29,7 +29,6 @@ from feederguard.progress import stage
 _MAX_ROUNDS, _CHOOSING_ROUNDS = 24, 4
 # The last round moves by the linear model, whose error is the move times the voltages' spread.
 _LINEAR_ERROR, _LEAST_SPREAD_PU = 0.15, 0.02  # of a reading's standard deviation; and in pu
-_LOOSER = 8  # times that error is accepted once the story is fixed, as its depths may flip
 _LATE_SIGMAS = 3.0  # a reading this close to an earlier estimate may merely be late
 _HALVINGS = 12  # of a state that the grid cannot carry
 _ROUGH_MVAR = 1e-6  # the inverters are only a prior here
@@ -177,7 +176,7 @@ class Step:
             )
             point[:count][outside] = near[outside]
         for round_ in range(_MAX_ROUNDS):
-            if (point := self._linearise(point)) is None:
+            if (point := self.linearise(point)) is None:
                 return None
             # Where two stories are close, the choice could flip with the point for ever.
             story = (
@@ -189,7 +188,6 @@ class Step:
             shift = self._follow_inverters(fit)
             spread = self._exact[: count // 2].max() - self._exact[: count // 2].min()
             close = _LINEAR_ERROR * self.fitter.vm_variance**0.5
-            close *= _LOOSER if round_ >= 2 * _CHOOSING_ROUNDS else 1
             if move * (spread + _LEAST_SPREAD_PU) < close and shift < close:
                 possible = VM_POSSIBLE_PU[0] / 2 < fit.vm_pu.min() <= fit.vm_pu.max() < 2
                 return fit if possible else None
@@ -201,15 +199,14 @@ class Step:
 
     def _again(self, story: Story) -> Story:
         """The same story at the present point."""
-        evidence, free = self.evidence(story.level), np.zeros_like(story.active)
-        return Shortlist(evidence, story.shortlist.numbers).empty().climb(0, story.active, free)
+        return Shortlist(self.evidence(story.level), story.shortlist.numbers).at(story.depth)
 
     def _effect(self, state: FloatArray) -> FloatArray:
         causes = np.zeros(self.fitter.coupling.causes)
         causes[: len(state)] = state
         return self.fitter.coupling.times(causes)
 
-    def _linearise(self, point: FloatArray) -> FloatArray | None:
+    def linearise(self, point: FloatArray) -> FloatArray | None:
         """Move to ``point``, or as far towards it as the grid can carry."""
         count = len(self._read)
         for _ in range(_HALVINGS):

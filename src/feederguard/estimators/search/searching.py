@@ -20,6 +20,7 @@ _ROUNDS = 4
 _LEAST_RISE = 1e-4
 _STRAINED = 3.0  # standard deviations of the misfit as a whole
 _NEWS = 15.0
+_UNPROVEN_LIE, _PER_LOG = 9.0, 2.5  # more for each lie, and for the log of its evidence
 _RARE = 30.0
 _PROVEN_MODEL = 10.0
 _LEVEL_PRICE, _LEVEL_HELD = 4.0, 4.0  # each level of doubt costs this, and so does a change
@@ -71,6 +72,11 @@ class Search:
 
         def cost(story: Story) -> float:
             price = _LEVEL_PRICE * story.level + _PROVEN_MODEL * fitted * (story.level > 0)
+            # Until it has, a wrong model is the likelier cause of anything that it can explain.
+            support = story.support[0, : story.shortlist.meters][
+                story.active[: story.shortlist.meters]
+            ]
+            price += (1 - fitted) * (_UNPROVEN_LIE + _PER_LOG * np.log1p(abs(support))).sum()
             return story.cost() + price - _LEVEL_HELD * (story.level == first)
 
         first, best = story.level, story

@@ -17,6 +17,8 @@ from feederguard.estimators.search import kernels
 from feederguard.estimators.search.hypotheses import Hypotheses, Terms
 from feederguard.estimators.search.weights import Weights
 
+_NEVER = 1e12  # a price that nothing outweighs
+
 
 class Evidence:
     """One step's residual and its running mean, weighed at one level of doubt."""
@@ -69,6 +71,11 @@ class Shortlist:
         marked = np.zeros(self.evidence.hypotheses.count, bool)
         marked[numbers] = True
         return marked[self.numbers]
+
+    def at(self, depth: IntArray) -> Story:
+        """The story with exactly these depths."""
+        price = np.where(np.arange(3)[:, None] == depth, 0.0, _NEVER)
+        return self.empty().climb(len(depth), depth > 0, np.zeros(len(depth), bool), price)
 
     def empty(self) -> Story:
         count = len(self.numbers)

@@ -69,7 +69,8 @@ class Tracker:
         review = before is None and memory.steps % (_REVIEW_STEPS // (4 if level else 1)) == 0
         search.surprised = False
         story = search.explain(step.evidence(level), numbers, thorough=review)
-        if search.surprised or review or level != memory.level:
+        unproven = memory.fitted < 0.5 and not memory.named[story.dropped].all()
+        if search.surprised or review or unproven or level != memory.level:
             return search.settle_level(story, step.evidence, memory.fitted)
         return story
 
@@ -114,7 +115,8 @@ class Tracker:
                 self._knowledge.meters.vm_error_pu / 2,
             )
             fits = not level and not len(hypotheses.model_errors(story.numbers, powers.read))
-            changes["fitted"] = memory.fitted + _FITTED_RATE * (fits - memory.fitted)
+            if not fits or memory.named[story.dropped].all():
+                changes["fitted"] = memory.fitted + _FITTED_RATE * (fits - memory.fitted)
         self._memory = replace(self._moved_on(step, fit), **changes)  # type: ignore[arg-type]
 
     def _to_remember(self, step: Step, fit: Fit) -> FloatArray:

@@ -24,7 +24,7 @@ from feederguard.grid.forecast import ForecastErrors
 TOP_LEVEL = 6
 # The standard deviations at level 1.
 _LINE_ERROR = 0.05  # of each line's impedance
-_UNMETERED, _ALL_UNMETERED = 0.08, 0.04  # of a usual load: at each port alone, and at all together
+_UNMETERED, _ALL_UNMETERED = 0.12, 0.04  # of a usual load: at each port alone, and at all together
 _INVERTER_ERROR = 0.2  # of an inverter's range, where its power is not read
 _LOCAL_ERROR = 0.08  # of a voltage reading's own error
 _ALIKE_SHARE = 1 / 8  # lines are wrong alike over this share of the largest drop, however short
@@ -71,12 +71,15 @@ class Ladder:
         own_pu = abs(by_q[np.arange(len(machines)), machines])
         self._own[feeder.size + machines] += (_MACHINE_PU / own_pu) ** 2
         self._factors = errors.factors.T
-        self.variance = self._own + (self._factors**2).sum(axis=0)
         self.reading_variance = reading_variance(knowledge)[1] + shunt_power(feeder) ** 2
         bounds = knowledge.bounds
         most = np.r_[bounds.p_load_max_mw, np.maximum(bounds.q_max_mvar, -bounds.q_min_mvar)]
         squared = net**2 + errors.total_variance + (0.1 * most) ** 2
         self.usual = np.sqrt((squared + self._nearby(squared)) / 2)
+        # A customer with no meter and no bounds is one of whom nothing is known.
+        blank = ~knowledge.metered & (bounds.p_min_mw == bounds.p_max_mw) & (bounds.p_max_mw == 0)
+        self._own += np.tile(blank, 2) * self.usual**2
+        self.variance = self._own + (self._factors**2).sum(axis=0)
         self.unknown_mean = _UNKNOWN_MEAN * self.usual
         self.unknown_variance = (_UNKNOWN_SPREAD * self.usual) ** 2 + self.reading_variance
         self._line_variance = self._drop_variance(net, errors.total_variance + (0.1 * most) ** 2)

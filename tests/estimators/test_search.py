@@ -1,0 +1,127 @@
+"""The weights and the search, against their definitions in plain NumPy."""
+
+from itertools import combinations, product
+
+import numpy as np
+import pytest
+from circuits import four_wire
+from helpers import ALL_CHANNELS, CIGRE, parts, readings
+
+from feederguard.estimators.screening import Screen
+from feederguard.estimators.search import precision
+from feederguard.estimators.search.fitting import Fitter, Step
+from feederguard.estimators.search.linearised import linearise
+from feederguard.estimators.search.searching import Search
+from feederguard.estimators.search.stories import Shortlist
+from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.grid import power_flow
+
+
+def state_of(knowledge):
+    p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
+    flow = power_flow(knowledge.feeder).solve(p_mw - generation_mw, q_mvar)
+    return flow, np.array([flow.vm_pu, flow.power.real, flow.power.imag])
+
+
+@pytest.mark.parametrize("form", [precision.Coupling, precision.DenseCoupling])
+def test_the_precision_inverts_the_covariance(form):
+    feeder, rng = parts(CIGRE).feeder, np.random.default_rng(0)
+    coupling = form(linearise(feeder, substation=True))
+    design = coupling.times(np.eye(coupling.causes)).T
+    np.testing.assert_allclose(design[:15, :31], feeder.sensitivities.jacobian, atol=1e-9)
+    heard, log_dets = rng.random(coupling.readings) < 0.8, []
+    for scale in (1e-6, 1e-4):
+        causes, noise = scale * rng.random(coupling.causes), 1e-6 * (1 + np.arange(len(heard)))
+        factors = 1e-3 * rng.normal(size=(2, coupling.causes))
+        ours = coupling.precision(precision.Covariance(causes, factors, noise, heard))
+        covariance = design @ (np.diag(causes) + factors.T @ factors) @ design.T + np.diag(noise)
+        covariance, residual = covariance[np.ix_(heard, heard)], rng.normal(size=len(heard))
+        weighted = ours.times(residual)
+        np.testing.assert_allclose(covariance @ weighted[heard], residual[heard], atol=1e-8)
+        assert not weighted[~heard].any()
+        log_dets.append(ours.log_det - np.linalg.slogdet(covariance)[1])
+    assert log_dets[0] == pytest.approx(log_dets[1])
+
+
+def test_the_lines_shapes_add_up_to_longer_lines():
+    knowledge = parts("line:6").knowledge()
+    feeder, (_, values) = knowledge.feeder, state_of(knowledge)
+    coupling = precision.couple(linearise(feeder, substation=False))
+    causes = np.zeros(coupling.causes)
+    causes[:12] = values[1:].ravel()
+    causes = np.r_[np.zeros(13), 0.1 * coupling.drops(causes)]
+    longer = power_flow(feeder.with_line_factors(1.1)).solve(*values[1:]).vm_pu
+    # The shapes are linearised at no load, and the voltage has dropped by 2%, which counts twice.
+    np.testing.assert_allclose(coupling.times(causes), longer - values[0], rtol=0.04)
+
+
+def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch):
+    source = str(four_wire(tmp_path / "street.dss", 3, 12, meshed=True))
+    knowledge = parts(
+        source,
+        meters={"channels": ALL_CHANNELS, "substation": True},
+        estimation={"intervals": False, "impedance_tolerance": 0.1},
+    ).knowledge()
+    dense = SubsetSearch(knowledge)
+    monkeypatch.setattr(precision, "MOST_DENSE_READINGS", 0)
+    sparse, rng = SubsetSearch(knowledge), np.random.default_rng(0)
+    (flow, true), feeder = state_of(knowledge), knowledge.feeder
+    for step in range(4):
+        values = true + np.c_[[1e-3, 5e-5, 5e-5]] * rng.uniform(-1, 1, true.shape)
+        values[0, feeder.meter_of == 5] += 0.04 * (step > 0)
+        values[:, step] = np.nan
+        sent = readings(knowledge, values)
+        sent = type(sent)(
+            **vars(sent) | {"substation": feeder.substations.measure(flow.potentials)}
+        )
+        one, other = dense.step(sent), sparse.step(sent)
+        np.testing.assert_allclose(one.vm_pu, other.vm_pu, rtol=0, atol=1e-9)
+    assert one.suspect.tolist() == other.suspect.tolist() == (feeder.meter_of == 5).tolist()
+
+
+def evidence_of(channels, lies_pu, rng):
+    tables = {"meters": {"channels": channels}, "estimation": {"max_attacked": 3}}
+    knowledge = parts("line:10", inverters={"at": "none"}, **tables).knowledge()
+    fitter, true = Fitter(knowledge), state_of(knowledge)[1]
+    for lie_pu in lies_pu:
+        values = true + np.c_[[2e-3, 1e-4, 1e-4]] * rng.uniform(-1, 1, true.shape)
+        values[0] += lie_pu
+        sent = readings(knowledge, values)
+        step = Step(fitter, sent, Screen(knowledge)(sent), fitter.blank_memory())
+        step.linearise(step.believed)
+        yield fitter, step.evidence(0)
+
+
+def test_a_storys_misfit_is_that_of_its_gaussian_model():
+    rng = np.random.default_rng(1)
+    ((_, evidence),) = evidence_of(ALL_CHANNELS, [0.01 * (np.arange(10) == 4)], rng)
+    shortlist = Shortlist(evidence, np.array([2, 4, 15, 20]))
+    story = shortlist.at(np.array([1, 2, 1, 0]))
+    shapes, priors = shortlist.shapes[story.swept], evidence.terms.priors[:, shortlist.unknowns]
+    weight, mean = priors[:2, story.swept]
+    omega = evidence.weights.precision.times(np.eye(10))
+    normal = shapes @ omega @ shapes.T + np.diag(weight)
+    sizes = np.linalg.solve(normal, shapes @ omega @ evidence.residuals[0] + weight * mean)
+    left = evidence.residuals[0] - sizes @ shapes
+    assert len(sizes) == 1 + 3 + 2
+    np.testing.assert_allclose(story.sizes[0, story.swept], sizes, rtol=1e-6)
+    assert story.misfit == pytest.approx(left @ omega @ left + weight @ (sizes - mean) ** 2)
+
+
+def test_the_search_finds_what_brute_force_finds():
+    rng, agreed = np.random.default_rng(5), []
+    orders = [np.roll(np.arange(10), k) if k % 2 else rng.permutation(10) for k in range(16)]
+    lies = [
+        size * (order < count)
+        for order, (size, count) in zip(
+            orders, product([0.005, 0.01, -0.02, 0.05], range(4)), strict=True
+        )
+    ]
+    sets = [s for size in range(4) for s in combinations(range(10), size)]
+    for fitter, evidence in evidence_of(["vm_pu"], lies, rng):
+        shortlist = Shortlist(evidence, np.arange(10))
+        best = max(shortlist.at(np.isin(np.arange(10), s) * 1).score() for s in sets)
+        evidence.terms.allowed[10:] = False
+        found = Search(fitter.coupling, 3).explain(evidence, np.zeros(0, np.int64), thorough=True)
+        agreed.append(found.score() == pytest.approx(best, abs=1e-6))
+    assert all(agreed)
