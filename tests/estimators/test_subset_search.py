@@ -129,12 +129,14 @@ def test_on_a_meshed_grid(tmp_path, held_voltage):
     ours = score_run(Scenario.parse(tables, origin="test"))["methods"]["subset-search"]
     assert ours["rmse_pu"] < 0.0015
     assert ours["precision"] == ours["recall"] == 1
-    assert ours["median_width_pu"] is ours["bound_misses"] is None
+    assert not ours["bound_misses"]
 
 
 def test_it_needs_an_honest_majority():
     with pytest.raises(DesignError, match="N = 4 for M = 2"):
-        SubsetSearch(parts("line:5", meters={"missing": [1]}).knowledge())
+        SubsetSearch(
+            parts("line:5", meters={"missing": [1]}, estimation={"max_attacked": 2}).knowledge()
+        )
 
 
 def test_our_least_squares_is_pandapowers():

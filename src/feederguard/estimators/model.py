@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from feederguard.arrays import FloatArray
 from feederguard.devices.controls import Commands, Controls
-from feederguard.errors import PowerFlowError
 from feederguard.estimators.protocol import Knowledge
 from feederguard.grid.powerflow import model_flow
 
@@ -37,25 +36,16 @@ def expect(knowledge: Knowledge, time_s: float, commands: Commands) -> Expectati
 class FeederModel:
     """The power flow of the forecast. It holds no state, so copies of an estimator share it.
 
-    ``with_generation`` and ``at_rest`` raise ``PowerFlowError`` if the grid cannot carry the load.
+    Its power flows raise ``PowerFlowError`` if the grid cannot carry the load.
     """
 
-    def __init__(self, knowledge: Knowledge, *, constant_power: bool = False) -> None:
+    def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge = knowledge
-        self.flow = model_flow(knowledge.feeder, knowledge.solver, constant_power=constant_power)
+        self.flow = model_flow(knowledge.feeder, knowledge.solver)
         self.lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
 
     def expect(self, time_s: float, commands: Commands) -> Expectation:
         return expect(self._knowledge, time_s, commands)
-
-    def voltages(
-        self, p_mw: FloatArray, q_mvar: FloatArray, vm_source_pu: FloatArray
-    ) -> FloatArray:
-        """The AC power flow; or its linearisation, for powers that the grid could not carry."""
-        try:
-            return self.flow.solve(p_mw, q_mvar, vm_source_pu).vm_pu
-        except PowerFlowError:
-            return self._knowledge.feeder.sensitivities.times(p_mw, q_mvar, vm_source_pu)
 
     def with_generation(
         self, expected: Expectation, p_gen_mw: FloatArray, q_gen_mvar: FloatArray
@@ -82,7 +72,3 @@ class FeederModel:
             return self.with_generation(expected, p_gen_mw, q_gen_mvar)
 
         return self._knowledge.inverters.rest_on(voltages, expected.p_gen_mw, expected.controls)
-
-    def settled(self, expected: Expectation, _guess_mvar: FloatArray | None = None) -> FloatArray:
-        """The inverters' reactive power at the loop's fixed point."""
-        return self.at_rest(expected)[1]

@@ -26,6 +26,7 @@ _LATE_SHARE = 0.4  # a reading may be late if it is this much closer to an earli
 _BROKEN_LEVEL = 4  # the doubt under which meters are tried where the model has broken
 _LARGEST_TAP_PU = 0.2
 _IMPOSSIBLE_SUSPICION = 1e4
+_BLATANT_BREAK = 400.0
 _SLACK_PU = 0.005
 
 
@@ -78,8 +79,8 @@ class SubsetSearch(Tracker):
         evidence[listed] = story.support.sum(axis=0)[: len(listed)]
         unexplained = unexplained or self._leaves_unexplained(step, fit, search.most)
 
-        named, found, vm_pu = np.zeros(len(impossible), bool), [], fit.vm_pu
-        tied = False
+        named, tied, vm_pu = np.zeros(len(impossible), bool), False, fit.vm_pu
+        found: list[str] = []
         if story.active.any():
             # A substation's power balance is blatant whoever upsets it, so it settles nothing.
             retrial = memory.steps % _RETRIAL_STEPS == 0 or self._knowledge.meters.substation
@@ -111,6 +112,10 @@ class SubsetSearch(Tracker):
         further = story.support[0, :meters][~story.active[:meters]]
         liars = np.count_nonzero(story.active & story.shortlist.counted)
         if liars >= most and further.max(initial=0) >= CONVICTING:
+            return True
+        # A blatant break before few meters, with M liars besides, is as likely further liars.
+        staged = story.active & step.fitter.hypotheses.stageable[story.shortlist.numbers]
+        if liars >= most and story.support[0, staged].max(initial=0) >= _BLATANT_BREAK:
             return True
         if abs(findings.source_offsets(step, fit)).max() > _LARGEST_TAP_PU:
             return True

@@ -30,6 +30,8 @@ _MAX_ROUNDS, _CHOOSING_ROUNDS = 24, 4
 # The last round moves by the linear model, whose error is the move times the voltages' spread.
 _LINEAR_ERROR, _LEAST_SPREAD_PU = 0.15, 0.02  # of a reading's standard deviation; and in pu
 _LATE_SIGMAS = 3.0  # a reading this close to an earlier estimate may merely be late
+_APART_SIGMAS, _MOST_LATE = 2.0, 0.25  # if it is this far from the rest; for this share of meters
+_MOSTLY_READ = 0.7
 _HALVINGS = 12  # of a state that the grid cannot carry
 _ROUGH_MVAR = 1e-6  # the inverters are only a prior here
 _KEPT_LADDERS = 3  # a forecast has at most this many sets of errors in a day
@@ -112,7 +114,7 @@ class Step:
         self.expected = expect(knowledge, readings.time_s, readings.commands)
         self.ladder = fitter.ladder(readings.time_s, self.expected)
         values, usable = screened.values.T, screened.usable.T
-        self.reporting: BoolArray = usable.any(axis=0)
+        self.reporting: BoolArray = usable[0] | usable[1] | usable[2]
         self._powers, self._read = values[1:].ravel(), usable[1:].ravel()
         self.values = values[0] - memory.habits.offset_pu
         self._noise = np.where(usable[0], fitter.vm_variance, np.inf)
@@ -123,7 +125,6 @@ class Step:
         self.gap_then_pu = np.full(fitter.hypotheses.meters, np.inf)
         if memory.recent_pu:
             self.gap_then_pu = self.gap_pu(np.array(memory.recent_pu)).min(axis=1)
-        self._stale = self.gap_then_pu < _LATE_SIGMAS * fitter.vm_variance**0.5
         low, high = net_power_range(knowledge, readings.commands)
         self._limits = np.array([low.T.ravel(), high.T.ravel()]) + fitter.slack
         spread = 1 + _LEARNT_SHARE * (memory.habits.spread - 1)
@@ -156,7 +157,7 @@ class Step:
             self.ladder, net, self._variance, self._powers, self._read, self._limits
         )
         self.believed = np.concatenate([self.powers.believed, expected.vm_source_pu])
-        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self._stale, self.memory)
+        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self.memory)
 
     def evidence(self, level: int) -> Evidence:
         weights = self.ladder.at(level, self._noise, self._read)
@@ -176,8 +177,9 @@ class Step:
             )
             point[:count][outside] = near[outside]
         for round_ in range(_MAX_ROUNDS):
-            if (point := self.linearise(point)) is None:
+            if (carried := self.linearise(point)) is None:
                 return None
+            point = carried
             # Where two stories are close, the choice could flip with the point for ever.
             story = (
                 self._again(story) if story and round_ >= _CHOOSING_ROUNDS else choose(self, story)
@@ -220,7 +222,25 @@ class Step:
         self.predicted = self._exact + self._effect(self.believed - point)
         mean = MEAN_WEIGHT * self.memory.mean
         self.residuals = np.array([self.values - self.predicted, mean]) * self.heard
+        self.terms.counted[: len(self.gap_then_pu)] = self.memory.named | ~self._stale()
         return point
+
+    def _stale(self) -> BoolArray:
+        """The meters that match an earlier step, and stand out from the others in this one.
+
+        Every honest meter of a quiet feeder does the first, and liars must not outvote them all.
+        """
+        knowledge, sigma_pu = self.fitter.knowledge, self.fitter.vm_variance**0.5
+        size = len(self.reporting)
+        residual, heard = self.residuals[0, :size], self.heard[:size]
+        ranked = np.sort(residual[heard])
+        apart_pu = abs(residual - ranked[len(ranked) // 2 :][:1].sum()) * heard
+        apart_pu = self.fitter.hypotheses.by_meter(apart_pu, np.maximum)
+        stale = (self.gap_then_pu < _LATE_SIGMAS * sigma_pu) & (apart_pu > _APART_SIGMAS * sigma_pu)
+        most = max(knowledge.late_meters, int(_MOST_LATE * len(stale)))
+        if np.count_nonzero(stale) > most:
+            stale[np.argsort(-(apart_pu * stale).round(9), kind="stable")[most:]] = False
+        return stale
 
     def blend(self, stories: Sequence[tuple[float, Story]]) -> Fit:
         """The mean of these stories' estimates, by their shares. They have one shortlist."""
@@ -242,15 +262,18 @@ class Step:
         if self.fitter.lags or not inverters.present.any():
             return 0.0
         tuning, before = (expected.p_gen_mw, expected.controls), self.generation
-        if self._read.reshape(2, -1)[:, inverters.present].all():
-            # Their powers are read, so this serves only to judge the next step's readings.
+        read = np.count_nonzero(self._read[len(fit.vm_pu) :] & inverters.present)
+        if read >= _MOSTLY_READ * np.count_nonzero(inverters.present):
+            # With their powers read, the loop is closed, and this is only the next step's prior.
             self.generation = np.array([before[0], inverters.q_target(fit.vm_pu, *tuning)])
             return 0.0
-        self.generation = np.array(inverters.rest(*before, fit.vm_pu, *tuning, _ROUGH_MVAR))
-        # The readings take up most of a change in the prior, and only the rest counts.
+        self.generation = np.array(
+            inverters.rest(before[0], before[1], fit.vm_pu, *tuning, _ROUGH_MVAR)
+        )
+        # Voltage readings take up most of a change in the prior, and only the rest counts.
         effect = self._effect((self.generation - before).ravel() * ~self._read)
         weights = fit.story.shortlist.evidence.weights
-        left = weights.precision.times(effect) * weights.covariance.noise
-        size = len(before[0])
-        unheard = 0 if self.heard[:size].any() else abs(effect[:size]).max()
-        return float(max(abs(left[:size]).max(), unheard))
+        size = len(fit.vm_pu)
+        if self.heard[:size].mean() >= _MOSTLY_READ:
+            effect = weights.precision.times(effect) * weights.covariance.noise
+        return float(abs(effect[:size]).max())

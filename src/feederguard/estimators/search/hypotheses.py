@@ -148,9 +148,8 @@ class Hypotheses:
         past_meter = (numbers < self.first_source) & read[self._first_ports[meters]]
         return numbers[past_meter | (numbers >= self.first_break)]
 
-    def terms(self, powers: Powers, heard: BoolArray, stale: BoolArray, memory: Memory) -> Terms:
-        """The priors of a step in which the ports ``heard`` report anything, and the meters
-        ``stale`` report what was true some steps ago."""
+    def terms(self, powers: Powers, heard: BoolArray, memory: Memory) -> Terms:
+        """The priors of a step in which the ports ``heard`` report anything."""
         size, meters = len(heard), self.meters
         priors = np.zeros((3, len(self.shape)))
         precision, mean = priors[0], priors[1]
@@ -194,7 +193,7 @@ class Hypotheses:
         allowed = np.ones(self.count, bool)
         allowed[:meters] = self._capturable & self.by_meter(heard, np.logical_or)
         counted = np.zeros(self.count, bool)
-        counted[:meters] = memory.named | ~stale
+        counted[:meters] = True
         priors = priors.take(self._order, axis=1)
         return Terms(priors, prices, allowed, counted, oddness, parts[2], parts[1], surprise)
 

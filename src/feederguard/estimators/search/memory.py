@@ -93,5 +93,12 @@ class Memory:
 
     @classmethod
     def blank(cls, ports: int, meters: int, readings: int, states: int) -> Memory:
-        zeros = (np.zeros(count) for count in (readings, 2 * ports, states, ports))
-        return cls(Habits.unknown(ports), *zeros, np.zeros(meters, bool), np.zeros(0, np.int64))
+        return cls(
+            Habits.unknown(ports),
+            mean=np.zeros(readings),
+            mean_surprise=np.zeros(2 * ports),
+            change=np.zeros(states),
+            q_gen_mvar=np.zeros(ports),
+            named=np.zeros(meters, bool),
+            story=np.zeros(0, np.int64),
+        )

@@ -52,7 +52,7 @@ class Search:
         joined = set(story.numbers.tolist()).difference(previous.tolist())
         # A lone meter that noise has just carried over its price is no news.
         changed = len(joined) > 1 or any(self._is_news(story, number) for number in joined)
-        heard = np.count_nonzero(evidence.weights.covariance.heard)
+        heard = int(np.count_nonzero(evidence.weights.covariance.heard))
         strain = (story.misfit - heard) / (2 * heard + 1) ** 0.5
         self.surprised |= changed or strain > _STRAINED or (story.level > 0 and strain < -_STRAINED)
         staged = hypotheses.stageable[story.numbers].any()

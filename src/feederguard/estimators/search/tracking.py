@@ -94,7 +94,9 @@ class Tracker:
         level, mean = story.level, _MEMORY * memory.mean
         changes |= {"story": story.numbers, "level": level, "mean": mean}
         changes["mean_surprise"] = surprise = _MEMORY * memory.mean_surprise
-        if explained:
+        if not explained:  # nor may a later reading be excused as having been true in it
+            changes["recent_pu"] = memory.recent_pu
+        else:
             feeder, count = self._knowledge.feeder, len(step.powers.read)
             hypotheses, size = self._fitter.hypotheses, count // 2
             changes["mean"] = mean + (1 - _MEMORY) * self._to_remember(step, fit)
