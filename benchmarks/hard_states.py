@@ -19,6 +19,7 @@ from feederguard.intervals.prover import Intervals, Prover
 from feederguard.readers.description import Description
 
 CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "all")
+_UNREPORTED_TAP_PU = 0.025
 _BOTH = ("tree", "certificates")
 TERMS = {
     "the last of the M liars": ("plain", _BOTH),
@@ -88,7 +89,9 @@ def with_unbalanced_source(feeder: Feeder, band_pu: float, rng: np.random.Genera
     stay at its set-point."""
     network = feeder.network
     departure = band_pu * rng.choice([-1, 1], len(network.slack_nodes))
-    phasor = network.slack_phasor * (1 + departure / network.slack_vm_pu[network.slack_source])
+    # A tap scales the departure too, which must stay inside the band at the highest one.
+    highest = network.slack_vm_pu[network.slack_source] + _UNREPORTED_TAP_PU
+    phasor = network.slack_phasor * (1 + departure / highest)
     network = replace(network, slack_phasor=phasor)
     return Feeder.of(Description(feeder.name, network, feeder.ports, feeder.elements))
 
@@ -117,7 +120,7 @@ def steps(
         if told.averaged:
             swings = rng.choice([0, TAP_SWING_PU / 2]) * np.array([-1, 1])
         if told.substation_error is not None:
-            source = source + rng.choice([0.025, -0.025])  # a tap that nobody reported
+            source = source + _UNREPORTED_TAP_PU * rng.choice([1, -1])
         try:
             flows = [flow.solve(*_corner(feeder, told, rng), source + swing) for swing in swings]
         except PowerFlowError:
