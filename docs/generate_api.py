@@ -56,9 +56,9 @@ def sections(doc):
         if kind == "text":
             yield prose(value)
         elif kind in TITLES:
+            names = [getattr(item, "name", None) or item.annotation for item in value]
             items = [
-                f"- `{getattr(item, 'name', None) or item.annotation}`: {one_line(item.description)}"
-                for item in value
+                f"- `{n}`: {one_line(i.description)}" for n, i in zip(names, value, strict=True)
             ]
             yield f"{TITLES[kind]}:\n\n" + "\n".join(items)
         elif kind in ("returns", "yields"):
