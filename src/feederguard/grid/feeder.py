@@ -182,14 +182,18 @@ class Feeder:
         return self.sensitivities.substations
 
     @cached_property
+    def bus_titles(self) -> dict[Any, str]:
+        """What a pandapower net calls its buses, beside their numbers."""
+        return {} if self.net is None else self.net.bus["name"].dropna().map(str).to_dict()
+
+    @cached_property
     def table_buses(self) -> Buses:
         """The ports, as the readers of tables take them."""
-        names, aliases = [""] * self.size, dict[str, list[int]]()
+        names = [self.bus_titles.get(bus, "") for bus in self.buses.tolist()]
+        aliases: dict[str, list[int]] = {}
         if self.net is None:
             for name, port in zip(self.elements["name"], self.elements["port"], strict=True):
                 aliases.setdefault(name, []).append(port)
-        else:
-            names = ["" if pd.isna(n) else str(n) for n in self.net.bus.loc[self.buses, "name"]]
         vn_kv = self.network.node_kv[self.nodes] * (1 if self.balanced else np.sqrt(3))
         base_v = None if self.balanced else self.base_v
         return Buses(self.buses, names, vn_kv, self.phases, base_v, aliases)
