@@ -145,9 +145,9 @@ meters, attack, and `subset-search` with intervals for M = 2, without scores and
 against the grid step of mosaik-pandapower-2 alone, which took {rows.their_grid_ms.median():.0f} ms
 in turns with ours. `run` groups these models into two mosaik simulators; by hand they are seven.
 
-Where we lose: the aim is {TARGET} times at steps of 1 s, and `run` {reached}. Seven simulators pay
-for mosaik's scheduler, most of all at 60 s, where inverters and grid take several rounds to
-settle."""
+Where we lose: the aim is {TARGET} times at steps of 1 s, and `run` {reached}.
+Most of its step is the estimator with its intervals. Seven simulators also pay for mosaik's
+scheduler, most of all at 60 s, where inverters and grid take several rounds to settle."""
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def section() -> str:
 
 Each shipped scenario runs on `line:12` with {runs.seed.nunique()} seeds, for an operator who trusts
 one method or the other. The figures are means of `harm`: the run minus the same run without its
-attack, so a negative one is a gain by chance.
+attack.
 
 Where we lose: these lies are large, because they must fool an operator who reads the meters. One
 that stays within what the loads could explain is not removed; `worst-case` measures that."""
