@@ -23,7 +23,7 @@ from feederguard.study.check import check_scenario
 from feederguard.study.records import StepRecord
 from feederguard.study.world import simulate
 
-STEP_S, CALM_STEPS, STEPS, SEARCHED_STEPS = 900, 4, 16, 8
+STEP_S, CALM_STEPS, STEPS, SEARCHED_STEPS = 900, 4, 16, 12
 LIARS = {"semiurb4": 4, "rural3": 4, CIGRE: 2, EUROPEAN: 3}
 METHODS = ["subset-search", "oracle", "raw", "model-only"]
 WORST = {"kind": "worst-case", "place": None}
@@ -129,7 +129,7 @@ def study(scenario: Scenario, series: Path, quick: bool) -> Iterator[dict[str, A
                     continue
                 steps = record(scenario.replace(tables))
             elif name.startswith("worst-case"):
-                steps = calm[: CALM_STEPS + SEARCHED_STEPS]
+                steps = calm[: CALM_STEPS + SEARCHED_STEPS // (2 if "goal" in attack else 1)]
             scores = play(parts.for_setup(metered.replace(tables)), steps)
             yield {"channels": channels, "substation": substation, "attack": name, **scores}
 
@@ -143,6 +143,7 @@ def main(quick: bool = False) -> None:
         for name, scenario in grids():
             about = {"grid": name, "liars": scenario.estimation.max_attacked}
             rows += [about | row for row in study(scenario, series, quick)]
+            print(f"{name} is done", flush=True)
             if quick:
                 break
     common.publish("attacks", rows)
@@ -206,7 +207,8 @@ def section() -> str:
 The errors are those of `subset-search` with V, P and Q, unless the row says otherwise, from 11:00
 on one September day in steps of 15 minutes: {STEPS} steps for the plain attacks, which sit on M
 meters or inverters, and {SEARCHED_STEPS} for `worst-case`, which chooses its meters. Of the honest
-meter-steps, {accused[0]} were accused under `worst-case`, and {accused[1]} under the plain attacks.
+meter-steps, {accused[0]} were accused under `worst-case`, which includes shorter runs that aim at
+blame, and {accused[1]} under the plain attacks.
 The intervals missed {searched.interval_misses.sum():,} times under `worst-case`.
 
 **Where we lose.** `worst-case` is a search, so stronger attacks may exist; its largest error at one
