@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from datetime import datetime
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from common import command_line, markdown, publish, results
 from replay import CHANNELS, EUROPEAN, Day, source_of
 
 GRIDS = {"rural1": 2, "semiurb4": 4, "rural3": 10, EUROPEAN: 3}
-DAYS = (datetime(2016, 3, 8), datetime(2016, 7, 30))
+START, SEED = datetime(2016, 7, 30), 12
 FROM_TWO = {"start_s": 7200}
 ATTACKS = {
     "none": [],
@@ -23,7 +24,7 @@ ATTACKS = {
 }
 METHODS = ("subset-search", "oracle", "wls", "raw")
 PEERS = ("pandapower-shgm", "pandapower-lav")
-COMMON_STEPS = range(12, 96, 4)
+COMMON_STEPS = range(16, 96, 4)
 
 
 def against_peers(day: Day, steps: range) -> list[dict]:
@@ -42,26 +43,24 @@ def against_peers(day: Day, steps: range) -> list[dict]:
     return rows
 
 
+def honest_day(grid: str) -> Day | None:
+    changes = {"estimation.max_attacked": GRIDS[grid]}
+    if grid == EUROPEAN:
+        changes["grid.solver"] = "opendss"
+    return Day.simulate(source, START, SEED, changes) if (source := source_of(grid)) else None
+
+
 def main(quick: bool = False) -> None:
     rows = []
-    for grid, liars in list(GRIDS.items())[: 1 if quick else None]:
-        if (source := source_of(grid)) is None:
-            continue
-        changes = {"estimation.max_attacked": liars}
-        if grid == EUROPEAN:
-            changes["grid.solver"] = "opendss"
-        for seed, start in enumerate(DAYS[: 1 if quick else None], 11):
-            honest = Day.simulate(source, start, seed, changes)
-            for channels in CHANNELS:
-                for attack, attacks in ATTACKS.items():
-                    day = honest.told({"meters.channels": CHANNELS[channels], "attacks": attacks})
-                    cell = {"grid": grid, "channels": channels, "attack": attack, "seed": seed}
-                    rows += [cell | {"method": m} | day.play(m).figures() for m in METHODS]
-                    compared = (grid, channels, attack) == ("rural1", "V, P, Q", "neighbours +0.05")
-                    if compared and start == DAYS[0]:
-                        steps = COMMON_STEPS[: 2 if quick else None]
-                        rows += [cell | row for row in against_peers(day, steps)]
+    for grid in list(GRIDS)[: 1 if quick else None]:
+        honest = honest_day(grid)
+        for channels, attack in product(CHANNELS, ATTACKS) if honest else ():
+            day = honest.told({"meters.channels": CHANNELS[channels], "attacks": ATTACKS[attack]})
+            cell = {"grid": grid, "channels": channels, "attack": attack}
+            rows += [cell | {"method": m} | day.play(m).figures() for m in METHODS]
     publish("accuracy", rows)
+    day = honest_day("rural1").told({"attacks": ATTACKS["neighbours +0.05"]})
+    publish("accuracy_peers", against_peers(day, COMMON_STEPS[: 2 if quick else None]))
 
 
 def section() -> str:
@@ -84,7 +83,7 @@ def section() -> str:
     header = ["Grid and channels", "Honest meters", "Ours, no attack", "Ours, attacked"]
     header += ["`wls`, attacked", "Worst ratio to the oracle"]
     recall = ours["recall"].groupby("attack").min()
-    peers = table.dropna(subset="steps").set_index("method")
+    peers = results("accuracy_peers").set_index("method")
     shgm, lav = (
         f"{peers.rms_mpu[name]:.2f} against our {peers.rms_mpu[f'subset-search beside {name}']:.2f}"
         f" on {peers.steps[name]:.0f} steps"
@@ -94,7 +93,7 @@ def section() -> str:
 
 {markdown([*header], rows)}
 
-RMS error in 0.001 pu, over two days of 15-minute steps with a right model; the European LV feeder's
+RMS error in 0.001 pu, over a day of 15-minute steps with a right model; the European LV feeder's
 truth is from OpenDSS. "Attacked" is M neighbours that add 0.05 pu, of which at least
 {recall["neighbours +0.05"]:.1%} were named. The last column is the worst of that, scattered liars,
 a slow ramp and a lie of 0.005 pu. At most {ours["honest_accused"].max():.2%} of honest meter-steps

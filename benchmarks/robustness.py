@@ -14,6 +14,9 @@ from feederguard.grid.powerflow import model_flow
 GRIDS = ("rural3", "semiurb4", CIGRE, EUROPEAN)
 LIARS, SEED, START = 3, 21, datetime(2016, 11, 15)
 LIE = [{"kind": "bias", "place": "cluster", "value": 0.05}]
+# A mean is taken over the steps, so these are shorter than it.
+MEANS = {"reality.averaging_s": 900, "loads.interpolation": "linear", "time.step_s": 300}
+MEANS |= {"time.start": START.replace(hour=12), "time.duration_s": 28_800}
 # What is true, and the keys that declare it.
 CONDITIONS = {
     "right model": ({}, None),
@@ -23,7 +26,7 @@ CONDITIONS = {
     ),
     "lines 20% longer": ({"reality.line_factor": 1.2}, {"estimation.impedance_tolerance": 0.2}),
     "tap moved by 0.025 pu": ({"reality.tap_pu": 0.025}, {"meters.substation": True}),
-    "15-minute means": ({"reality.averaging_s": 900, "loads.interpolation": "linear"}, None),
+    "15-minute means": (MEANS, None),
     "a fifth of the readings late": ({"reality.late_share": 0.2}, None),
 }
 
@@ -113,7 +116,7 @@ def section() -> str:
 {markdown(header, rows)}
 
 Each cell is the worst of rural3, semiurb4, CIGRE LV and the European LV feeder, with V alone and
-with V, P and Q, over a day with M = {LIARS} and default settings. The first two figures are without
+with V, P and Q, over 96 steps with M = {LIARS} and default settings. The first two figures are without
 an attack, and the others with {LIARS} neighbours that add 0.05 pu; on CIGRE LV a load can explain
 that. With each condition declared, {declared["missed"].max():.1%} of the intervals miss, and on
 rural3 they are at most {wider.max():.1f} times as wide as with a right model

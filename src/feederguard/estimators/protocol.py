@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -62,23 +62,15 @@ class Knowledge:
     late_meters: int = 0
     alternatives: tuple[Feeder, ...] = ()
 
-    def __deepcopy__(self, memo: dict[int, object]) -> Knowledge:
-        return self
-
     @cached_property
     def metered(self) -> BoolArray:
         """Which ports have a meter."""
-        return ~self._ports_of(self.meters.missing, "meters.missing")
+        return ~self.feeder.mask(self.meters.missing, "meters.missing")
 
     @cached_property
     def trusted(self) -> BoolArray:
         """Which ports have a meter that cannot be captured."""
-        return self._ports_of(getattr(self.meters, "trusted", []), "meters.trusted") & self.metered
-
-    def _ports_of(self, buses: list[Any], key: str) -> BoolArray:
-        chosen = np.zeros(self.feeder.size, bool)
-        chosen[self.feeder.positions(buses, key)] = True
-        return chosen
+        return self.feeder.mask(self.meters.trusted, "meters.trusted") & self.metered
 
 
 def require_honest_majority(method: str, meters: int, liars: int) -> None:

@@ -41,8 +41,18 @@ METHODS = Registry(
 
 
 def register_estimator(name: str, factory: Callable[[Knowledge], Estimator]) -> None:
-    """Make ``name`` a method. A package does the same with an entry point in the group
-    ``feederguard.estimators``, which also reaches other processes."""
+    """Make ``name`` a method that scenarios can list in ``estimation.methods``.
+
+    A package does the same with an entry point in the group ``feederguard.estimators``, which
+    also reaches other processes.
+
+    Args:
+        name: The method's name, in any letter case.
+        factory: A class or function that makes an ``Estimator`` from a ``Knowledge``.
+
+    Raises:
+        ScenarioError: If the name is that of a built-in method.
+    """
     METHODS.add(name, factory)
 
 

@@ -102,7 +102,7 @@ class Method:
                 f"the method '{self.name}' returned {field} that is no array of numbers: {error}"
             ) from error
         if vector.shape != (size,):
-            noun = "customers" if getattr(self.knowledge.feeder, "balanced", True) else "ports"
+            noun = "customers" if self.knowledge.feeder.balanced else "ports"
             raise RunError(
                 f"the method '{self.name}' returned {field} of shape {vector.shape} "
                 f"for {size} {noun}"
