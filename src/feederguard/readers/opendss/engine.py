@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feederguard.arrays import ComplexArray
-from feederguard.errors import GridError, MissingExtraError, PowerFlowError
+from feederguard.errors import GridError, MissingExtraError, PowerFlowError, Problem
 from feederguard.readers.opendss.syntax import Place
 
 CONSTANT_POWER = "model=1 vminpu=0 vmaxpu=10 vlowpu=0 status=fixed"
@@ -36,7 +36,13 @@ _idle: list[Any] = []  # OpenDSSDirect never frees an engine, so each is used ag
 
 
 def new_engine(owner: object) -> Any:
-    """An empty engine, which is cleared and taken back when ``owner`` is gone."""
+    """An empty engine, which is taken back when ``owner`` is gone."""
+    dss = _empty_engine()
+    _lend(dss, owner)
+    return dss
+
+
+def _empty_engine() -> Any:
     # Starting an engine moves the process to the folder in which OpenDSS was first loaded.
     with contextlib.chdir(Path.cwd()):
         try:
@@ -47,15 +53,14 @@ def new_engine(owner: object) -> Any:
             dss = _idle.pop()
         except IndexError:
             dss = opendssdirect.NewContext()
+    dss.Text.Command("clear")
     dss.Text.Command("set defaultbasefrequency=60")
-    weakref.finalize(owner, _take_back, dss).atexit = False
     return dss
 
 
-def _take_back(dss: Any) -> None:
-    with contextlib.suppress(dss.DSSException):
-        dss.Text.Command("clear")
-        _idle.append(dss)
+def _lend(dss: Any, owner: object) -> None:
+    # The garbage collector calls this in any thread and at any time, so it must not enter OpenDSS.
+    weakref.finalize(owner, _idle.append, dss).atexit = False
 
 
 class Lease:
@@ -67,8 +72,8 @@ def complaint(error: Exception) -> str:
 
 
 def build(commands: Iterable[Command], name: str, owner: object) -> Any:
-    """A new engine that has run these commands."""
-    dss = new_engine(owner)
+    """A new engine that has run these commands. One that fails on them is never used again."""
+    dss = _empty_engine()
     run = dss.Text.Command
     for command in commands:
         try:
@@ -76,8 +81,9 @@ def build(commands: Iterable[Command], name: str, owner: object) -> Any:
         except dss.DSSException as error:
             if error.args[0] != _CONTROLS_DO_NOT_SETTLE:  # the last solution decides
                 raise command.place.error(complaint(error)) from None
+    _lend(dss, owner)
     if not dss.Basic.NumCircuits():
-        raise GridError(f"{name}: has no 'New Circuit'")
+        raise GridError(Problem("has no 'New Circuit'", name))
     dss.YMatrix.SystemYChanged(True)  # CalcVoltageBases can leave the matrix with earlier loads
     return dss
 
@@ -88,9 +94,9 @@ def blaming(dss: Any, name: str) -> Iterator[None]:
     try:
         yield
     except dss.DSSException as error:
-        raise GridError(f"{name}: {complaint(error)}") from None
+        raise GridError(Problem(complaint(error), name)) from None
     except PowerFlowError as error:
-        raise GridError(f"{name}: {error}") from None
+        raise GridError(Problem(str(error), name)) from None
 
 
 def each(dss: Any, kind: str) -> Iterator[str]:
