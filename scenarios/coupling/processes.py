@@ -15,6 +15,7 @@ by_hand = runpy.run_path(str(Path(__file__).parents[1] / "by_hand.py"))["main"]
 
 def main():
     command = ["-m", "feederguard.simulators", "EstimatorSim", "--remote", "127.0.0.1:0"]
+    command += ["--timeout", "600"]  # the others start first, which is slow on a busy machine
     with subprocess.Popen([sys.executable, *command], stdout=subprocess.PIPE, text=True) as server:
         try:
             address = server.stdout.readline().split()[-1]  # "listening on 127.0.0.1:PORT"

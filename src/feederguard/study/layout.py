@@ -30,7 +30,7 @@ def describe_feeder(feeder: Feeder) -> dict[str, Any]:
     """The single-line diagram and the ports. Several buses can share a node of the diagram."""
     network, customers = feeder.network, set(feeder.buses.tolist())
     sites, edges = network.sites, network.edges
-    names = {} if feeder.net is None else feeder.net.bus["name"].dropna().to_dict()
+    names = feeder.bus_titles
     return {
         "nodes": int(sites.max()) + 1,
         "slack_nodes": list(dict.fromkeys(sites[network.slack_nodes].tolist())),
@@ -44,7 +44,7 @@ def describe_feeder(feeder: Feeder) -> dict[str, Any]:
             {
                 "bus": bus,
                 "node": sites.item(node),
-                "name": str(names.get(bus, "")),
+                "name": names.get(bus, ""),
                 "customer": bus in customers,
             }
             for bus, node in network.node_of_bus.items()
