@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray, IntArray
-from feederguard.errors import GridError, PowerFlowError
+from feederguard.errors import GridError, PowerFlowError, Problem
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.flow import Flow, LazyFlow, PowerFlow
 from feederguard.grid.opendss_writer import dss_text, lag_rad, node_names
@@ -40,8 +40,10 @@ class OpenDSSFlow(PowerFlow):
             self._per_volt = np.sqrt(3) * np.exp(-1j * lag_rad(feeder)) / 1000 / kv
         elif feeder.script is None:
             raise GridError(
-                f"{feeder.name}: by phase, opendss solves only a .dss circuit; "
-                'use solver = "auto" or "nodal"'
+                Problem(
+                    'by phase, opendss solves only a .dss circuit; use solver = "auto" or "nodal"',
+                    feeder.name,
+                )
             )
         else:
             script, parts = feeder.script, list(feeder.script.loads)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederguard.arrays import FloatArray
-from feederguard.errors import GridError
+from feederguard.errors import GridError, Problem
 from feederguard.grid.feeder import Feeder
 from feederguard.network import Branches, Network
 
@@ -57,7 +57,7 @@ def node_names(network: Network) -> list[str]:
 
 def _branches(feeder: Feeder) -> Branches:
     if feeder.network.branches is None:
-        raise GridError(f"{feeder.name}: a grid by phase cannot be written for OpenDSS")
+        raise GridError(Problem("a grid by phase cannot be written for OpenDSS", feeder.name))
     return feeder.network.branches
 
 
@@ -168,7 +168,10 @@ def lag_rad(feeder: Feeder) -> FloatArray:
     left = abs(np.exp(1j * (lag[branches.start] + shift - lag[branches.end])) - 1)
     if left.max(initial=0) > _SAME_ANGLE_RAD:
         raise GridError(
-            f"{feeder.name}: {branches.names[left.argmax()]} closes a loop whose phase shifts do "
-            "not cancel, which cannot be written for OpenDSS"
+            Problem(
+                f"{branches.names[left.argmax()]} closes a loop whose phase shifts do "
+                "not cancel, which cannot be written for OpenDSS",
+                feeder.name,
+            )
         )
     return lag

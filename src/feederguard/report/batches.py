@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.study.results import StoredRun
 
 _BATCH_ROWS = 65_536
@@ -38,7 +38,7 @@ def _table(
                     c: batch[c].to_numpy(zero_copy_only=False).reshape(-1, *shape) for c in present
                 }
     except (OSError, ValueError, pa.ArrowException) as error:
-        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
 
 
 def read_steps(run: StoredRun, wanted: Mapping[str, Sequence[str]]) -> Iterator[dict[str, Batch]]:

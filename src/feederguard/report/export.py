@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.report.page import replacing
 from feederguard.study.audit_results import Audit
 from feederguard.study.campaign.results import StoredCampaign
@@ -40,7 +40,7 @@ def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> lis
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ResultsError(f"{folder}: cannot be made a folder: {error.strerror}") from None
+        raise ResultsError(Problem(f"cannot be made a folder: {error.strerror}", folder)) from None
     for name, pieces in tables.items():
         with replacing(folder / f"{name}.csv") as file:
             file.write("\ufeff")
@@ -57,7 +57,7 @@ def _pieces(path: Path) -> Iterator[pd.DataFrame]:
             for batch in file.iter_batches():
                 yield batch.to_pandas()
     except (OSError, ValueError, pa.ArrowException) as error:
-        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
 
 
 def audit_tables(audit: Audit) -> dict[str, Iterable[pd.DataFrame]]:

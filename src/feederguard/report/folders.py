@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.report.audit_page import audit_context
 from feederguard.report.campaign_page import CampaignPage
 from feederguard.report.export import audit_tables, campaign_tables, run_tables, write_tables
@@ -25,7 +25,9 @@ def _entries_of(folder: Path) -> Iterator[None]:
     try:
         yield
     except KeyError as error:
-        raise ResultsError(f"{folder}: the results are damaged: {error} is missing") from error
+        raise ResultsError(
+            Problem(f"the results are damaged: {error} is missing", folder)
+        ) from error
 
 
 def write_report(folder: str | PathLike[str]) -> Path:

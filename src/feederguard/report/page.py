@@ -13,7 +13,7 @@ from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from feederguard.errors import RunError
+from feederguard.errors import Problem, RunError
 from feederguard.report import words
 
 if TYPE_CHECKING:
@@ -135,7 +135,7 @@ def replacing(path: Path) -> Iterator[Any]:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise RunError(f"{path}: could not be written: {error.strerror or error}") from error
+        raise RunError(Problem(f"could not be written: {error.strerror or error}", path)) from error
     finally:
         with suppress(OSError):
             partial.unlink()

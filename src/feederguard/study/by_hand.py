@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import RunError, ScenarioError, WiringError
+from feederguard.errors import Problem, RunError, ScenarioError, WiringError
 from feederguard.grid.feeder import Feeder
 from feederguard.logs import noting_warnings
 from feederguard.simulators.starting import sim_config
@@ -44,8 +44,11 @@ def store_world(
     ticks = scenario.time.step_s / world.time_resolution
     if round(ticks) < 1 or abs(ticks - round(ticks)) > 1e-9:
         raise ScenarioError(
-            f"{origin}: time.step_s: {scenario.time.step_s:g} s is no whole number of the "
-            f"world's ticks of {world.time_resolution:g} s"
+            Problem(
+                f"time.step_s: {scenario.time.step_s:g} s is no whole number of the "
+                f"world's ticks of {world.time_resolution:g} s",
+                origin,
+            )
         )
     if world.sim_config.setdefault("RecorderSim", _recorder()) != _recorder():
         raise WiringError("RecorderSim: must run in this process; leave it out of processes=")
@@ -84,7 +87,7 @@ def _add_twin(store: Store, twin: StoredRun, staging: Path) -> None:
     if not (twin.complete and twin.has_truth and own == its):
         # A RunError keeps the steps that were recorded.
         raise RunError(
-            f"{twin.folder}: is no twin: it needs a whole run of the same steps and grid"
+            Problem("is no twin: it needs a whole run of the same steps and grid", twin.folder)
         )
     store.comparison = compare(run, twin.summary)
     copy_as_twin(twin.folder, staging)

@@ -12,7 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from feederguard.errors import InputError, ResultsError, RunError
+from feederguard.errors import InputError, Problem, ResultsError, RunError
 
 LOCK = ".lock"
 PARTIAL = ".partial"
@@ -22,7 +22,7 @@ def read_stored(path: Path, reader: Callable[[Path], Any]) -> Any:
     try:
         return reader(path)
     except (OSError, ValueError) as error:
-        raise ResultsError(f"{path}: is missing or damaged: {error}") from None
+        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
 
 
 def read_stored_json(path: Path) -> Any:
@@ -36,8 +36,11 @@ def read_stored_toml(path: Path) -> dict[str, Any]:
 def refuse_newer(path: Path, file_format: Any, newest: int, error: type[InputError]) -> None:
     if isinstance(file_format, int) and file_format > newest:
         raise error(
-            f"{path}: has format {file_format}, and this release reads up to format {newest}; "
-            "upgrade feederguard"
+            Problem(
+                f"has format {file_format}, and this release reads up to format {newest}; "
+                "upgrade feederguard",
+                path,
+            )
         )
 
 
@@ -45,14 +48,14 @@ def read_versioned(path: Path, newest_format: int) -> dict[str, Any]:
     """Read the JSON file that states a folder's format."""
     data = read_stored_json(path)
     if not isinstance(data, dict) or not isinstance(data.get("format"), int):
-        raise ResultsError(f"{path}: was not written by feederguard")
+        raise ResultsError(Problem("was not written by feederguard", path))
     refuse_newer(path, data["format"], newest_format, ResultsError)
     return data
 
 
 def refuse_file(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
-        raise ResultsError(f"{folder}: is a file, and results need a folder")
+        raise ResultsError(Problem("is a file, and results need a folder", folder))
 
 
 def acquire_lock(folder: Path, if_taken: str) -> FileLock:
@@ -62,9 +65,9 @@ def acquire_lock(folder: Path, if_taken: str) -> FileLock:
         lock = FileLock(folder / LOCK, timeout=0)
         lock.acquire()
     except Timeout:
-        raise ResultsError(f"{folder}: {if_taken}") from None
+        raise ResultsError(Problem(f"{if_taken}", folder)) from None
     except OSError as error:
-        raise ResultsError(f"{folder}: cannot be written: {error.strerror}") from None
+        raise ResultsError(Problem(f"cannot be written: {error.strerror}", folder)) from None
     return lock
 
 
@@ -73,7 +76,7 @@ def writing_results(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(f"{folder}: the results could not be written: {error}") from error
+        raise RunError(Problem(f"the results could not be written: {error}", folder)) from error
 
 
 def write_json(path: Path, data: Any, indent: int | None = 2) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.study.files import read_stored, read_stored_json, read_stored_toml, read_versioned
 
 RESULTS_FORMAT = 1
@@ -34,11 +34,13 @@ class StoredRun:
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
         if not self.folder.is_dir():
-            raise ResultsError(f"{self.folder}: there is no such folder")
+            raise ResultsError(Problem("there is no such folder", self.folder))
         if not (self.folder / SUMMARY).is_file():
             raise ResultsError(
-                f"{self.folder}: has no {SUMMARY}, so it is no results folder, "
-                "or its run did not finish"
+                Problem(
+                    f"has no {SUMMARY}, so it is no results folder, or its run did not finish",
+                    self.folder,
+                )
             )
         self.summary = read_versioned(self.folder / SUMMARY, RESULTS_FORMAT)
 

@@ -112,7 +112,9 @@ def set_keys(data: Mapping[str, Any], changes: Mapping[str, Any], origin: str) -
             else:
                 table[last] = copy.deepcopy(value)
         except (AttributeError, IndexError, TypeError, ValueError):
-            raise ScenarioError(f"{origin}: {dotted}: the scenario has no such place") from None
+            raise ScenarioError(
+                Problem(f"{dotted}: the scenario has no such place", origin)
+            ) from None
     return result
 
 
@@ -153,7 +155,9 @@ def _stray_escapes(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 def read_scenario_tables(path: Path) -> dict[str, Any]:
     data = read_toml(path, SCENARIO_FORMAT)
     if "scenario" in data and "grid" not in data:
-        raise ScenarioError(f"{path}: is a campaign, not a scenario; use: feederguard campaign")
+        raise ScenarioError(
+            Problem("is a campaign, not a scenario; use: feederguard campaign", path)
+        )
     return data
 
 

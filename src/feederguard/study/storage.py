@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.study.files import LOCK, acquire_lock, read_versioned, refuse_file, sync
 from feederguard.study.results import FILES, RESULTS_FORMAT, SUMMARY
 
@@ -33,11 +33,16 @@ def refuse_occupied(folder: Path, overwrite: bool) -> None:
     names = {path.name for path in folder.glob("*")} - {_STAGING, LOCK}
     if names and not overwrite:
         raise ResultsError(
-            f"{folder}: is not empty; choose another folder, or add --overwrite "
-            "(overwrite=True in Python)"
+            Problem(
+                "is not empty; choose another folder, or add --overwrite "
+                "(overwrite=True in Python)",
+                folder,
+            )
         )
     if _is_complete(folder) is None and (clash := sorted(names & set(FILES))):
-        raise ResultsError(f"{folder}: holds {clash[0]} but no results; choose another folder")
+        raise ResultsError(
+            Problem(f"holds {clash[0]} but no results; choose another folder", folder)
+        )
 
 
 @contextmanager

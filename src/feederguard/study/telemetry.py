@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from feederguard.devices.settings import CHANNELS
-from feederguard.errors import ScenarioError, TableError, warn
+from feederguard.errors import Problem, ScenarioError, TableError, warn
 from feederguard.estimators.protocol import Readings
 from feederguard.grid.profiles import SyntheticProfiles
 from feederguard.simulators.estimator import estimate_outputs
@@ -81,8 +81,11 @@ def _check_power_units(recording: Recording, parts: Parts) -> None:
         most = max(by_meter(counts > 0).sum() / 2, parts.max_attacked)
         if channel in meters.channels and wrong > most:
             raise TableError(
-                f"{recording.path}: {channel}: {wrong} meters read over {_WRONG_UNIT} times what "
-                f"their customers can draw; if the unit is wrong, name the column {other}"
+                Problem(
+                    f"{channel}: {wrong} meters read over {_WRONG_UNIT} times what "
+                    f"their customers can draw; if the unit is wrong, name the column {other}",
+                    recording.path,
+                )
             )
 
 
@@ -101,8 +104,11 @@ class Telemetry:
     def __init__(self, scenario: Scenario, path: Path, origin: str) -> None:
         if "oracle" in scenario.estimation.methods:
             raise ScenarioError(
-                f"{origin}: estimation.methods: oracle needs the list of attacks, which recorded "
-                "telemetry does not have; remove it"
+                Problem(
+                    "estimation.methods: oracle needs the list of attacks, which recorded "
+                    "telemetry does not have; remove it",
+                    origin,
+                )
             )
         with accounts() as lines:
             self._recording = Recording(path, Parts(scenario).feeder, scenario.tables.options)

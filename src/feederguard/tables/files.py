@@ -12,7 +12,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import FeederguardError, InputError, LimitError, ScenarioError, TableError
+from feederguard.errors import (
+    FeederguardError,
+    InputError,
+    LimitError,
+    Problem,
+    ScenarioError,
+    TableError,
+)
 
 # Each limit is far above what a study brings, and keeps a mistake from filling the memory.
 MAX_TEXT_BYTES = 10_000_000  # a scenario or campaign file
@@ -45,8 +52,11 @@ def check_limit(path: Path, count: int, limit: int, what: str) -> None:
     """Refuse a file that has more than `limit` of something."""
     if count > limit:
         raise LimitError(
-            f"{path}: {count:,} {what} are more than the limit of {limit:,}. "
-            "Split the file, or leave out what is not needed."
+            Problem(
+                f"{count:,} {what} are more than the limit of {limit:,}. "
+                "Split the file, or leave out what is not needed.",
+                path,
+            )
         )
 
 

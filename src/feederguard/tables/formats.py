@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from feederguard.arrays import BoolArray, IntArray
-from feederguard.errors import TableError
+from feederguard.errors import Problem, TableError
 from feederguard.tables import files
 from feederguard.tables.cells import Findings, to_mask
 from feederguard.tables.headers import Header, with_units
@@ -158,8 +158,11 @@ def _open_excel(path: Path, header: ReadHeader) -> Source:
         usable = [repr(title) for (complete, _), title, *_ in candidates if complete]
         if len(usable) > 1:
             raise TableError(
-                f"{path}: the sheets {', '.join(usable)} each hold a table of "
-                f"{header([]).layout.kind}. Remove or hide all but one."
+                Problem(
+                    f"the sheets {', '.join(usable)} each hold a table of "
+                    f"{header([]).layout.kind}. Remove or hide all but one.",
+                    path,
+                )
             )
         _, title, found, headless = max(candidates, key=lambda candidate: candidate[0])
         table = list(found)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from feederguard.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.errors import GridError, name_some, suggest, warn
+from feederguard.errors import GridError, Problem, name_some, suggest, warn
 from feederguard.network import Blocks, Network, Ports
 from feederguard.network.blocks import Kind
 from feederguard.readers.description import Description
@@ -197,11 +197,16 @@ def _live_legs(
             floating.append(leg.name)
     if floating:
         raise GridError(
-            f"{name}: {name_some('element', floating)}: on a node that only customers use, such "
-            "as a floating star point; connect it to earth (node 0) or a neutral, or use conn=delta"
+            Problem(
+                f"{name_some('element', floating)}: on a node that only customers use, such "
+                "as a floating star point; connect it to earth (node 0) or a neutral, or use conn=delta",
+                name,
+            )
         )
     if not live:
-        raise GridError(f"{name}: the circuit has no customers: no load or generator has a voltage")
+        raise GridError(
+            Problem("the circuit has no customers: no load or generator has a voltage", name)
+        )
     if dead:
         notes.append(f"{name_some('element', dead)}: not connected to a source, so not simulated")
     return live

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feederguard.arrays import FloatArray
-from feederguard.errors import GridError
+from feederguard.errors import GridError, Problem
 from feederguard.readers.opendss.engine import given, numbers
 
 # The shape that an element follows in each mode, and those that stand in for it.
@@ -110,9 +110,11 @@ class Shapes:
         steps = np.arange(1.0, len(values) + 1)
         times_s = interval_s * steps if interval_s > 0 else 3600 * np.array(hours, float)
         if not len(values) or not np.isfinite(values).all():
-            raise GridError(f"{self._name}: {label} has no values")
+            raise GridError(Problem(f"{label} has no values", self._name))
         if len(times_s) != len(values) or times_s[-1] <= 0 or (np.diff(times_s) < 0).any():
-            raise GridError(f"{self._name}: {label} needs an interval, or a rising hour per value")
+            raise GridError(
+                Problem(f"{label} needs an interval, or a rising hour per value", self._name)
+            )
         return Curve(times_s, values, interval_s > 0, yearly)
 
     def scaled(

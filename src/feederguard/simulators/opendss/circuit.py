@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, name_some, warn
+from feederguard.errors import GridError, Problem, name_some, warn
 from feederguard.grid.opendss_writer import WARD_PREFIX
 from feederguard.readers.opendss import engine
 from feederguard.readers.opendss.bases import base_kv, own_kv
@@ -59,7 +59,7 @@ class Circuit:
             )
         own = [entry for entry in own if entry[2] in kv]
         if not own:
-            raise GridError(f"{name}: the circuit has no customers: no load or generator")
+            raise GridError(Problem("the circuit has no customers: no load or generator", name))
         for note in [*script.notes, *(f"{name}: {note}" for note in notes)]:
             warn(note)
         number_of = _number_buses(dss.Circuit.AllBusNames())
@@ -102,8 +102,11 @@ class Circuit:
                 own.append((element, kind, bus))
         if partial:
             raise GridError(
-                f"{self.name}: the circuit is unbalanced: {name_some('element', partial)}: not on "
-                f"three phases; {_BY_PHASE}"
+                Problem(
+                    f"the circuit is unbalanced: {name_some('element', partial)}: not on "
+                    f"three phases; {_BY_PHASE}",
+                    self.name,
+                )
             )
         return own
 
@@ -174,9 +177,12 @@ class Circuit:
         spread = np.ptp(phases, axis=1)
         if spread.max() > _BALANCED_PU:
             raise GridError(
-                f"{self.name}: the circuit is unbalanced: the phases of bus "
-                f"{self.bus_names[spread.argmax()]} differ by {spread.max():.2g} pu; "
-                f"{_BY_PHASE}"
+                Problem(
+                    f"the circuit is unbalanced: the phases of bus "
+                    f"{self.bus_names[spread.argmax()]} differ by {spread.max():.2g} pu; "
+                    f"{_BY_PHASE}",
+                    self.name,
+                )
             )
         return phases.mean(axis=1)
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, PowerFlowError, ScenarioError
+from feederguard.errors import GridError, PowerFlowError, Problem, ScenarioError
 from feederguard.readers.opendss.script import read_script
 from feederguard.simulators.base import Unit
 from feederguard.simulators.feeder import FeederSim, GridUnit, PortGrid
@@ -30,7 +30,9 @@ class _Script(GridUnit):
         super().__init__(own_elements)
         if parts.setup.reality != type(parts.setup.reality)() or parts.setup.meters.substation:
             raise ScenarioError(
-                f'{path}: [reality] and a substation meter need phases="unbalanced" on a circuit'
+                Problem(
+                    '[reality] and a substation meter need phases="unbalanced" on a circuit', path
+                )
             )
         circuit = self._circuit = Circuit(read_script(path))
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
@@ -46,7 +48,7 @@ class _Script(GridUnit):
                 circuit.change_generators(scale, scale)
             circuit.solve(np.zeros(len(self.buses), complex), self.set_points_pu)
         except PowerFlowError as error:
-            raise GridError(f"{self.name}: {error}") from None
+            raise GridError(Problem(f"{error}", self.name)) from None
 
     @property
     def customers(self) -> int:

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import GridError
+from feederguard.errors import GridError, Problem
 from feederguard.grid.feeder import Feeder, load_feeder
 from feederguard.grid.opendss_writer import dss_text
 
@@ -35,5 +35,5 @@ def write_dss(net: Any, path: str | PathLike[str]) -> Path:
     try:
         path.write_text(text, encoding="ascii")
     except OSError as error:
-        raise GridError(f"{path}: cannot be written: {error.strerror}") from None
+        raise GridError(Problem(f"cannot be written: {error.strerror}", path)) from None
     return path

@@ -12,7 +12,7 @@ from typing import Any
 
 import tomli_w
 
-from feederguard.errors import ResultsError
+from feederguard.errors import Problem, ResultsError
 from feederguard.study.campaign.criteria import judge
 from feederguard.study.campaign.journal import OK, Journal, open_journal
 from feederguard.study.campaign.plan import Plan, digest
@@ -56,10 +56,14 @@ def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
     if (folder / MANIFEST).exists():
         earlier = read_manifest(folder)
         if difference := _difference(earlier, manifest):
-            raise ResultsError(f"{folder}: {difference}; undo that, or choose another folder")
+            raise ResultsError(
+                Problem(f"{difference}; undo that, or choose another folder", folder)
+            )
         manifest["inputs"] = earlier["inputs"] | manifest["inputs"]
     elif {path.name for path in folder.glob("*")} - {LOCK, MANIFEST + PARTIAL}:
-        raise ResultsError(f"{folder}: is not empty and holds no campaign; choose another folder")
+        raise ResultsError(
+            Problem("is not empty and holds no campaign; choose another folder", folder)
+        )
     return manifest
 
 

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import pyarrow.parquet as pq
 
-from feederguard.errors import ResultsError, suggest
+from feederguard.errors import Problem, ResultsError, suggest
 from feederguard.study.campaign.journal import OK, open_journal
 from feederguard.study.files import read_stored, read_stored_toml, read_versioned
 
@@ -42,12 +42,12 @@ class CriterionResult:
 def read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not folder.is_dir():
-        raise ResultsError(f"{folder}: there is no such folder")
+        raise ResultsError(Problem("there is no such folder", folder))
     if not path.is_file():
-        raise ResultsError(f"{folder}: has no {MANIFEST}, so it is no campaign folder")
+        raise ResultsError(Problem(f"has no {MANIFEST}, so it is no campaign folder", folder))
     manifest = read_versioned(path, FOLDER_FORMAT)
     if _MANIFEST_KEYS - manifest.keys():
-        raise ResultsError(f"{path}: was not written by feederguard")
+        raise ResultsError(Problem("was not written by feederguard", path))
     return manifest
 
 
@@ -93,8 +93,11 @@ class StoredCampaign:
         """A row per run and method."""
         if not self.finished_runs and not (self.folder / TABLE).exists():
             raise ResultsError(
-                f"{self.folder}: has no {TABLE} yet, as its campaign is running or was killed; "
-                "the same campaign command goes on with it"
+                Problem(
+                    f"has no {TABLE} yet, as its campaign is running or was killed; "
+                    "the same campaign command goes on with it",
+                    self.folder,
+                )
             )
         return read_stored(self.folder / TABLE, pd.read_parquet)
 
@@ -114,19 +117,26 @@ class StoredCampaign:
         runs = self.runs[self.runs["status"] == OK]
         for name, value in where.items():
             if name not in runs:
-                raise ResultsError(f"{self.folder}: '{name}' is not swept; {suggest(name, runs)}")
+                raise ResultsError(
+                    Problem(f"'{name}' is not swept; {suggest(name, runs)}", self.folder)
+                )
             runs = runs[runs[name].isin(value if pd.api.types.is_list_like(value) else [value])]
         files = [self.folder / SIGNALS / f"{name}.parquet" for name in runs["run_id"].unique()]
         if not files:
-            raise ResultsError(f"{self.folder}: no finished run has these values")
+            raise ResultsError(Problem("no finished run has these values", self.folder))
         if not all(file.is_file() for file in files):
             raise ResultsError(
-                f"{self.folder}: lacks the signals of these runs; set keep_signals = true, and "
-                "give the campaign command again"
+                Problem(
+                    "lacks the signals of these runs; set keep_signals = true, and "
+                    "give the campaign command again",
+                    self.folder,
+                )
             )
         known = read_stored(files[0], pq.read_schema).names
         for name in set(columns or ()) - set(known):
-            raise ResultsError(f"{self.folder}: has no signal '{name}'; {suggest(name, known)}")
+            raise ResultsError(
+                Problem(f"has no signal '{name}'; {suggest(name, known)}", self.folder)
+            )
         chosen = None if columns is None else list(columns)
         table = read_stored(self.folder / SIGNALS, lambda _: pq.read_table(files, columns=chosen))
         return table.to_pandas()
@@ -150,7 +160,7 @@ class StoredCampaign:
             found = journal.find(run_id.strip().lower())
         if found is None:
             raise ResultsError(
-                f"{self.folder}: has no finished run '{run_id}'; take a run_id from {TABLE}"
+                Problem(f"has no finished run '{run_id}'; take a run_id from {TABLE}", self.folder)
             )
         data = tomllib.loads(found[0]) | {"seed": found[1]}
         for name in stored_inputs(data):
