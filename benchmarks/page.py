@@ -17,6 +17,7 @@ NAMES = [
     "speed",
     "closed_loop",
     "long_runs",
+    "first_demo",
     "campaign",
     "observer_bank",
 ]

@@ -198,8 +198,8 @@ def _live_legs(
     if floating:
         raise GridError(
             Problem(
-                f"{name_some('element', floating)}: on a node that only customers use, such "
-                "as a floating star point; connect it to earth (node 0) or a neutral, or use conn=delta",
+                f"{name_some('element', floating)}: on a node that only customers use, such as a "
+                "floating star point; connect it to earth (node 0) or a neutral, or use conn=delta",
                 name,
             )
         )
