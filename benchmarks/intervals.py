@@ -30,14 +30,14 @@ EUROPEAN, LARGE = "LVTestCase/Master.dss", "8500-Node/Master-unbal.dss"
 OWN_PEAK, RATING = "European LV, own peak", "European LV, 16 kW"
 
 
-def build(source: str, channels: str, liars: int, solver: str = "auto") -> Parts:
+def build(source: str, channels: str, liars: int, solver: str = "auto", **more: dict) -> Parts:
     tables = {
         "grid": {"source": source, "solver": solver},
         "time": {"start": datetime(2016, 7, 12), "step_s": 900, "duration_s": 86_400},
         "meters": {"channels": common.CHANNEL_SETS[channels]},
         "estimation": {"max_attacked": liars},
     }
-    return Parts(Setup.parse(tables, origin="benchmark"))
+    return Parts(Setup.parse(tables | more, origin="benchmark"))
 
 
 def day(parts: Parts, steps: int) -> list[tuple[Readings, Flow]]:
@@ -85,6 +85,26 @@ def against_exact(samples: int) -> Iterator[dict]:
                 "width_pu": np.median(ours),
                 "median_over_exact": np.median(ours / exact),
                 "most_over_exact": (ours / exact).max(),
+            }
+
+
+def from_history(count: int) -> Iterator[dict]:
+    """Bounds from earlier days only, which a customer may exceed."""
+    for channels in common.CHANNEL_SETS:
+        parts = build(common.simbench("rural3"), channels, 3, loads={"bounds": "history"})
+        steps = day(parts, count)
+        true_pu = np.array([true.vm_pu for _, true in steps])
+        for liars in (3, 10):
+            guarantee = Guarantee(replace(parts.knowledge(), max_attacked=liars))
+            found = [guarantee.apply(readings, Estimate()) for readings, _ in steps]
+            low, high = np.array([[e.vm_low_pu, e.vm_high_pu] for e in found]).swapaxes(0, 1)
+            yield {
+                "grid": "rural3, history",
+                "liars": liars,
+                "channels": channels,
+                "width_pu": np.nanmedian(high - low),
+                "misses": ((true_pu < low) | (true_pu > high)).sum(),
+                "inconsistent_steps": sum(e.inconsistent for e in found),
             }
 
 
@@ -136,7 +156,7 @@ def large(source: str) -> dict:
 
 
 def main(quick: bool = False) -> None:
-    rows = list(against_exact(1 if quick else 6))
+    rows = [*against_exact(1 if quick else 6), *from_history(4 if quick else 96)]
     if path := common.circuit(EUROPEAN):
         rows += european(str(path), 4 if quick else 96)
     if not quick and (path := common.circuit(LARGE)):
@@ -163,11 +183,12 @@ def section() -> str:
 
 These are steps of a day with no attack, since exposed liars only narrow the intervals. The exact
 interval takes a mixed-integer programme for each end, on LinDistFlow. The European LV feeder has
-constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW.
+constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW. rural3's bounds come
+from earlier days only; the others' come from the simulated profile.
 
 Only trees of up to 20 customers come this close to the exact interval. Larger ones keep the plain
 vote, which is faster and, with power readings, can be several times as wide as the exact one."""
-    by_grid = results.set_index(["grid", "channels"])
+    by_grid = results[results["liars"] == 3].set_index(["grid", "channels"])
     if ("8500-node", "V, P, Q") not in by_grid.index:
         return text
     small, big = by_grid.loc[OWN_PEAK, "V, P, Q"], by_grid.loc["8500-node", "V, P, Q"]
