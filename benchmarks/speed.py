@@ -102,18 +102,13 @@ def large(source: str) -> dict:
             values = meters.read(np.array([flow.solve(p_mw, q_mvar).vm_pu, p_mw, q_mvar]))
             values[0, liars] += 0.05
             readings.append(Readings(time_s, *values, knowledge.inverters.default_commands()))
-        before_kib, started = (
-            resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-            time.process_time(),
-        )
+        started = time.process_time()
         estimator = SubsetSearch(knowledge)
         named = estimator.step(readings[0]).suspect[liars].mean()
         setup_s, times = time.process_time() - started, steps_ms(estimator, readings[1:])
-        if name != source:
-            base_kib = before_kib
     peak_kib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures = {"median_ms": np.median(times), "mean_ms": np.mean(times), "setup_s": setup_s}
-    figures |= {"peak_gib": peak_kib / 2**20, "extra_gib": (peak_kib - base_kib) / 2**20}
+    figures |= {"peak_gib": peak_kib / 2**20}
     cell = {"grid": source, "work": "step with intervals", "meters": parts.feeder.meter_count}
     return cell | figures | {"recall": named}
 
@@ -145,9 +140,9 @@ def section() -> str:
     header = ["Work", "Meters", "Median, ms", "Mean, ms", "Over power-grid-model", "µs a meter"]
     full = table.xs("step with intervals", level="work")
     small, big, town = (full.loc[name] for name in (*(f"line:{n}" for n in SIZES), TOWN))
-    setup, step, memory = (
+    setup, step = (
         np.log(big[key] / small[key]) / np.log(SIZES[1] / SIZES[0])
-        for key in ("setup_s", "median_ms", "extra_gib")
+        for key in ("setup_s", "median_ms")
     )
     return f"""## What does a secure step cost?
 
@@ -156,10 +151,10 @@ def section() -> str:
 V, P and Q are read, and M meters lie by 0.05 pu: 3 on the European LV feeder, and else 10. The peer
 is power-grid-model's weighted least squares, by phase on that feeder, which protects against
 nothing. From {SIZES[0]:,} to {SIZES[1]:,} meters, set-up with the first step grows as
-N^{setup:.2f}, a step as N^{step:.2f} and memory as N^{memory:.2f}. The town takes
-{town.setup_s:.0f} s to set up and {town.peak_gib:.1f} GiB.
+N^{setup:.2f} and a step as N^{step:.2f}, and the whole process from {small.peak_gib:.1f} to
+{big.peak_gib:.1f} GiB. The town takes {town.setup_s:.0f} s to set up and {town.peak_gib:.1f} GiB.
 
-**Where we lose.** On a village, power-grid-model is several times faster: our step is mostly the
+**Where we lose.** On rural3, power-grid-model is several times faster: our step is mostly the
 overhead of small NumPy calls. A step in which the story changes searches anew and tries the
 accused, which takes tens of ordinary steps and lifts the mean above the median.
 """

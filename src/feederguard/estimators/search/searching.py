@@ -21,6 +21,8 @@ _LEAST_RISE = 1e-4
 _STRAINED = 3.0  # standard deviations of the misfit as a whole
 _NEWS = 15.0
 _UNPROVEN_LIE, _PER_LOG = 9.0, 2.5  # more for each lie, and for the log of its evidence
+_FEW_LIARS, _FURTHER_REFUND = 4, 10.0
+_PER_HIDDEN_LIAR = 3.0
 _RARE = 30.0
 _PROVEN_MODEL = 10.0
 _LEVEL_PRICE, _LEVEL_HELD = 4.0, 4.0  # each level of doubt costs this, and so does a change
@@ -71,15 +73,21 @@ class Search:
         """
 
         def cost(story: Story) -> float:
-            price = _LEVEL_PRICE * story.level + _PROVEN_MODEL * fitted * (story.level > 0)
+            price = step_price * story.level + _PROVEN_MODEL * fitted * (story.level > 0)
             # Until it has, a wrong model is the likelier cause of anything that it can explain.
-            support = story.support[0, : story.shortlist.meters][
-                story.active[: story.shortlist.meters]
-            ]
-            price += (1 - fitted) * (_UNPROVEN_LIE + _PER_LOG * np.log1p(abs(support))).sum()
+            meters = story.shortlist.meters
+            dropped = story.active[:meters]
+            extra = _UNPROVEN_LIE + _PER_LOG * np.log1p(abs(story.support[0, :meters][dropped]))
+            extra *= 1 - fitted
+            # Many liars are one attack, and no coincidence: so then each is cheap.
+            lies = story.shortlist.counted[:meters][dropped]
+            extra[lies & (lies.sum() > _FEW_LIARS)] = -_FURTHER_REFUND
+            price += extra.sum()
             return story.cost() + price - _LEVEL_HELD * (story.level == first)
 
         first, best = story.level, story
+        # The more meters may lie, the more misfit they can spread while each stays unseen.
+        step_price = _LEVEL_PRICE + _PER_HIDDEN_LIAR * max(self.most - _FEW_LIARS, 0)
         for levels in (range(first + 1, TOP_LEVEL + 1), range(first - 1, 0, -1)):
             last = story
             for level in levels:
