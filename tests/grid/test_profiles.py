@@ -48,7 +48,7 @@ def test_simbench_profiles_are_simbenchs_own_absolute_values():
 
 def test_a_start_outside_the_profiles_is_refused():
     with pytest.raises(ScenarioError, match=r"rows go from 2016-01-01.*change time\.start"):
-        parts(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0)
+        parts(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0, 0)
 
 
 @pytest.mark.parametrize("source", [CIGRE, "line:6"])
@@ -109,7 +109,7 @@ def test_a_table_of_profiles(tmp_path):
     assert linear.profiles.at(300).p_load_mw[0] == pytest.approx(0.004)
     assert (held.bounds.p_min_mw[0], held.bounds.p_max_mw[0]) == (-0.003, 0.008)
     with pytest.warns(FeederguardWarning, match="last row is held"):
-        held.profiles.check_covers(5000)
+        held.profiles.check_covers(0, 5000)
 
 
 def test_a_table_of_bounds_replaces_only_its_own_buses(tmp_path):

@@ -99,7 +99,7 @@ def test_a_yearly_shape_counts_from_january_and_its_earlier_days_are_history(tmp
     expected = values[11 : 4 * 24 : 24].mean() / 1000
     assert built.knowledge().forecast.at(0).p_load_mw[0] == pytest.approx(expected)
     with pytest.warns(FeederguardWarning, match="begin anew at 2023-02-10"):
-        built.profiles.check_covers(40 * 86_400)
+        built.profiles.check_covers(0, 40 * 86_400)
 
 
 @pytest.mark.parametrize("days", [1, 30])

@@ -63,7 +63,7 @@ class _GivenForecast(Forecast):
         return self._errors
 
     def check_covers(self, first_s: float, last_s: float) -> None:
-        self._profiles.check_covers(last_s, first_s)
+        self._profiles.check_covers(first_s, last_s)
 
 
 def _spans(bounds: PowerBounds) -> FloatArray:
@@ -181,5 +181,5 @@ def make_forecast(
     if loads.forecast in ("auto", "nominal"):
         return _GivenForecast(constant, _assumed_errors(nominal, bounds, 1.0))
     table = table_profiles(Path(loads.forecast), feeder, loads, start, options)
-    table.check_covers(0)
+    table.check_covers(0, 0)
     return _GivenForecast(table, _assumed_errors(nominal, bounds, 0.5))

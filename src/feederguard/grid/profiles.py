@@ -98,7 +98,7 @@ class Profiles(ABC):
         ports = self.sample(times_s[:1]).shape[2]
         return extremes(map(self.sample, in_chunks(times_s, ports)))
 
-    def check_covers(self, last_s: float, first_s: float = 0.0) -> None:  # noqa: B027
+    def check_covers(self, first_s: float, last_s: float) -> None:  # noqa: B027
         """Raise an input error unless there are values for this period, as made-up ones have."""
 
 

@@ -85,7 +85,7 @@ class RecordedProfiles(Profiles):
     def times_before(self, end_s: float) -> FloatArray:
         return self._times_s[self._times_s < end_s - GRACE_S]
 
-    def check_covers(self, last_s: float, first_s: float = 0.0) -> None:
+    def check_covers(self, first_s: float, last_s: float) -> None:
         if self.first_s <= first_s and last_s < self.last_s:
             return
         first, last, begin, end = (

@@ -70,7 +70,7 @@ class _ShapeProfiles(Profiles):
             powers += (weights @ curves.at(times_s + offset_s, self._linear).T).T
         return powers.reshape(len(times_s), 3, -1)
 
-    def check_covers(self, last_s: float, first_s: float = 0.0) -> None:
+    def check_covers(self, first_s: float, last_s: float) -> None:
         if self.recorded and self._learns and last_s > self.first_s + self._period_s:
             again = self._start + timedelta(seconds=self.first_s + self._period_s)
             warn(

@@ -15,7 +15,7 @@ class _Profiles(Unit):
     def __init__(self, parts: Parts) -> None:
         self._parts, self.buses, self.phases = parts, parts.feeder.buses, parts.feeder.phases
         self._start_s = clock_seconds(parts.setup.time.start)
-        parts.profiles.check_covers(0)
+        parts.profiles.check_covers(0, 0)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
         parts, setup = self._parts, self._parts.setup

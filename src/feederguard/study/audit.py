@@ -91,7 +91,7 @@ def _linearised(parts: Parts) -> Linearised:
         raise LimitError(Problem(f"{cause}; audit each substation's grid by itself", feeder.name))
     stage("Linearising the feeder")
     steps = np.linspace(0, setup.time.steps - 1, min(setup.time.steps, _MOST_STATES)).round()
-    parts.profiles.check_covers(steps[-1] * setup.time.step_s)
+    parts.profiles.check_covers(0, steps[-1] * setup.time.step_s)
     load, reactive, offered = parts.profiles.sample(steps * setup.time.step_s).swapaxes(0, 1)
     knowledge = parts.knowledge()
     commands = knowledge.inverters.default_commands()

@@ -89,9 +89,9 @@ def _check_on_grid(scenario: Scenario, parts: Parts, attempt: _Attempts, run: bo
         last_s = (scenario.time.steps - 1) * scenario.time.step_s
         attempt(lambda: _check_steps(scenario, parts.feeder.size))
         attempt(lambda: power_flow(parts.reality.feeder, scenario.grid.solver))
-        attempt(lambda: parts.profiles.check_covers(last_s=last_s))
+        attempt(lambda: parts.profiles.check_covers(0, last_s))
         if Path(scenario.loads.forecast).is_absolute():
-            attempt(lambda: parts.knowledge().forecast.check_covers(first_s=0, last_s=last_s))
+            attempt(lambda: parts.knowledge().forecast.check_covers(0, last_s))
         attempt(parts.inverter_attacks)
         attempt(lambda: warn_of_odd_settings(parts, parts.meter_attacks(), last_s))
     if (bounds := scenario.loads.bounds_table) and not attempt(lambda: parts.bounds):
