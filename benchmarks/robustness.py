@@ -118,7 +118,8 @@ def section() -> str:
 Each cell is the worst of rural3, semiurb4, CIGRE LV and the European LV feeder, with V alone and
 with V, P and Q, over 96 steps with M = {LIARS} and default settings. The first two figures are
 without an attack, and the others with {LIARS} neighbours that add 0.05 pu; on CIGRE LV a load can
-explain that. With each condition declared, {declared["missed"].max():.1%} of the intervals miss, and on
+explain that.
+With each condition declared, {declared["missed"].max():.1%} of the intervals miss, and on
 rural3 they are at most {wider.max():.1f} times as wide as with a right model
 ({", with ".join(wider.idxmax())}).
 

@@ -23,6 +23,7 @@ _POWER_LIE_PRICE = 2.0  # that a meter which lies does so in its powers too
 _LOAD_PRICE, _COINCIDENCE = 3.0, 7.0  # an unusual load, where no power is read
 # As under a Student's t, it costs more where the bounds lie more standard deviations apart.
 _LOAD_TAIL, _USUAL_REACH = 2.5, 4.0
+_FEW_LIARS, _PER_LIAR = 4, 2.0
 _UNMETERED_PRICE, _BREAK_PRICE = 13.0, 14.0
 _PROVEN_MODEL = 12.0  # these two cost this much more once the model has fitted for long
 _TAP_PRICE, _TAP_PU = 6.0, 0.05
@@ -177,6 +178,10 @@ class Hypotheses:
         if not read.all():
             reach = self.by_meter(powers.reach[:size], np.maximum)
             unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(np.maximum(reach / _USUAL_REACH, 1))
+            # The more meters may lie, the more of them one load could stand in for.
+            unusual += np.clip(
+                _PER_LIAR * (self._knowledge.max_attacked - _FEW_LIARS), 0, LIE_PRICE
+            )
             # Few customers that stand out all at once are more likely to have a common cause.
             odd = np.maximum(dropped[:meters], dropped[meters : 2 * meters])
             others = odd[self._company].sum(axis=0) + (odd.sum() - odd) * self._elsewhere
