@@ -2,7 +2,7 @@ site_name: feederguard
 site_description: Secure voltage estimation for distribution feeders under meter attacks
 strict: true
 exclude_docs: |
-  *.py
+  /*.py
   __pycache__/
 hooks:
   - docs/site_hooks.py

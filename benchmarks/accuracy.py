@@ -11,7 +11,7 @@ from common import command_line, markdown, publish, results
 from replay import CHANNELS, EUROPEAN, Day, source_of
 
 GRIDS = {"rural1": 2, "semiurb4": 4, "rural3": 10, EUROPEAN: 3}
-START, SEED = datetime(2016, 7, 30), 12
+START, SEED = datetime(2016, 5, 11), 31  # no threshold was chosen on this day or seed
 FROM_TWO = {"start_s": 7200}
 ATTACKS = {
     "none": [],

@@ -5,6 +5,7 @@ from pathlib import Path
 
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 NAMES = [
+    "headline",
     "accuracy",
     "robustness",
     "attacks",
