@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -30,16 +30,10 @@ from feederguard.study.world import simulate, single_threaded
 RESULTS = Path(__file__).with_name("results")
 CIRCUITS = "FEEDERGUARD_CIRCUITS"
 CHANNEL_SETS = {"V": ["vm_pu"], "V, P, Q": ["vm_pu", "p_mw", "q_mvar"]}
-LV_GRIDS = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
 
 
 def simbench(grid: str) -> str:
     return f"simbench:1-LV-{grid}--2-sw"
-
-
-def days_of_year(count: int) -> list[datetime]:
-    """Days spread evenly over 2016, after the four weeks that the history forecast needs."""
-    return [datetime(2016, 2, 1) + timedelta(days=int(d)) for d in np.linspace(0, 325, count)]
 
 
 def day(source: str, start: datetime, seed: int, **changes: Any) -> Scenario:
@@ -132,32 +126,6 @@ def cpu_ms(*actions: Callable[[], object], repeats: int = 20, rounds: int = 5) -
                 action()
             times[turn, column] = 1000 * (time.process_time() - started) / repeats
     return np.median(times, axis=0).tolist()
-
-
-def median_ms(action: Callable[[], object], repeats: int) -> float:
-    """The median time of a call, after one call that warms it up."""
-    action()
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        action()
-        times.append(1000 * (time.perf_counter() - started))
-    return float(np.median(times))
-
-
-def number(value: float | None, spec: str = ".2f", factor: float = 1) -> str:
-    return "-" if value is None else format(value * factor, spec)
-
-
-def error_cell(scores: dict[str, Any]) -> str:
-    failed = f" ({scores['failed_steps']} failed)" if scores["failed_steps"] else ""
-    return number(scores["rmse_pu"], factor=1000) + failed
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    print(f"\n{title}\n\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
-    for row in rows:
-        print("| " + " | ".join(str(cell) for cell in row) + " |", flush=True)
 
 
 def command_line(main: Callable[[bool], None]) -> None:

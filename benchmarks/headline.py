@@ -73,12 +73,13 @@ def section() -> str:
 Figures are in 0.001 pu; the first two are RMS errors. These are whole runs with V, P and Q metered,
 M = {LIARS} and a right model, in steps of 15 minutes: one day, or its evening for `worst-case`. The
 European LV feeder's truth is from OpenDSS, and its bounds are a rating of 16 kW; rural3's come from
-earlier days. Of the biased readings, {biased.recall.min():.0%} or more were named, and at most
-{rows.honest_accused_share.max():.2%} of honest ones. The intervals missed
-{rows.bound_misses.sum()} times. Unless they say otherwise, the sections below use
+earlier days. In the worst row, {biased.recall.min():.0%} of the biased readings were named, and
+{rows.honest_accused_share.max():.2%} of the honest ones. The intervals had
+{rows.bound_misses.sum()} misses. Unless they say otherwise, the sections below use
 `bounds = "auto"`, which knows each customer's extremes.
 
-**Where we lose.** Under `worst-case`, at most {worst.recall.max():.0%} of the lies were named."""
+**Where we lose.** Under `worst-case`, {worst.recall.max():.0%} of the lies were named: they
+are small enough for loads to explain."""
 
 
 if __name__ == "__main__":

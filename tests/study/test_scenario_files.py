@@ -140,3 +140,17 @@ def test_the_frozen_sample_of_format_1_opens_whole(tmp_path):
     (folder / "summary.json").write_text(json.dumps(results.summary | {"format": 2}))
     with pytest.raises(ResultsError, match=r"has format 2.*upgrade"):
         feederguard.load_results(folder)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[time]\nstart = 2016-06-21T12:00", "line 2.*`start = 2016-06-21T12:00`.*needs seconds"),
+        ('[grid]\nsource = "C:\\Users\\grid.json"', "line 2.*Windows path"),
+        ('[loads]\nprofiles = "data\\new.csv"', "loads.profiles: a backslash"),
+    ],
+)
+def test_slips_in_toml_show_their_line_and_their_cure(tmp_path, text, message):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(ScenarioError, match=message):
+        feederguard.load_scenario(tmp_path / "a.toml")
