@@ -14,6 +14,7 @@ from feederguard.grid.opendss_writer import dss_text, lag_rad, node_names
 from feederguard.network.solving import Demand
 from feederguard.readers.opendss import engine
 from feederguard.readers.opendss.circuit import held_engine
+from feederguard.readers.opendss.confinement import confined
 from feederguard.readers.opendss.laws import ZIP, LoadModel, LoadPart
 from feederguard.readers.opendss.script import parse_script
 
@@ -27,6 +28,7 @@ class OpenDSSFlow(PowerFlow):
 
     name = "opendss"
 
+    @confined
     def __init__(self, feeder: Feeder) -> None:
         super().__init__(feeder)
         network, ports = feeder.network, feeder.ports
@@ -103,6 +105,7 @@ class OpenDSSFlow(PowerFlow):
         lossy = self.feeder.network.admittance(without=["source"])
         return float(np.vdot(potentials, lossy @ potentials).real)
 
+    @confined
     def _run(self, mva: ComplexArray, vm_source_pu: FloatArray) -> ComplexArray:
         dss, loads = self._dss, self._dss.Loads
         if not np.isfinite(mva).all():

@@ -19,6 +19,7 @@ from feederguard.network.blocks import Kind
 from feederguard.readers.description import Description
 from feederguard.readers.opendss import engine
 from feederguard.readers.opendss.bases import base_kv, own_kv
+from feederguard.readers.opendss.confinement import confined
 from feederguard.readers.opendss.curves import Shapes
 from feederguard.readers.opendss.customers import Customers, Leg, earth_neutrals
 from feederguard.readers.opendss.ports import element_table, find_ports, load_parts, voltage_laws
@@ -77,6 +78,7 @@ def read_opendss(
     return description
 
 
+@confined
 def _read(script: Script) -> tuple[Description, list[str]]:
     name, lease = script.name, engine.Lease()
     notes: list[str] = []

@@ -1,4 +1,7 @@
-"""An OpenDSS engine of our own: starting it, giving it commands, and solving."""
+"""An OpenDSS engine of our own: starting it, giving it commands, and solving.
+
+Whatever uses one must be ``confined``.
+"""
 
 from __future__ import annotations
 

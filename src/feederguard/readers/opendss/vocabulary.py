@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from functools import cache
 
+from feederguard.readers.opendss.confinement import confined
 from feederguard.readers.opendss.engine import Lease, new_engine
 
 
@@ -105,6 +106,7 @@ COUNT_LIMITS = {
 
 
 @cache
+@confined
 def commands_and_options() -> tuple[tuple[str, ...], tuple[str, ...]]:
     """All commands, and all options of ``Set``, in lower case and in OpenDSS's order."""
     lease = Lease()
@@ -116,6 +118,7 @@ def commands_and_options() -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 
 @cache
+@confined
 def properties() -> dict[str, tuple[str, ...]]:
     """The properties of each accepted class, in lower case and in OpenDSS's order."""
     lease, found = Lease(), {}

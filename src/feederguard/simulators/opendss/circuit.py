@@ -12,6 +12,7 @@ from feederguard.errors import GridError, Problem, name_some, warn
 from feederguard.grid.opendss_writer import WARD_PREFIX
 from feederguard.readers.opendss import engine
 from feederguard.readers.opendss.bases import base_kv, own_kv
+from feederguard.readers.opendss.confinement import confined
 from feederguard.readers.opendss.script import Script
 from feederguard.readers.opendss.wiring import Wiring
 
@@ -43,6 +44,7 @@ class Circuit:
     The circuit's own controls act at every solution.
     """
 
+    @confined
     def __init__(self, script: Script) -> None:
         name = self.name = script.name
         dss = self._dss = engine.build(script.commands, name, self)
@@ -120,12 +122,14 @@ class Circuit:
             )
         self._added = np.zeros(len(self.buses), complex)
 
+    @confined
     def switch_off(self, *kinds: str) -> None:
         for element, kind, _ in self._own:
             if kind in kinds:
                 self._dss.Circuit.Disable(element)
         self._own = [entry for entry in self._own if entry[1] not in kinds]
 
+    @confined
     def stop_solar_power(self) -> None:
         """Take away the active power of PV systems. Their reactive power stays, as a constant."""
         self.solve(np.zeros_like(self._held), self.set_points_pu)
@@ -134,6 +138,7 @@ class Circuit:
                 self._held[position] += 1j * self._consumed(element).imag
         self.switch_off("pvsystem")
 
+    @confined
     def change_generators(self, p_factor: float, q_factor: float) -> None:
         dss = self._dss
         if q_factor != 1 and (solar := [e for e, kind, _ in self._own if kind == "pvsystem"]):
@@ -149,6 +154,7 @@ class Circuit:
         self._dss.Circuit.SetActiveElement(element)
         return complex(*self._dss.CktElement.TotalPowers()[:2]) / 1000
 
+    @confined
     def solve(
         self, added: ComplexArray, vm_source_pu: FloatArray
     ) -> tuple[FloatArray, ComplexArray]:
