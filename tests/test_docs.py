@@ -63,3 +63,9 @@ def test_every_score_is_defined_once():
     defined = re.findall(r"^\| (.*?) \|", (ROOT / "docs" / "results.md").read_text("utf-8"), re.M)
     for score in (*summary["methods"]["raw"], *summary["feeder"]):
         assert sum(f"`{score}`" in cell for cell in defined) == 1, score
+
+
+def test_the_python_reference_is_current():
+    generator = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))
+    written = generator["PAGE"].read_text(encoding="utf-8")
+    assert written == generator["page"](), "run python docs/generate_api.py"

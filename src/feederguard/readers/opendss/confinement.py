@@ -14,7 +14,8 @@ from concurrent.futures import Future
 from functools import partial, wraps
 from typing import Any, ParamSpec, TypeVar
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 _Job = tuple[Callable[[], Any], Future[Any]]
 
 
