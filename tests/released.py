@@ -1,10 +1,10 @@
 """What programs can rely on, as data. `python tests/released.py FILE` records it for a release."""
 
-import dataclasses
 import importlib
 import inspect
 import json
 import sys
+import typing
 from pathlib import Path
 
 import typer.main
@@ -17,17 +17,13 @@ from feederguard.estimators.registry import METHODS
 
 PACKAGES = ["", "attacks", "devices", "errors", "estimators", "grid", "observers", "report"]
 PACKAGES += ["simulators", "tables"]
-# Members beyond fields and constructors that the manual describes.
-MEMBERS = {
-    "Results": "folder summary complete has_truth scores estimates signals readings operator "
-    "settings layout",
-    "Scenario": "parse replace to_dict to_toml methods",
-    "Feeder": "from_net size sensitivities positions",
-    "PowerFlow": "solve solve_nodes",
-    "Knowledge": "metered",
-    "Attack": "prepare own falsify observe value acts_on keys",
-    "Controls": "obeying",
+MODULES = [*PACKAGES, "estimators.guarantee"]
+# What an instance has and its class does not, where the manual describes it.
+SET_IN_INIT = {
+    "Results": "folder summary",
+    "StoredCampaign": "folder version swept total_runs finished_runs failed_runs criteria roc",
 }
+STORED = Path(__file__).parent / "data" / "releases" / "d859e75"
 NOON = {"start": "2016-06-21T12:00:00", "duration_s": 300}
 # Inverters stay below their rating in all of these.
 SCENARIOS = {
@@ -54,11 +50,27 @@ SCENARIOS = {
         "time": NOON,
         "loads": {"profiles": "constant"},
     },
+    "four wires": {
+        "seed": 4,
+        "grid": {"source": str(STORED / "street.dss")},
+        "time": NOON,
+        "loads": {"bounds": {"p_max_mw": 0.008}},
+        "meters": {"channels": ["vm_pu", "p_mw", "q_mvar"], "substation": True},
+        "attacks": [{"kind": "bias", "meters": ["house3"], "value": 0.04}],
+    },
+    "operator and averaging": {
+        "seed": 5,
+        "grid": {"source": "line:8", "source_band_pu": 0.002},
+        "time": {**NOON, "duration_s": 600},
+        "meters": {"channels": ["vm_pu", "p_mw", "q_mvar"], "averaging_s": 180},
+        "limits": {"vm_max_pu": 0.98},
+        "operator": {"trusts": "raw", "tap_delay_s": 120},
+    },
 }
 
 
 def public_objects():
-    for package in PACKAGES:
+    for package in MODULES:
         module = importlib.import_module(f"feederguard.{package}".rstrip("."))
         for name in module.__all__:
             yield f"{module.__name__}.{name}", getattr(module, name)
@@ -77,6 +89,15 @@ def parameters(function):
     ]
 
 
+def members(kind):
+    """Every public method, property and field that a class has from this package."""
+    names = set()
+    for base in kind.__mro__:
+        if base.__module__.startswith("feederguard"):
+            names |= {*vars(base), *vars(base).get("__annotations__", ())}
+    return sorted(name for name in names if not name.startswith(("_", "model_")))
+
+
 def signatures():
     found = {}
     for path, thing in public_objects():
@@ -86,25 +107,25 @@ def signatures():
         found[path] = parameters(thing) if made_by_hand else None
         if not inspect.isclass(thing):
             continue
-        members = MEMBERS.get(name, "").split()
-        if thing.__module__.startswith(("feederguard.observers", "feederguard.report")):
-            members += [member for member in vars(thing) if not member.startswith("_")]
-        for member in members:
-            if not hasattr(thing, member) and member not in thing.__annotations__:
-                continue
+        source = "".join(map(inspect.getsource, thing.__mro__[:-1])) if name in SET_IN_INIT else ""
+        own = [member for member in SET_IN_INIT.get(name, "").split() if f"self.{member}" in source]
+        for member in [*members(thing), *own]:
             value = getattr(thing, member, None)
-            found[f"{path}.{member}"] = parameters(value) if inspect.isroutine(value) else None
-        if dataclasses.is_dataclass(thing) and made_by_hand:
-            found |= {f"{path}.{field.name}": None for field in dataclasses.fields(thing)}
+            is_method = inspect.isfunction(value) or inspect.ismethod(value)
+            found[f"{path}.{member}"] = parameters(value) if is_method else None
     return found
 
 
-def scenario_keys(table=feederguard.Scenario, prefix=""):
-    from feederguard.settings import _walk
+def types_in(annotation):
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from types_in(argument)
 
+
+def scenario_keys(table=feederguard.Scenario, prefix=""):
     for key, field in table.model_fields.items():
         yield prefix + key
-        for kind in _walk(field.annotation):
+        for kind in types_in(field.annotation):
             if hasattr(kind, "model_fields"):
                 yield from scenario_keys(kind, f"{prefix}{key}.")
 
@@ -133,12 +154,14 @@ def names():
 
 
 def outcome(scenario):
-    """The true and the reported voltages of a run, and the names in its results."""
-    results = feederguard.run({**scenario, "estimation": {"methods": ["raw"]}})
+    """A run's true and reported voltages, its intervals, and the names in its results."""
+    results = feederguard.run({**scenario, "estimation": {"methods": ["raw", "subset-search"]}})
+    intervals = results.estimates.query("method == 'subset-search'").round(10)
     tables = ("signals", "estimates", "operator")
     return {
         "vm_pu": results.signals.vm_pu.round(10).tolist(),
         "reported_vm_pu": results.signals.reported_vm_pu.round(10).tolist(),
+        **{end: intervals[end].fillna(0).tolist() for end in ("vm_low_pu", "vm_high_pu")},
         "names": [
             *(f"{table}.{column}" for table in tables for column in getattr(results, table)),
             *results.summary,

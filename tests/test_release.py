@@ -1,13 +1,26 @@
-"""What a release offered is still there. The records in data/releases are never edited."""
+"""What a release offered is still there, and what it stored still opens.
+
+data/releases has a record for each release, named by its commit. Nothing is ever taken out of one.
+The folders in d859e75/ are as that release wrote them, less their reports, and with the path of
+their circuit made relative.
+"""
 
 import json
-from pathlib import Path
+import shutil
 
 import numpy as np
 import pytest
 import released
 
-RECORD = json.loads((Path(__file__).parent / "data/releases/0.1.0.json").read_text("utf-8"))
+import feederguard
+from feederguard.errors import LimitError
+from feederguard.grid import load_feeder
+from feederguard.report import export_csv, write_report
+
+RECORDS = {
+    path.stem: json.loads(path.read_text("utf-8")) for path in released.STORED.parent.glob("*.json")
+}
+each_release = pytest.mark.parametrize("release", sorted(RECORDS))
 
 
 def breaks_calls(then, now):
@@ -21,12 +34,14 @@ def breaks_calls(then, now):
     )
 
 
-def test_names_and_parameters_stay():
+@each_release
+def test_names_and_parameters_stay(release):
     today = released.signatures()
-    assert [name for name in RECORD["signatures"] if name not in today] == []
+    recorded = {name: p for name, p in RECORDS[release]["signatures"].items() if "._" not in name}
+    assert [name for name in recorded if name not in today] == []
     changed = [
         name
-        for name, then in RECORD["signatures"].items()
+        for name, then in recorded.items()
         if then is not None and breaks_calls(then, today[name] or [])
     ]
     assert changed == []
@@ -39,17 +54,78 @@ def test_a_changed_call_is_noticed():
         assert breaks_calls(then, now)
 
 
-def test_keys_attributes_and_flags_stay():
+@each_release
+def test_keys_attributes_and_flags_stay(release):
     today = released.names()
-    for kind, names in RECORD["names"].items():
+    for kind, names in RECORDS[release]["names"].items():
         assert set(names) - set(today[kind]) == set(), kind
 
 
 @pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
-@pytest.mark.parametrize("name", RECORD["runs"])
-def test_balanced_runs_give_the_released_numbers(name):
-    then, now = RECORD["runs"][name], released.outcome(released.SCENARIOS[name])
-    for column in ("vm_pu", "reported_vm_pu"):
-        np.testing.assert_allclose(now[column], then[column], rtol=0, atol=1e-8)
-    assert set(then["names"]) <= set(now["names"])
-    assert "signals.phase" not in now["names"]
+@pytest.mark.parametrize("name", released.SCENARIOS)
+def test_runs_give_the_released_numbers(name):
+    now = released.outcome(released.SCENARIOS[name])
+    recorded = [record["runs"][name] for record in RECORDS.values() if name in record["runs"]]
+    assert recorded
+    for then in recorded:
+        for column in then.keys() - {"names"}:
+            atol = 1e-6 if column in ("vm_low_pu", "vm_high_pu") else 1e-8
+            np.testing.assert_allclose(now[column], then[column], rtol=0, atol=atol)
+        assert set(then["names"]) <= set(now["names"])
+        assert ("signals.phase" in now["names"]) == ("signals.phase" in then["names"])
+
+
+def test_a_feeder_still_checks_its_size(monkeypatch):
+    feeder = load_feeder("line:3")
+    assert feeder.require_coupled_size() is None
+    monkeypatch.setattr("feederguard.grid.feeder.MAX_METERS", 2)
+    with pytest.raises(LimitError, match="line:3: has 3 meters; the limit is 2"):
+        feeder.require_coupled_size()
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(released.STORED, tmp_path / "stored")
+
+
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("run", "house3"),
+        ("audit", "house4"),
+        ("campaign", "Over 2 runs"),
+        ("threshold", "first holds at attacks.0.value = 0.09"),
+    ],
+)
+def test_a_stored_folder_gives_its_report_and_tables(stored, kind, words):
+    assert words in write_report(stored / kind).read_text("utf-8")
+    tables = export_csv(stored / kind)
+    assert tables
+    assert all(len(path.read_text("utf-8").splitlines()) > 1 for path in tables)
+
+
+def test_a_stored_run_opens_whole_and_is_estimated_again(stored):
+    run = feederguard.load_results(stored / "run")
+    tables = (run.signals, run.estimates, run.operator, run.substation, run.twin)
+    assert [len(table) for table in tables] == [40, 80, 4, 12, 40]
+    assert (run.summary["harm"]["tap_moves"], run.layout["substation_buses"]) == (2, ["busbar"])
+    again = feederguard.estimate(stored / "run" / "scenario.toml", run.folder)
+    for column in ("vm_low_pu", "vm_high_pu"):
+        np.testing.assert_allclose(again.estimates[column], run.estimates[column], atol=1e-6)
+
+
+def test_a_stored_audit_opens_whole_and_its_attack_is_a_scenario(stored):
+    audit = feederguard.load_audit(stored / "audit")
+    assert (audit.worst_meters, audit.harden[0], len(audit.exposure)) == (["house4"], "house4", 10)
+    assert feederguard.load_scenario(audit.folder / "worst.toml").attacks[0].meters == ["house4"]
+
+
+@pytest.mark.parametrize("kind", ["campaign", "threshold"])
+def test_a_stored_campaign_is_replayed_with_its_scores(stored, kind):
+    campaign = feederguard.load_campaign_results(stored / kind)
+    assert campaign.passed
+    row = campaign.runs.query("method == 'raw'").iloc[-1]
+    replayed = feederguard.run(campaign.scenario(row["run_id"]))
+    assert replayed.scores.loc["raw", "rmse_pu"] == pytest.approx(row["rmse_pu"])
+    if kind == "campaign":
+        assert len(campaign.signals()) == 80

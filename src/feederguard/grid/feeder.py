@@ -198,6 +198,16 @@ class Feeder:
         base_v = None if self.balanced else self.base_v
         return Buses(self.buses, names, vn_kv, self.phases, base_v, aliases)
 
+    def require_coupled_size(self) -> None:
+        """Check that inverters and estimators can work on a feeder of this size.
+
+        Every feeder that loads is small enough, since loading makes the same check.
+
+        Raises:
+            LimitError: If it has more than 50,000 meters.
+        """
+        _check_size(self.meter_count, self.name)
+
     def total(self, column: str, *roles: str) -> FloatArray:
         """Sum a column of ``elements`` for each port, over the elements with these roles."""
         rows = self.elements[self.elements["role"].isin(roles)]
