@@ -32,7 +32,7 @@ def against_peers(day: Day, steps: range) -> list[dict]:
     readings, rows = list(day.readings()), []
     ours = day.play("subset-search").error_pu[steps]
     for name in PEERS:
-        method = day.parts.method(name)
+        method = day.models.method(name)
         errors = np.array(
             [method.step(readings[k]).vm_pu - day.steps[k].truth.values[0] for k in steps]
         )

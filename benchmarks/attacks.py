@@ -18,9 +18,9 @@ from feederguard.attacks.chain import lying
 from feederguard.attacks.kinds import attack_class
 from feederguard.devices.settings import CHANNELS
 from feederguard.estimators import Readings
-from feederguard.simulators.setup import Parts
-from feederguard.study.check import check_scenario
-from feederguard.study.records import StepRecord
+from feederguard.results.records import StepRecord
+from feederguard.scenario.check import check_scenario
+from feederguard.scenario.models import Models
 from feederguard.study.world import simulate
 
 STEP_S, CALM_STEPS, STEPS, SEARCHED_STEPS = 900, 4, 16, 12
@@ -83,11 +83,11 @@ def placed(attack: dict[str, Any] | None) -> list[dict[str, Any]]:
     return [{"place": "cluster", "start_s": STEP_S * CALM_STEPS} | attack] if attack else []
 
 
-def play(parts: Parts, steps: list[StepRecord], methods: list[str] = METHODS) -> dict[str, float]:
+def play(models: Models, steps: list[StepRecord], methods: list[str] = METHODS) -> dict[str, float]:
     """Send honest readings through the attacks and the methods, and score the attacked steps."""
-    meters, feeder, chain = parts.setup.meters, parts.feeder, parts.meter_attacks()
+    meters, feeder, chain = models.setup.meters, models.feeder, models.meter_attacks()
     live = np.isin(CHANNELS, meters.channels)[:, None]
-    running = [parts.method(name) for name in methods]
+    running = [models.method(name) for name in methods]
     errors, counts = [], np.zeros(3)
     for step in steps:
         measured, truth = np.where(live, step.reported, np.nan), step.truth
@@ -116,8 +116,8 @@ def study(scenario: Scenario, series: Path, quick: bool) -> Iterator[dict[str, A
     for channels, substation in (("V, P, Q", False), ("V, P, Q", True), ("V", False), ("V", True)):
         keys = {"meters.channels": common.CHANNEL_SETS[channels], "meters.substation": substation}
         metered = scenario.replace(keys)
-        parts = Parts(metered)
-        power_mw = float(np.median(parts.bounds.p_load_max_mw)) / 2
+        models = Models(metered)
+        power_mw = float(np.median(models.bounds.p_load_max_mw)) / 2
         attacks = {"none": None, "worst-case": WORST}
         if channels != "V" and not substation:
             attacks["worst-case for blame"] = WORST | {"goal": "blame"}
@@ -125,12 +125,12 @@ def study(scenario: Scenario, series: Path, quick: bool) -> Iterator[dict[str, A
         for name, attack in attacks.items():
             tables, steps = {"attacks": placed(attack)}, calm
             if attack and attack_class(attack["kind"]).acts_on == "inverters":
-                if parts.feeder.any_by_meter(parts.inverters.present).sum() < parts.max_attacked:
+                if models.feeder.any_by_meter(models.inverters.present).sum() < models.max_attacked:
                     continue
                 steps = record(scenario.replace(tables))
             elif name.startswith("worst-case"):
                 steps = calm[: CALM_STEPS + SEARCHED_STEPS // (2 if "goal" in attack else 1)]
-            scores = play(parts.for_setup(metered.replace(tables)), steps)
+            scores = play(models.for_setup(metered.replace(tables)), steps)
             yield {"channels": channels, "substation": substation, "attack": name, **scores}
 
 

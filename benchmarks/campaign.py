@@ -20,9 +20,9 @@ import tomli_w
 from common import command_line, markdown, publish, results
 
 import feederguard
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.campaign.running import store_campaign
-from feederguard.study.running import score_run
+from feederguard.study.campaign.execution import store_campaign
+from feederguard.study.campaign.plan.runs import Plan
+from feederguard.study.run import score_run
 
 BASE = {
     "grid": {"source": "pandapower:create_cigre_network_lv"},

@@ -14,8 +14,8 @@ from common import CHANNEL_SETS, command_line, markdown, publish, results, simbe
 
 from feederguard import Scenario
 from feederguard.grid import load_feeder
+from feederguard.scenario.check import check_scenario
 from feederguard.simulators import run_world, sim_config
-from feederguard.study.check import check_scenario
 from feederguard.study.world import simulate
 
 GRID = simbench("rural3")

@@ -19,12 +19,12 @@ import pandas as pd
 from feederguard import Scenario
 from feederguard.attacks.chain import lying
 from feederguard.estimators import Readings
-from feederguard.estimators.running import Method
+from feederguard.estimators.method import Method
+from feederguard.results.records import MethodRecord, StepRecord
+from feederguard.results.scores.run import Scores
+from feederguard.scenario.check import check_scenario
+from feederguard.scenario.models import Models
 from feederguard.simulators.estimator import estimate_outputs
-from feederguard.simulators.setup import Parts
-from feederguard.study.check import check_scenario
-from feederguard.study.records import MethodRecord, StepRecord
-from feederguard.study.scores import Scores
 from feederguard.study.world import simulate, single_threaded
 
 RESULTS = Path(__file__).with_name("results")
@@ -57,7 +57,7 @@ def record(scenario: Scenario) -> list[StepRecord]:
 
 def attack(scenario: Scenario, steps: Iterable[StepRecord]) -> Iterator[StepRecord]:
     """Apply the scenario's attacks on meters. With no operator, they cannot change the truth."""
-    chain = Parts(scenario).meter_attacks()
+    chain = Models(scenario).meter_attacks()
     for step in steps:
         reported, attacked = chain.apply(step.time_s, step.reported)
         live = len(scenario.meters.channels)
@@ -73,8 +73,8 @@ def readings(step: StepRecord) -> Readings:
 
 def score(scenario: Scenario, steps: Iterable[StepRecord], scores: Scores | None = None) -> Scores:
     """Run the scenario's methods on these steps, and add the outcome to ``scores``."""
-    parts = Parts(scenario)
-    knowledge = parts.knowledge()
+    models = Models(scenario)
+    knowledge = models.knowledge()
     scores = scores or Scores(scenario, knowledge, has_truth=True)
     methods = [Method(name, knowledge) for name in scenario.methods]
     for step in steps:

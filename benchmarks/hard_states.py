@@ -12,11 +12,11 @@ import numpy as np
 
 from feederguard.errors import PowerFlowError
 from feederguard.grid import Feeder
-from feederguard.grid.powerflow import model_flow
+from feederguard.grid.readers.description import Description
+from feederguard.grid.solvers.choice import model_flow
 from feederguard.intervals.assumptions import TAP_SWING_PU, VM_POSSIBLE_PU, Assumptions, Claims
-from feederguard.intervals.phasors import Phasors
+from feederguard.intervals.general.phasors import Phasors
 from feederguard.intervals.prover import Intervals, Prover
-from feederguard.readers.description import Description
 
 CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "all")
 _UNREPORTED_TAP_PU = 0.025

@@ -8,7 +8,7 @@ from typing import Any
 from common import command_line, markdown, publish, results
 
 import feederguard
-from feederguard.study.running import score_run
+from feederguard.study.run import score_run
 
 SCENARIOS = Path(__file__).parents[1] / "scenarios"
 HARM = {

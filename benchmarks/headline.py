@@ -7,7 +7,7 @@ from typing import Any
 import common
 
 from feederguard import Scenario
-from feederguard.study.running import score_run
+from feederguard.study.run import score_run
 
 LIARS = 3
 DAY = {"start": "2016-06-21T00:00:00", "step_s": 900, "duration_s": 86_400}

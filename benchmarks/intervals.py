@@ -16,10 +16,10 @@ from reference_pgm_phases import PhaseReference
 from feederguard.devices.meters import Meters
 from feederguard.estimators import Estimate, Knowledge, Readings
 from feederguard.estimators.guarantee import Guarantee
-from feederguard.grid.flow import Flow
-from feederguard.grid.powerflow import model_flow
-from feederguard.grid.profiles import PowerBounds, source_voltage
-from feederguard.simulators.setup import Parts, Setup
+from feederguard.grid.loads.profiles import PowerBounds, source_voltage
+from feederguard.grid.solvers.choice import model_flow
+from feederguard.grid.solvers.flow import Flow
+from feederguard.scenario.models import Models, Setup
 
 BALANCED = {
     "rural1": common.simbench("rural1"),
@@ -30,24 +30,24 @@ EUROPEAN, LARGE = "LVTestCase/Master.dss", "8500-Node/Master-unbal.dss"
 OWN_PEAK, RATING = "European LV, own peak", "European LV, 16 kW"
 
 
-def build(source: str, channels: str, liars: int, solver: str = "auto", **more: dict) -> Parts:
+def build(source: str, channels: str, liars: int, solver: str = "auto", **more: dict) -> Models:
     tables = {
         "grid": {"source": source, "solver": solver},
         "time": {"start": datetime(2016, 7, 12), "step_s": 900, "duration_s": 86_400},
         "meters": {"channels": common.CHANNEL_SETS[channels]},
         "estimation": {"max_attacked": liars},
     }
-    return Parts(Setup.parse(tables | more, origin="benchmark"))
+    return Models(Setup.parse(tables | more, origin="benchmark"))
 
 
-def day(parts: Parts, steps: int) -> list[tuple[Readings, Flow]]:
+def day(models: Models, steps: int) -> list[tuple[Readings, Flow]]:
     """Honest readings, spread over a day, of loads that draw constant power."""
-    feeder, setup = parts.feeder, parts.setup
+    feeder, setup = models.feeder, models.setup
     flow = model_flow(feeder, setup.grid.solver, constant_power=True)
-    meters, commands = Meters(feeder, setup.meters), parts.known_inverters.default_commands()
+    meters, commands = Meters(feeder, setup.meters), models.known_inverters.default_commands()
     found = []
     for time_s in (np.arange(steps) + 0.5) * 86_400 / steps:
-        p_load, q_mvar, p_gen = parts.profiles.at(time_s)
+        p_load, q_mvar, p_gen = models.profiles.at(time_s)
         source = source_voltage(feeder, setup.grid.source_band_pu, time_s, 0)
         true = flow.solve(p_load - p_gen, q_mvar, source)
         values = meters.read(np.array([true.vm_pu, p_load - p_gen, q_mvar]))
@@ -74,8 +74,8 @@ def designed(knowledge: Knowledge) -> tuple[Guarantee, float]:
 def against_exact(samples: int) -> Iterator[dict]:
     for grid, source in BALANCED.items():
         for channels in common.CHANNEL_SETS:
-            parts = build(source, channels, 2, "lindistflow")
-            knowledge, steps = parts.knowledge(), day(parts, samples)
+            models = build(source, channels, 2, "lindistflow")
+            knowledge, steps = models.knowledge(), day(models, samples)
             ours = widths(Guarantee(knowledge), steps)
             exact = np.array([np.diff(exact_intervals(knowledge, r), axis=0)[0] for r, _ in steps])
             yield {
@@ -91,11 +91,11 @@ def against_exact(samples: int) -> Iterator[dict]:
 def from_history(count: int) -> Iterator[dict]:
     """Bounds from earlier days only, which a customer may exceed."""
     for channels in common.CHANNEL_SETS:
-        parts = build(common.simbench("rural3"), channels, 3, loads={"bounds": "history"})
-        steps = day(parts, count)
+        models = build(common.simbench("rural3"), channels, 3, loads={"bounds": "history"})
+        steps = day(models, count)
         true_pu = np.array([true.vm_pu for _, true in steps])
         for liars in (3, 10):
-            guarantee = Guarantee(replace(parts.knowledge(), max_attacked=liars))
+            guarantee = Guarantee(replace(models.knowledge(), max_attacked=liars))
             found = [guarantee.apply(readings, Estimate()) for readings, _ in steps]
             low, high = np.array([[e.vm_low_pu, e.vm_high_pu] for e in found]).swapaxes(0, 1)
             yield {
@@ -111,15 +111,15 @@ def from_history(count: int) -> Iterator[dict]:
 def european(source: str, count: int) -> Iterator[dict]:
     """Each house draws from nothing to its peak, or to 16 kW, at its own power factor."""
     for grid, channels in ((OWN_PEAK, "V"), (OWN_PEAK, "V, P, Q"), (RATING, "V, P, Q")):
-        parts = build(source, channels, 3)
-        p_mw, q_mvar, _ = parts.profiles.sample(np.arange(1440) * 60.0).max(axis=0)
+        models = build(source, channels, 3)
+        p_mw, q_mvar, _ = models.profiles.sample(np.arange(1440) * 60.0).max(axis=0)
         if grid == RATING:
             p_mw, q_mvar = np.full_like(p_mw, 0.016), 0.016 * q_mvar / p_mw
         bounds = PowerBounds(0 * p_mw, p_mw, 0 * p_mw, q_mvar, p_mw, 0 * p_mw)
-        knowledge, steps = replace(parts.knowledge(), bounds=bounds), day(parts, count)
+        knowledge, steps = replace(models.knowledge(), bounds=bounds), day(models, count)
         widths(Guarantee(replace(knowledge, max_attacked=1)), steps[:1])  # loads the kernels
         guarantee, design_s = designed(knowledge)
-        theirs = cycle([PhaseReference(parts.feeder, true) for _, true in steps[:: count // 4]])
+        theirs = cycle([PhaseReference(models.feeder, true) for _, true in steps[:: count // 4]])
         ours = cycle(readings for readings, _ in steps)
         step_ms, reference_ms, loose_ms = common.cpu_ms(
             lambda g=guarantee, r=ours: g.apply(next(r), Estimate()),
@@ -130,7 +130,7 @@ def european(source: str, count: int) -> Iterator[dict]:
             "grid": grid,
             "liars": 3,
             "channels": channels,
-            "ports": parts.feeder.size,
+            "ports": models.feeder.size,
             "width_pu": np.median(widths(guarantee, steps)),
             "design_s": design_s,
             "step_ms": step_ms,
@@ -140,15 +140,15 @@ def european(source: str, count: int) -> Iterator[dict]:
 
 
 def large(source: str) -> dict:
-    parts = build(source, "V, P, Q", 3)
-    steps, (guarantee, design_s) = day(parts, 6), designed(parts.knowledge())
+    models = build(source, "V, P, Q", 3)
+    steps, (guarantee, design_s) = day(models, 6), designed(models.knowledge())
     started = time.process_time()
     width_pu = np.median(widths(guarantee, steps))
     return {
         "grid": "8500-node",
         "liars": 3,
         "channels": "V, P, Q",
-        "ports": parts.feeder.size,
+        "ports": models.feeder.size,
         "width_pu": width_pu,
         "design_s": design_s,
         "step_ms": 1000 * (time.process_time() - started) / len(steps),

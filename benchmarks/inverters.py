@@ -15,13 +15,13 @@ import numpy as np
 from feederguard import Scenario, load_scenario
 from feederguard.devices import Controls
 from feederguard.estimators import Readings
-from feederguard.estimators.inverter_watch import BEYOND_REACH
-from feederguard.estimators.running import Method
+from feederguard.estimators.inverters.watch import BEYOND_REACH
+from feederguard.estimators.method import Method
 from feederguard.grid import load_feeder
-from feederguard.simulators.setup import Parts
-from feederguard.study.check import check_scenario
-from feederguard.study.records import StepRecord
-from feederguard.study.running import score_run
+from feederguard.results.records import StepRecord
+from feederguard.scenario.check import check_scenario
+from feederguard.scenario.models import Models
+from feederguard.study.run import score_run
 from feederguard.study.world import simulate
 
 ATTACKS = (
@@ -61,12 +61,12 @@ def european_with_pv(master: Path, folder: Path) -> str:
 def with_episodes(scenario: Scenario) -> tuple[Scenario, Scenario]:
     """Again and again, a random quarter of the inverters is attacked. In the second scenario, M
     meters elsewhere lie too, honest inverters' meters among them."""
-    parts, rng = Parts(scenario), np.random.default_rng(scenario.seed)
-    buses, step_s = parts.feeder.buses, scenario.time.step_s
-    inverters, attacks, lies = np.unique(buses[parts.inverters.present]), [], []
+    models, rng = Models(scenario), np.random.default_rng(scenario.seed)
+    buses, step_s = models.feeder.buses, scenario.time.step_s
+    inverters, attacks, lies = np.unique(buses[models.inverters.present]), [], []
     for episode in range(scenario.time.steps // EPISODE_STEPS):
         chosen = rng.choice(inverters, len(inverters) // 4, replace=False).tolist()
-        liars = rng.choice(np.setdiff1d(buses, chosen), parts.max_attacked, replace=False).tolist()
+        liars = rng.choice(np.setdiff1d(buses, chosen), models.max_attacked, replace=False).tolist()
         first, stop_s = episode * EPISODE_STEPS, (episode + 1) * EPISODE_STEPS * step_s
         start_s = stop_s - ATTACKED_STEPS * step_s
         attack, lie = ATTACKS[episode % len(ATTACKS)], LIES[episode % len(LIES)]
@@ -75,22 +75,22 @@ def with_episodes(scenario: Scenario) -> tuple[Scenario, Scenario]:
     return scenario.replace({"attacks": attacks}), scenario.replace({"attacks": lies})
 
 
-def deviation_mvar(parts: Parts, step: StepRecord) -> np.ndarray:
+def deviation_mvar(models: Models, step: StepRecord) -> np.ndarray:
     """How far each inverter's true Q is from its curve at the true voltage."""
-    inverters, (vm_pu, _, q_mvar) = parts.inverters, step.truth.values
-    _, q_load_mvar, available_mw = parts.profiles.at(step.time_s)
+    inverters, (vm_pu, _, q_mvar) = models.inverters, step.truth.values
+    _, q_load_mvar, available_mw = models.profiles.at(step.time_s)
     controls = Controls.obeying(step.truth.commands)
     honest = inverters.q_target(vm_pu, inverters.active_power(available_mw, controls), controls)
-    if parts.feeder.laws:
-        q_load_mvar = q_load_mvar * parts.feeder.laws.factors(vm_pu)[1]
+    if models.feeder.laws:
+        q_load_mvar = q_load_mvar * models.feeder.laws.factors(vm_pu)[1]
     return abs(q_load_mvar - q_mvar - honest)
 
 
 def watch(scenario: Scenario, steps: list[StepRecord]) -> tuple[np.ndarray, np.ndarray]:
     """The named inverters of each step, and whether the voltages alone gave an alarm."""
-    parts = Parts(scenario)
-    method, chain = Method("subset-search", parts.knowledge()), parts.meter_attacks()
-    named, alarms = np.zeros((len(steps), parts.feeder.size), bool), np.zeros(len(steps), bool)
+    models = Models(scenario)
+    method, chain = Method("subset-search", models.knowledge()), models.meter_attacks()
+    named, alarms = np.zeros((len(steps), models.feeder.size), bool), np.zeros(len(steps), bool)
     for row, step in enumerate(steps):
         values = chain.apply(step.time_s, step.reported)[0]
         values[len(scenario.meters.channels) :] = np.nan
@@ -104,11 +104,11 @@ def watch(scenario: Scenario, steps: list[StepRecord]) -> tuple[np.ndarray, np.n
 def detection(scenario: Scenario, counts: dict[tuple[str, str], Counter]) -> None:
     attacked_run, lying_run = with_episodes(scenario)
     attacked_run = attacked_run.replace({"estimation.methods": ["raw"]})
-    parts, steps = check_scenario(attacked_run), []
-    simulate(attacked_run, parts, steps.append)
+    models, steps = check_scenario(attacked_run), []
+    simulate(attacked_run, models, steps.append)
     attacked = np.array([step.truth.inverter_attacked for step in steps])
-    visible = attacked & (np.array([deviation_mvar(parts, step) for step in steps]) > VISIBLE_MVAR)
-    honest = ~attacked & parts.inverters.present
+    visible = attacked & (np.array([deviation_mvar(models, step) for step in steps]) > VISIBLE_MVAR)
+    honest = ~attacked & models.inverters.present
     replays = scenario, lying_run, scenario.replace({"meters.channels": ["vm_pu"]})
     for case, replay in zip(CASES, replays, strict=True):
         named, alarms = watch(replay, steps)

@@ -15,7 +15,7 @@ import pandas as pd
 import psutil
 from common import command_line, markdown, publish, results, simbench
 
-from feederguard.readers.pandapower.sources import load_net
+from feederguard.grid.readers.pandapower.sources import load_net
 
 
 def command(*arguments: object) -> dict[str, float]:

@@ -17,9 +17,9 @@ from common import circuit, command_line, cpu_ms, markdown, publish, results, si
 from power_grid_model import PowerGridModel, initialize_array
 
 from feederguard.grid import Feeder, load_feeder, power_flow
-from feederguard.grid.profiles import ConstantProfiles
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.grid.loads.shapes import shape_profiles
 from feederguard.grid.settings import LoadSettings
-from feederguard.grid.shapes import shape_profiles
 
 STREET = Path(__file__).parents[1] / "scenarios/street/street.dss"
 CIRCUITS = {

@@ -6,7 +6,7 @@ import numpy as np
 from power_grid_model import PowerGridModel, initialize_array
 
 from feederguard.grid import Feeder
-from feederguard.grid.flow import Flow
+from feederguard.grid.solvers.flow import Flow
 
 _WATTS = 1e6
 

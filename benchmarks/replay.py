@@ -19,8 +19,8 @@ from common import circuit, simbench
 from feederguard import Scenario
 from feederguard.estimators import Estimate, Readings
 from feederguard.grid import Feeder, load_feeder
-from feederguard.simulators.setup import Parts
-from feederguard.study.records import StepRecord
+from feederguard.results.records import StepRecord
+from feederguard.scenario.models import Models
 from feederguard.study.world import simulate
 
 EUROPEAN, CIGRE = "European LV", "CIGRE LV"
@@ -73,7 +73,7 @@ class Outcome:
 class Day:
     """Honest readings of V, P and Q, and what the estimators are told of them."""
 
-    parts: Parts
+    models: Models
     steps: Sequence[StepRecord]
     sent: Sequence[np.ndarray] | None = None
 
@@ -95,20 +95,20 @@ class Day:
             "estimation": {"methods": ["raw"], "intervals": False},
         }
         scenario = Scenario.parse(tables, origin="benchmark").replace(dict(changes or {}))
-        parts, steps = Parts(scenario), []
+        models, steps = Models(scenario), []
         if feeder is not None:
-            parts.feeder = feeder
-        simulate(scenario, parts, steps.append)
-        return cls(parts, steps).told({"meters.substation": False})
+            models.feeder = feeder
+        simulate(scenario, models, steps.append)
+        return cls(models, steps).told({"meters.substation": False})
 
     def told(self, changes: Mapping[str, Any]) -> Day:
         """The same day with other channels, keys for the estimators, or attacks on meters."""
-        parts = Parts(self.parts.setup.replace(dict(changes)))
-        parts.feeder, parts.reality = self.parts.feeder, self.parts.reality
-        parts.profiles, parts._model = self.parts.profiles, self.parts._model
+        models = Models(self.models.setup.replace(dict(changes)))
+        models.feeder, models.reality = self.models.feeder, self.models.reality
+        models.profiles, models._model = self.models.profiles, self.models._model
         if not any(key.startswith("loads") for key in changes):
-            parts.bounds = self.parts.bounds
-        day, chain = Day(parts, self.steps), parts.meter_attacks()
+            models.bounds = self.models.bounds
+        day, chain = Day(models, self.steps), models.meter_attacks()
         sent = [
             chain.apply(r.time_s, np.array([r.vm_pu, r.p_mw, r.q_mvar]), r.commands, r.substation)
             for r in day.readings()
@@ -116,7 +116,7 @@ class Day:
         return replace(day, sent=[values for values, _ in sent])
 
     def readings(self) -> Iterable[Readings]:
-        meters = self.parts.setup.meters
+        meters = self.models.setup.meters
         for index, step in enumerate(self.steps):
             values = np.array(step.reported if self.sent is None else self.sent[index])
             values[len(meters.channels) :] = np.nan
@@ -128,7 +128,7 @@ class Day:
 
     def lying(self) -> np.ndarray:
         """The ports whose meter sent a false value, of shape (steps, ports)."""
-        feeder, live = self.parts.feeder, len(self.parts.setup.meters.channels)
+        feeder, live = self.models.feeder, len(self.models.setup.meters.channels)
         gaps = (
             abs(sent - step.reported)[:live]
             for step, sent in zip(self.steps, self.sent, strict=False)
@@ -138,13 +138,13 @@ class Day:
         ]
 
     def play(self, name: str) -> Outcome:
-        method, lying = self.parts.method(name), self.lying()
+        method, lying = self.models.method(name), self.lying()
         estimates = [method.step(*pair) for pair in zip(self.readings(), lying, strict=True)]
         return self.judge(estimates)
 
     def judge(self, estimates: Sequence[Estimate]) -> Outcome:
         true_pu = np.array([step.truth.values[0] for step in self.steps])
-        return Outcome(estimates, true_pu, self.lying(), self.parts.metered)
+        return Outcome(estimates, true_pu, self.lying(), self.models.metered)
 
 
 @cache

@@ -9,7 +9,7 @@ from datetime import datetime
 from common import command_line, markdown, publish, results
 from replay import CHANNELS, CIGRE, EUROPEAN, Day, source_of, with_open_point
 
-from feederguard.grid.powerflow import model_flow
+from feederguard.grid.solvers.choice import model_flow
 
 GRIDS = ("rural3", "semiurb4", CIGRE, EUROPEAN)
 LIARS, SEED, START = 3, 21, datetime(2016, 11, 15)
@@ -33,12 +33,12 @@ CONDITIONS = {
 
 def with_unusual_load(day: Day) -> Day:
     """From noon on, the farthest customer draws 97.5% of the most that its bounds allow."""
-    parts, steps = day.parts, list(day.steps)
-    port = parts.feeder.sensitivities.remoteness.argmax()
-    flow = model_flow(parts.feeder, constant_power=True)
+    models, steps = day.models, list(day.steps)
+    port = models.feeder.sensitivities.remoteness.argmax()
+    flow = model_flow(models.feeder, constant_power=True)
     for index, step in enumerate(steps[len(steps) // 2 :], len(steps) // 2):
         values = step.truth.values.copy()
-        values[1, port] = 0.975 * parts.bounds.p_max_mw[port]
+        values[1, port] = 0.975 * models.bounds.p_max_mw[port]
         values[0] += flow.solve(*values[1:]).vm_pu - flow.solve(*step.truth.values[1:]).vm_pu
         reported = step.reported + values - step.truth.values
         steps[index] = replace(step, reported=reported, truth=replace(step.truth, values=values))
@@ -54,7 +54,7 @@ def days(source: str) -> Iterator[tuple[str, Day, dict | None]]:
             means = base | reality | {"meters.averaging_s": 900}
             yield f"{name}, declared", Day.simulate(source, START, SEED, means), {}
         if name.endswith("late"):
-            declared = {"estimation.late_meters": round(0.2 * day.parts.meter_count)}
+            declared = {"estimation.late_meters": round(0.2 * day.models.meter_count)}
         yield name, day, declared
         if name == "right model":
             yield "a load near its bound", with_unusual_load(day), None

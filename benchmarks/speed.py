@@ -20,10 +20,10 @@ from replay import CHANNELS, EUROPEAN, Day, source_of
 
 from feederguard.devices.meters import Meters
 from feederguard.estimators import Knowledge, Readings
-from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.estimators.subset_search.estimator import SubsetSearch
 from feederguard.estimators.variances import reading_variance
 from feederguard.grid import power_flow
-from feederguard.simulators.setup import Parts, Setup
+from feederguard.scenario.models import Models, Setup
 
 TOWN = "simbench:1-MVLV-semiurb-all-2-sw"
 SIZES = (1_000, 50_000)
@@ -63,7 +63,7 @@ def village(grid: str, liars: int) -> Iterator[dict]:
         return
     honest = Day.simulate(source, datetime(2016, 7, 30), 31, {"estimation.max_attacked": liars})
     day = honest.told({"attacks": LIE})
-    knowledge, readings = day.parts.knowledge(), list(day.readings())
+    knowledge, readings = day.models.knowledge(), list(day.readings())
     theirs = peer(knowledge, list(honest.readings())[48])
     variants = {
         "step": (knowledge, readings),
@@ -92,12 +92,12 @@ def large(source: str) -> dict:
         "estimation": {"max_attacked": 10},
     }
     for name in ("line:500", source):  # the small grid loads the compiled loops
-        parts = Parts(Setup.parse(tables | {"grid": {"source": name}}, origin="benchmark"))
-        flow, meters = power_flow(parts.feeder), Meters(parts.feeder, parts.setup.meters)
-        knowledge, readings = parts.knowledge(), []
-        liars = np.random.default_rng(0).choice(parts.feeder.size, 10, replace=False)
+        models = Models(Setup.parse(tables | {"grid": {"source": name}}, origin="benchmark"))
+        flow, meters = power_flow(models.feeder), Meters(models.feeder, models.setup.meters)
+        knowledge, readings = models.knowledge(), []
+        liars = np.random.default_rng(0).choice(models.feeder.size, 10, replace=False)
         for time_s in 900.0 * np.arange(8):
-            p_mw, q_mvar, generation_mw = parts.profiles.at(time_s)
+            p_mw, q_mvar, generation_mw = models.profiles.at(time_s)
             p_mw = p_mw - generation_mw
             values = meters.read(np.array([flow.solve(p_mw, q_mvar).vm_pu, p_mw, q_mvar]))
             values[0, liars] += 0.05
@@ -109,7 +109,7 @@ def large(source: str) -> dict:
     peak_kib = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     figures = {"median_ms": np.median(times), "mean_ms": np.mean(times), "setup_s": setup_s}
     figures |= {"peak_gib": peak_kib / 2**20}
-    cell = {"grid": source, "work": "step with intervals", "meters": parts.feeder.meter_count}
+    cell = {"grid": source, "work": "step with intervals", "meters": models.feeder.meter_count}
     return cell | figures | {"recall": named}
 
 

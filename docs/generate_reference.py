@@ -14,9 +14,9 @@ from feederguard.attacks.settings import AttackSettings
 from feederguard.devices import settings as devices
 from feederguard.estimators.registry import EstimationSettings
 from feederguard.grid import settings as grid
+from feederguard.grid.readers.line import LineSettings
 from feederguard.grid.table_settings import TableSettings
-from feederguard.readers.line import LineSettings
-from feederguard.simulators.reality import RealitySettings
+from feederguard.scenario.reality import RealitySettings
 
 TABLES = {
     "grid": grid.GridSettings,

@@ -6,19 +6,19 @@ import numpy as np
 import pandapower as pp
 
 from feederguard.estimators import Readings
-from feederguard.simulators.setup import Parts, Setup
+from feederguard.scenario.models import Models, Setup
 
 ALL_CHANNELS = ["vm_pu", "p_mw", "q_mvar"]
 CIGRE = "pandapower:create_cigre_network_lv"
 
 
-def parts(grid="line:8", **tables):
+def models(grid="line:8", **tables):
     """The models of a set-up, on a named source or on a pandapower net."""
     if isinstance(grid, str):
         tables["grid"] = {"source": grid, **tables.pop("grid_keys", {})}
-        return Parts(Setup.parse(tables, origin="test"))
+        return Models(Setup.parse(tables, origin="test"))
     tables["grid"] = tables.pop("grid_keys", {})
-    return Parts(Setup.parse(tables, origin="test"), grid)
+    return Models(Setup.parse(tables, origin="test"), grid)
 
 
 def readings(knowledge, values, time_s=0.0, commands=None):

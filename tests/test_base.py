@@ -10,7 +10,9 @@ import pytest
 import feederguard
 from feederguard.errors import Problem, ScenarioError
 
-KERNEL = "from feederguard.compiled import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
+KERNEL = (
+    "from feederguard._base.compiled import kernel\n\n@kernel\ndef twice(x):\n    return 2 * x\n"
+)
 
 
 def test_problems_carry_their_parts(tmp_path):

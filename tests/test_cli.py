@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import feederguard
-from feederguard import progress
+from feederguard._base import progress
 from feederguard.cli import app, terminal
 
 SCENARIO = '[grid]\nsource = "line:5"\n[time]\nduration_s = 180\n'

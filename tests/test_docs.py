@@ -13,7 +13,7 @@ import feederguard
 from feederguard.attacks.kinds import KINDS
 from feederguard.cli import app
 from feederguard.estimators.registry import METHODS
-from feederguard.study.running import score_run
+from feederguard.study.run import score_run
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -22,24 +22,24 @@ if TYPE_CHECKING:
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
-    from feederguard.study.audit_results import Audit, load_audit
-    from feederguard.study.campaign.results import StoredCampaign
-    from feederguard.study.scenario import Scenario, load_scenario
-    from feederguard.study.threshold.result import Threshold
+    from feederguard.results.stored.audit import Audit, load_audit
+    from feederguard.results.stored.campaign import StoredCampaign
+    from feederguard.results.stored.threshold import Threshold
+    from feederguard.scenario.file import Scenario, load_scenario
 
 _HOME = {
-    "Audit": "study.audit_results",
+    "Audit": "results.stored.audit",
     "Results": "report",
-    "Scenario": "study.scenario",
-    "StoredCampaign": "study.campaign.results",
-    "Threshold": "study.threshold.result",
+    "Scenario": "scenario.file",
+    "StoredCampaign": "results.stored.campaign",
+    "Threshold": "results.stored.threshold",
     "audit": "api",
     "estimate": "api",
     "find_threshold": "api",
-    "load_audit": "study.audit_results",
+    "load_audit": "results.stored.audit",
     "load_campaign_results": "api",
     "load_results": "api",
-    "load_scenario": "study.scenario",
+    "load_scenario": "scenario.file",
     "record": "api",
     "register_attack": "attacks",
     "register_estimator": "estimators",
@@ -69,7 +69,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "__version__":
-        return import_module("feederguard.version").VERSION
+        return import_module("feederguard._base.version").VERSION
     if name not in _HOME:
         raise AttributeError(f"module 'feederguard' has no attribute '{name}'")
     return getattr(import_module(f"feederguard.{_HOME[name]}"), name)

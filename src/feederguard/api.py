@@ -17,20 +17,20 @@ import pandas as pd
 
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
+from feederguard.results.staging import place_for_failure
+from feederguard.results.stored.audit import Audit
+from feederguard.results.stored.campaign import StoredCampaign
+from feederguard.results.stored.run import SUMMARY
+from feederguard.results.stored.threshold import Threshold
+from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 from feederguard.study.audit import PICKS
 from feederguard.study.audit import audit as store_audit
-from feederguard.study.audit_results import Audit
-from feederguard.study.by_hand import store_world
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.campaign.results import StoredCampaign
-from feederguard.study.campaign.running import store_campaign
-from feederguard.study.listener import Cast
-from feederguard.study.results import SUMMARY
-from feederguard.study.running import Progress, store_estimates, store_run
-from feederguard.study.scenario import Scenario, read_scenario_tables, set_keys
-from feederguard.study.storage import place_for_failure
-from feederguard.study.threshold.result import Threshold
-from feederguard.study.threshold.running import Question, store_threshold
+from feederguard.study.campaign.execution import store_campaign
+from feederguard.study.campaign.plan.runs import Plan
+from feederguard.study.listener import Roles
+from feederguard.study.record import store_world
+from feederguard.study.run import Progress, store_estimates, store_run
+from feederguard.study.threshold.rounds import Question, store_threshold
 
 AnyPath = str | PathLike[str]
 AnyScenario = Scenario | Mapping[str, Any] | AnyPath
@@ -170,7 +170,7 @@ def record(
     if net is not None and isinstance(scenario, Mapping):
         scenario = {**scenario, "grid": {"source": "pandapower:net", **scenario.get("grid", {})}}
     checked, origin = _as_scenario(scenario)
-    cast = Cast(grid, estimators, meters, attacker, inverters, operator, profiles)
+    cast = Roles(grid, estimators, meters, attacker, inverters, operator, profiles)
     folder, unattacked = Path(out), None if twin is None else Path(twin)
     with (
         _reporting_failure(folder),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import ALL_CHANNELS, CIGRE, parts
+from helpers import ALL_CHANNELS, CIGRE, models
 
 import feederguard
 from feederguard.attacks import Attack
@@ -18,7 +18,7 @@ ELAPSED_S = TIMES_S[ACTIVE, None] - 40
 
 
 def send(*attacks, honest=HONEST, **tables):
-    chain = parts(
+    chain = models(
         attacks=list(attacks), meters={"channels": ALL_CHANNELS}, **tables
     ).meter_attacks()
     before = honest.copy()
@@ -109,7 +109,7 @@ def test_several_attacks_act_in_order():
 
 
 def placed(seed, **attack):
-    built = parts(CIGRE, attacks=[{"kind": "freeze", **attack}], seed=seed)
+    built = models(CIGRE, attacks=[{"kind": "freeze", **attack}], seed=seed)
     return tuple(built.feeder.buses[built.meter_attacks().apply(0, np.ones((3, 15)))[1]])
 
 
@@ -126,7 +126,7 @@ def test_placements():
 
 
 def test_consistent_reports_the_power_flow_of_its_false_loads():
-    flow = power_flow(parts().feeder)
+    flow = power_flow(models().feeder)
     honest = HONEST[:1].copy()
     honest[0, 0] = flow.solve(*honest[0, 1:]).vm_pu
     (sent,), _ = send({"kind": "consistent", "meters": [6, 7, 8], "value": 0.004}, honest=honest)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, parts
+from helpers import ALL_CHANNELS, models
 
 import feederguard
 from feederguard.attacks import Attack
@@ -21,7 +21,7 @@ def street(tmp_path_factory):
 def send(grid, attack, honest=None, **tables):
     """The feeder, the honest and the sent signals of a first step, and the attacked ports."""
     tables["meters"] = {"channels": ALL_CHANNELS, **tables.get("meters", {})}
-    built = parts(grid, attacks=[attack], **tables)
+    built = models(grid, attacks=[attack], **tables)
     if honest is None:
         honest = np.random.default_rng(0).uniform(0.9, 1.1, (3, built.feeder.size))
     return built.feeder, honest, *built.meter_attacks().apply(0.0, honest)
@@ -51,7 +51,7 @@ def test_a_trusted_meter_cannot_be_named_but_its_inverter_can():
     with pytest.raises(ScenarioError, match=r"only 7 meters outside meters\.trusted"):
         buses("line:8", {"count": 8}, meters={"trusted": [3]})
     attacks = [{"kind": "curve-invert", "inverters": [3]}]
-    assert parts(attacks=attacks, meters={"trusted": [3]}).inverter_attacks()
+    assert models(attacks=attacks, meters={"trusted": [3]}).inverter_attacks()
 
 
 def test_an_attack_of_ones_own_cannot_move_to_a_trusted_meter(monkeypatch):
@@ -95,7 +95,7 @@ def test_place_chooses_among_the_meters_that_have_the_phase(street):
 
 
 def test_a_phase_that_is_not_there_is_refused(street):
-    feeder = parts(street).feeder
+    feeder = models(street).feeder
     single = np.flatnonzero(np.bincount(feeder.meter_of)[feeder.meter_of] == 1)[0]
     other = "a" if feeder.phases[single] != "a" else "b"
     with pytest.raises(ScenarioError, match=f"bus {feeder.buses[single]}: no such phase"):
@@ -105,7 +105,7 @@ def test_a_phase_that_is_not_there_is_refused(street):
 
 
 def test_swap_exchanges_meters_and_not_the_phases_of_one(street):
-    feeder = parts(street).feeder
+    feeder = models(street).feeder
     single = np.flatnonzero(np.bincount(feeder.meter_of)[feeder.meter_of] == 1)[0]
     three = np.flatnonzero(feeder.buses == "house2")
     _, honest, sent, _ = send(street, {"kind": "swap", "meters": ["house2", feeder.buses[single]]})
@@ -124,7 +124,7 @@ def test_series_by_phase(street, tmp_path):
 
 
 def test_consistent_reports_a_power_flow_by_phase(street):
-    feeder = parts(street).feeder
+    feeder = models(street).feeder
     flow, powers = power_flow(feeder), np.outer([0.002, 0.0005], np.ones(feeder.size))
     honest = np.vstack([flow.solve(*powers).vm_pu, powers])
     attack = {"kind": "consistent", "meters": ["house2", "house5"], "value": 0.003}
@@ -139,5 +139,5 @@ def test_captured_meters_count_once(street):
         {"kind": "dropout", "meters": ["house2"], "stop_s": 10},
         {"kind": "freeze", "meters": ["house4"], "start_s": 10},
     ]
-    chain = parts(street, attacks=attacks).meter_attacks()
+    chain = models(street, attacks=attacks).meter_attacks()
     assert (chain.most_captured(0), chain.most_captured(10)) == (2, 3)

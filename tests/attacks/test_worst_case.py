@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, parts
+from helpers import ALL_CHANNELS, models
 
 import feederguard
-from feederguard.attacks import lies
+from feederguard.attacks import candidates as lies
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
 
@@ -60,9 +60,9 @@ def test_on_a_large_grid_it_models_only_the_weak_places(monkeypatch):
 
 @pytest.mark.parametrize("substation", [False, True])
 def test_its_stealthiest_lie_keeps_the_substations_power_balance(substation):
-    built = parts(meters={"channels": ALL_CHANNELS, "substation": substation})
+    built = models(meters={"channels": ALL_CHANNELS, "substation": substation})
     scene = built._scene()
-    first = lies.Arsenal(scene, scene.insight(), np.array([6, 7]), 2).lies(0.0)[0]
+    first = lies.AttackCandidates(scene, scene.insight(), np.array([6, 7]), 2).lies(0.0)[0]
     unbalanced_share = abs(first.added[1].sum()) / abs(first.added[1]).sum()
     assert (unbalanced_share < 0.2) == substation
 

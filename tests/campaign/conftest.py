@@ -2,9 +2,9 @@ import pytest
 import tomli_w
 
 import feederguard
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.campaign.running import store_campaign
-from feederguard.study.scenario import set_keys
+from feederguard.scenario.file import set_keys
+from feederguard.study.campaign.execution import store_campaign
+from feederguard.study.campaign.plan.runs import Plan
 
 BASE = {
     "grid": {"source": "line:5"},

@@ -14,10 +14,10 @@ import feederguard
 from feederguard.attacks.kinds import KINDS
 from feederguard.errors import ResultsError, RunError
 from feederguard.estimators.registry import METHODS
-from feederguard.study import running
-from feederguard.study.campaign import task
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.campaign.running import runs_left
+from feederguard.study import run as running
+from feederguard.study.campaign.cluster import task
+from feederguard.study.campaign.execution import runs_left
+from feederguard.study.campaign.plan.runs import Plan
 
 KEEP = 'keep_signals = true\nseeds = 2\n[sweep]\n"attacks.0.value" = [0.01, 0.2]\n'
 

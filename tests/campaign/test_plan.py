@@ -13,9 +13,9 @@ from typer.testing import CliRunner
 from feederguard import Scenario
 from feederguard.cli import app
 from feederguard.errors import InputError, LimitError
-from feederguard.study.campaign import plan as plan_module
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.check import check_scenario
+from feederguard.scenario.check import check_scenario
+from feederguard.study.campaign.plan import runs as plan_module
+from feederguard.study.campaign.plan.runs import Plan
 
 
 @pytest.fixture

@@ -20,11 +20,11 @@ from feederguard.attacks.kinds import KINDS
 from feederguard.cli import app
 from feederguard.errors import FeederguardWarning, ResultsError, RunError
 from feederguard.report import write_report
-from feederguard.study.campaign import cluster as cluster_module
 from feederguard.study.campaign import folder as folder_module
-from feederguard.study.campaign import task
-from feederguard.study.campaign.plan import Plan
-from feederguard.study.campaign.running import runs_left, store_campaign
+from feederguard.study.campaign.cluster import client as cluster_module
+from feederguard.study.campaign.cluster import task
+from feederguard.study.campaign.execution import runs_left, store_campaign
+from feederguard.study.campaign.plan.runs import Plan
 
 SWEEP = 'seeds = 12\n[sweep]\n"attacks.0.value" = [0.01, 0.2]\n'
 SAMPLE = Path(__file__).parent / "data" / "format_1"

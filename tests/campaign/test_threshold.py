@@ -11,9 +11,9 @@ from typer.testing import CliRunner
 import feederguard
 from feederguard.cli import app
 from feederguard.errors import FeederguardWarning, InputError
-from feederguard.study.running import score_run
+from feederguard.results.stored.threshold import Probe, Threshold
+from feederguard.study.run import score_run
 from feederguard.study.threshold.condition import Vocabulary, parse_condition
-from feederguard.study.threshold.result import Probe, Threshold
 from feederguard.study.threshold.search import Scan, search
 
 NAMES = Vocabulary(["violation_s", "harm.violation_s"], ["recall"], ["subset-search", "raw"])

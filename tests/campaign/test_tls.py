@@ -10,7 +10,7 @@ import pytest
 from typer.testing import CliRunner
 
 from feederguard.cli import app
-from feederguard.study.campaign import cluster as cluster_module
+from feederguard.study.campaign.cluster import client as cluster_module
 
 MANUAL = Path(__file__).parents[2] / "docs" / "campaigns.md"
 

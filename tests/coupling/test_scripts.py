@@ -12,7 +12,7 @@ import pytest
 from simulators.rig import series
 
 import feederguard
-from feederguard.readers.line import line_net
+from feederguard.grid.readers.line import line_net
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 CIGRE = "pandapower:create_cigre_network_lv"

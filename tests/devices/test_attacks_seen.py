@@ -9,8 +9,8 @@ from helpers import ALL_CHANNELS
 
 import feederguard
 from feederguard.errors import RunError
-from feederguard.estimators.inverter_watch import BEYOND_REACH, OSCILLATING
-from feederguard.study.running import score_run
+from feederguard.estimators.inverters.watch import BEYOND_REACH, OSCILLATING
+from feederguard.study.run import score_run
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 LINE = {"r_ohm": 0.03, "x_ohm": 0.03, "generation_mw": 0.012, "generator_mva": 0.015}

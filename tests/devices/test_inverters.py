@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, parts
+from helpers import ALL_CHANNELS, models
 
-from feederguard.devices import Controls, coupling, settling
-from feederguard.devices.fleet import Fleet
-from feederguard.devices.inverters import Inverters
+from feederguard.devices import Controls
+from feederguard.devices.inverters import coupling, settling
+from feederguard.devices.inverters.commissioned import Inverters
+from feederguard.devices.inverters.fleet import Fleet
 from feederguard.devices.meters import Meters, error_variance
 from feederguard.devices.settings import InverterSettings
 from feederguard.errors import FeederguardWarning, ScenarioError
@@ -13,7 +14,7 @@ from feederguard.grid import load_feeder
 
 
 def target(vm_pu, p_gen_mw=0.0, **settings):
-    model = parts("line:1", inverters={"rating_mva": 0.01, **settings}).inverters
+    model = models("line:1", inverters={"rating_mva": 0.01, **settings}).inverters
     controls = Controls.obeying(model.default_commands())
     return model.q_target(np.array(vm_pu)[:, None], np.array([p_gen_mw]), controls)[:, 0] / 0.01
 
@@ -58,7 +59,7 @@ def obedient(model):
 
 @pytest.mark.parametrize("rating_mva", [0.01, 0.2, 2.0])
 def test_rest_solves_its_equation_at_any_loop_gain(rating_mva):
-    model = parts(inverters={"rating_mva": rating_mva}).inverters
+    model = models(inverters={"rating_mva": rating_mva}).inverters
     controls, zero, reactance = obedient(model), np.zeros(8), model.feeder.sensitivities.reactance
     vm_pu = np.linspace(1.0, 1.07, 8)
     q_mvar = model.rest(zero, zero, vm_pu, zero, controls)[1]
@@ -101,7 +102,7 @@ def test_the_sparse_loop_has_the_dense_gain(street, monkeypatch):
 
 
 def test_an_inverted_curve_rests_where_it_would_run_to():
-    model = parts("line:1", inverters={"rating_mva": 2.0}).inverters
+    model = models("line:1", inverters={"rating_mva": 2.0}).inverters
     controls, zero = obedient(model), np.zeros(1)
     controls.steepness[:] = -1
     assert model.loop_gain > 1  # so the fixed point on the slope repels
@@ -110,7 +111,7 @@ def test_an_inverted_curve_rests_where_it_would_run_to():
 
 def test_a_loop_without_rest_is_reported(monkeypatch):
     monkeypatch.setattr(settling, "_MAX_STEPS", 1)
-    model = parts(inverters={"rating_mva": 0.2}).inverters
+    model = models(inverters={"rating_mva": 0.2}).inverters
     controls, zero = obedient(model), np.zeros(8)
     controls.steepness[:] = -1
     with pytest.warns(FeederguardWarning, match="comes to no rest"):
@@ -146,17 +147,17 @@ def test_one_phase_trips_the_whole_device(street):
 )
 def test_bad_settings_are_refused(settings, cause):
     with pytest.raises(ScenarioError, match=cause):
-        parts(inverters=settings)
+        models(inverters=settings)
 
 
 @pytest.mark.parametrize("curve", [[[1.0, 0]], [[0.9, -0.1], [1.1, 0.1]], [[230, 0.1], [240, 0]]])
 def test_bad_points_are_refused(curve):
     with pytest.raises(ScenarioError, match=r"inverters\.curve"):
-        parts(inverters={"curve": curve})
+        models(inverters={"curve": curve})
 
 
 def test_meter_errors_are_half_offset_and_half_noise():
-    built = parts("line:300", meters={"channels": ALL_CHANNELS, "missing": [2]})
+    built = models("line:300", meters={"channels": ALL_CHANNELS, "missing": [2]})
     meters = Meters(built.feeder, built.setup.meters, seed=3)
     errors = np.array([meters.read(np.zeros((3, 300))) for _ in range(400)])
     assert np.isnan(errors[:, :, 1]).all()

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import parts
+from helpers import models
 
 from feederguard.devices.operator import Operator
 from feederguard.errors import FeederguardWarning
@@ -8,7 +8,7 @@ from feederguard.errors import FeederguardWarning
 
 def drive(voltages, width_pu=0.0, **settings):
     """The commands after each minute, for given lowest and highest voltages."""
-    built = parts("line:2", operator=settings)
+    built = models("line:2", operator=settings)
     operator = Operator(built.setup.operator, built.setup.limits, built.inverters)
     return [
         operator.step(60.0 * k, vm_pu, vm_pu - width_pu, vm_pu + width_pu)
@@ -74,7 +74,7 @@ def test_lacking_intervals_are_reported_once(width_pu, text):
 
 @pytest.mark.parametrize(("reconnect_s", "off"), [(None, "...#####"), (120, "...##..#")])
 def test_an_inverter_that_stays_named_is_disconnected(reconnect_s, off):
-    built = parts("line:2", operator={"actions": ["disconnect"], "reconnect_s": reconnect_s})
+    built = models("line:2", operator={"actions": ["disconnect"], "reconnect_s": reconnect_s})
     operator, vm_pu = (
         Operator(built.setup.operator, built.setup.limits, built.inverters),
         np.ones(2),

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 from circuits import four_wire
-from helpers import parts
+from helpers import models
 from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 from feederguard.devices import Controls
-from feederguard.devices.fleet import Fleet
+from feederguard.devices.inverters.fleet import Fleet
+from feederguard.devices.inverters.stability import critical_delay_s
 from feederguard.devices.oscillation import Oscillation
-from feederguard.devices.stability import critical_delay_s
 from feederguard.errors import FeederguardWarning
 from feederguard.grid import power_flow
 
@@ -19,7 +19,7 @@ TAU_S, STRAIGHT = 2.0, [[0.98, 0.5], [1.02, -0.5]]
 
 def street(**settings):
     keys = {"curve": STRAIGHT, "tau_s": TAU_S, "rating_mva": 0.05, "dynamics": "lag"}
-    return parts("line:5", inverters=keys | settings).inverters
+    return models("line:5", inverters=keys | settings).inverters
 
 
 def voltages(model, step_s, duration_s, steepness=1.0):
@@ -73,7 +73,7 @@ def test_halving_the_step_keeps_the_amplitude():
 
 def test_a_steepened_curve_follows_the_continuous_loop_on_four_wires(tmp_path):
     source = str(four_wire(tmp_path / "street.dss", 1, 6, pv=1.0))
-    model = parts(source, inverters={"curve": STRAIGHT, "rating_mva": 0.01}).inverters
+    model = models(source, inverters={"curve": STRAIGHT, "rating_mva": 0.01}).inverters
     flow, idle = power_flow(model.feeder), np.zeros(model.feeder.size)
     controls = Controls.obeying(model.default_commands())
     controls.steepness[:] = 20

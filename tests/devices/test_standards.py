@@ -3,18 +3,18 @@
 import numpy as np
 import opender
 import pytest
-from helpers import parts
+from helpers import models
 from pandapower.control.controller.DERController import PQVAreas
 
 from feederguard.devices import Controls
-from feederguard.devices.fleet import Fleet
+from feederguard.devices.inverters.fleet import Fleet
 
 RATING_MVA = 0.01
 STIFF = {"line": {"r_ohm": 1e-6, "x_ohm": 1e-6, "service_r_ohm": 1e-6, "service_x_ohm": 1e-6}}
 
 
 def inverter(rating_mva=RATING_MVA, **settings):
-    return parts(
+    return models(
         "line:1", grid_keys=STIFF, inverters={"rating_mva": rating_mva, **settings}
     ).inverters
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from circuits import four_wire
 
-from feederguard.devices.inverters import Commands, Controls, Inverters
+from feederguard.devices.inverters.commissioned import Commands, Controls, Inverters
 from feederguard.devices.meters import Meters
 from feederguard.devices.settings import InverterSettings, MeterSettings
 from feederguard.errors import DesignError, LimitError
@@ -15,8 +15,8 @@ from feederguard.estimators import bank
 from feederguard.estimators.bank import ObserverBank
 from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.grid import load_feeder, power_flow
-from feederguard.grid.forecast import make_forecast
-from feederguard.grid.profiles import SyntheticProfiles
+from feederguard.grid.loads.forecast import make_forecast
+from feederguard.grid.loads.profiles import SyntheticProfiles
 from feederguard.grid.settings import LineSettings, LoadSettings
 from feederguard.grid.table_settings import TableSettings
 

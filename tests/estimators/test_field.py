@@ -7,16 +7,16 @@ import pandapower as pp
 import pandapower.networks as pn
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, parts, readings, runpp
+from helpers import ALL_CHANNELS, models, readings, runpp
 
 from feederguard.devices.meters import Meters
 from feederguard.errors import DesignError, FeederguardWarning, RunError
 from feederguard.estimators import Estimate
+from feederguard.estimators.method import Method, copy_estimator
 from feederguard.estimators.registry import METHODS
-from feederguard.estimators.running import Method, copy_estimator
-from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.estimators.subset_search.estimator import SubsetSearch
 from feederguard.grid import Feeder, power_flow
-from feederguard.readers.line import line_net
+from feederguard.grid.readers.line import line_net
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
 both_channel_sets = pytest.mark.parametrize("channels", [["vm_pu"], ALL_CHANNELS], ids=["V", "VPQ"])
@@ -25,7 +25,7 @@ both_channel_sets = pytest.mark.parametrize("channels", [["vm_pu"], ALL_CHANNELS
 def told(grid="line:24", channels=ALL_CHANNELS, liars=2, **meters):
     estimation = {"max_attacked": liars, "intervals": False}
     meters["channels"] = channels
-    return parts(grid, meters=meters, estimation=estimation, inverters={"at": "none"})
+    return models(grid, meters=meters, estimation=estimation, inverters={"at": "none"})
 
 
 def follow(setup, truth=None, change=None, steps=12, tap_pu=0.0, method="subset-search"):
@@ -176,7 +176,7 @@ def test_a_three_phase_liar_counts_once(tmp_path, channels):
 
 
 def test_a_forecast_with_no_solution_is_a_failed_step():
-    setup = parts("line:6", grid_keys={"line": {"load_mw": 0.2}}, inverters={"at": "none"})
+    setup = models("line:6", grid_keys={"line": {"load_mw": 0.2}}, inverters={"at": "none"})
     knowledge = setup.knowledge()
     for name, vm_pu in (("model-only", 0.99), ("subset-search", np.nan), ("wls", np.nan)):
         sent = readings(knowledge, np.full((3, 6), vm_pu))
@@ -203,7 +203,7 @@ def returning(monkeypatch, estimate):
             return estimate
 
     monkeypatch.setitem(METHODS._added, "fixed", Fixed)
-    knowledge = parts("line:5").knowledge()
+    knowledge = models("line:5").knowledge()
     return Method("fixed", knowledge), readings(knowledge, np.ones((3, 5)))
 
 

@@ -5,15 +5,15 @@ from itertools import combinations, product
 import numpy as np
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, CIGRE, parts, readings
+from helpers import ALL_CHANNELS, CIGRE, models, readings
 
 from feederguard.estimators.screening import Screen
-from feederguard.estimators.search import precision
-from feederguard.estimators.search.fitting import Fitter, Step
-from feederguard.estimators.search.linearised import linearise
-from feederguard.estimators.search.searching import Search
-from feederguard.estimators.search.stories import Shortlist
-from feederguard.estimators.subset_search import SubsetSearch
+from feederguard.estimators.subset_search.estimator import SubsetSearch
+from feederguard.estimators.subset_search.fitting import Fitter, Step
+from feederguard.estimators.subset_search.gaussian import precision
+from feederguard.estimators.subset_search.gaussian.linearised import linearise
+from feederguard.estimators.subset_search.searching import Search
+from feederguard.estimators.subset_search.stories import Shortlist
 from feederguard.grid import power_flow
 
 
@@ -23,9 +23,9 @@ def state_of(knowledge):
     return flow, np.array([flow.vm_pu, flow.power.real, flow.power.imag])
 
 
-@pytest.mark.parametrize("form", [precision.Coupling, precision.DenseCoupling])
+@pytest.mark.parametrize("form", [precision.Jacobian, precision.DenseJacobian])
 def test_the_precision_inverts_the_covariance(form):
-    feeder, rng = parts(CIGRE).feeder, np.random.default_rng(0)
+    feeder, rng = models(CIGRE).feeder, np.random.default_rng(0)
     coupling = form(linearise(feeder, substation=True))
     design = coupling.times(np.eye(coupling.causes)).T
     np.testing.assert_allclose(design[:15, :31], feeder.sensitivities.jacobian, atol=1e-9)
@@ -44,7 +44,7 @@ def test_the_precision_inverts_the_covariance(form):
 
 
 def test_the_lines_shapes_add_up_to_longer_lines():
-    knowledge = parts("line:6").knowledge()
+    knowledge = models("line:6").knowledge()
     feeder, (_, values) = knowledge.feeder, state_of(knowledge)
     coupling = precision.couple(linearise(feeder, substation=False))
     causes = np.zeros(coupling.causes)
@@ -57,7 +57,7 @@ def test_the_lines_shapes_add_up_to_longer_lines():
 
 def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch):
     source = str(four_wire(tmp_path / "street.dss", 3, 12, meshed=True))
-    knowledge = parts(
+    knowledge = models(
         source,
         meters={"channels": ALL_CHANNELS, "substation": True},
         estimation={"intervals": False, "impedance_tolerance": 0.1},
@@ -81,7 +81,7 @@ def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch)
 
 def evidence_of(channels, lies_pu, rng):
     tables = {"meters": {"channels": channels}, "estimation": {"max_attacked": 3}}
-    knowledge = parts("line:10", inverters={"at": "none"}, **tables).knowledge()
+    knowledge = models("line:10", inverters={"at": "none"}, **tables).knowledge()
     fitter, true = Fitter(knowledge), state_of(knowledge)[1]
     for lie_pu in lies_pu:
         values = true + np.c_[[2e-3, 1e-4, 1e-4]] * rng.uniform(-1, 1, true.shape)

@@ -3,16 +3,16 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pytest
-from helpers import ALL_CHANNELS, CIGRE, parts, readings
+from helpers import ALL_CHANNELS, CIGRE, models, readings
 
 from benchmarks import common
 from feederguard import Scenario
 from feederguard.errors import DesignError
-from feederguard.estimators.running import Method
-from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.readers.line import line_net
-from feederguard.simulators.setup import Parts
-from feederguard.study.running import score_run
+from feederguard.estimators.method import Method
+from feederguard.estimators.subset_search.estimator import SubsetSearch
+from feederguard.grid.readers.line import line_net
+from feederguard.scenario.models import Models
+from feederguard.study.run import score_run
 
 both_channel_sets = pytest.mark.parametrize("channels", [["vm_pu"], ALL_CHANNELS], ids=["V", "VPQ"])
 LIE = {"kind": "bias", "place": "cluster", "count": 3, "value": 0.05, "start_s": 3600}
@@ -37,7 +37,7 @@ def scores(channels, *attacks, methods=("subset-search", "oracle", "wls"), **cha
 
 
 def estimates(scenario, steps):
-    estimator = SubsetSearch(Parts(scenario).knowledge())
+    estimator = SubsetSearch(Models(scenario).knowledge())
     return [estimator.step(common.readings(step)) for step in steps]
 
 
@@ -135,13 +135,13 @@ def test_on_a_meshed_grid(tmp_path, held_voltage):
 def test_it_needs_an_honest_majority():
     with pytest.raises(DesignError, match="N = 4 for M = 2"):
         SubsetSearch(
-            parts("line:5", meters={"missing": [1]}, estimation={"max_attacked": 2}).knowledge()
+            models("line:5", meters={"missing": [1]}, estimation={"max_attacked": 2}).knowledge()
         )
 
 
 def test_our_least_squares_is_pandapowers():
     scenario, steps = attacked_day(ALL_CHANNELS, LIE | {"value": 0.01})
-    knowledge, step = Parts(scenario).knowledge(), common.readings(steps[48])
+    knowledge, step = Models(scenario).knowledge(), common.readings(steps[48])
     ours, theirs = (Method(name, knowledge).step(step) for name in ("wls", "pandapower-wls"))
     np.testing.assert_allclose(ours.vm_pu, theirs.vm_pu, atol=1e-4)
     assert abs(ours.vm_pu - steps[48].truth.values[0]).max() > 0.001
@@ -150,7 +150,7 @@ def test_our_least_squares_is_pandapowers():
 @pytest.mark.parametrize("name", ["pandapower-lnr", "pandapower-lav", "pandapower-shgm"])
 def test_pandapowers_robust_estimators_withstand_a_lone_liar(name):
     scenario, steps = attacked_day(ALL_CHANNELS, LIE | {"count": 1})
-    estimate = Method(name, Parts(scenario).knowledge()).step(common.readings(steps[48]))
+    estimate = Method(name, Models(scenario).knowledge()).step(common.readings(steps[48]))
     assert not estimate.failed
     assert abs(estimate.vm_pu - steps[48].truth.values[0]).max() < 0.002
     assert estimate.suspect is None or (estimate.suspect == steps[48].truth.attacked).all()
@@ -158,7 +158,7 @@ def test_pandapowers_robust_estimators_withstand_a_lone_liar(name):
 
 def test_a_failure_of_pandapower_is_counted_as_one(monkeypatch):
     monkeypatch.setattr("pandapower.estimation.estimate", lambda *_, **__: {"success": False})
-    knowledge = parts().knowledge()
+    knowledge = models().knowledge()
     estimate = Method("pandapower-wls", knowledge).step(readings(knowledge, np.ones((3, 8))))
     assert estimate.failed
     assert np.isnan(estimate.vm_pu).all()

@@ -9,9 +9,9 @@ from helpers import CIGRE
 from typer.testing import CliRunner
 
 import feederguard
+from feederguard._base.progress import watching
 from feederguard.cli import app
 from feederguard.errors import InputError, LimitError, ResultsError, ScenarioError
-from feederguard.progress import watching
 
 SCENARIO = """
 [grid]

@@ -13,9 +13,9 @@ from scipy.optimize import linprog
 
 import feederguard
 from feederguard import Scenario
-from feederguard.exposure.proof import Effort
+from feederguard.exposure.proof import ProofEffort
 from feederguard.grid import power_flow
-from feederguard.simulators.setup import Parts
+from feederguard.scenario.models import Models
 
 ROUNDING_PU = 2e-7
 CASES = {
@@ -41,7 +41,7 @@ def case(request, tmp_path_factory):
         pp.to_json(random_tree(np.random.default_rng(source), 9), folder / "net.json")
         source = str(folder / "net.json")
     scenario = scenario_of(source, liars, meters)
-    return scenario, feederguard.audit(scenario, picks=2), BruteForce(Parts(scenario).knowledge())
+    return scenario, feederguard.audit(scenario, picks=2), BruteForce(Models(scenario).knowledge())
 
 
 def assert_encloses(low, exact, high):
@@ -58,7 +58,7 @@ def test_the_bounds_enclose_the_exact_exposure_closely(case):
 
 def test_the_bounds_hold_with_no_effort_at_all(case, monkeypatch):
     scenario, _, brute = case
-    monkeypatch.setattr(Effort, "for_ports", lambda _: Effort(0, 0))
+    monkeypatch.setattr(ProofEffort, "for_ports", lambda _: ProofEffort(0, 0))
     exposure = feederguard.audit(scenario, picks=0).exposure
     assert_encloses(exposure.exposure_low_pu, brute.exposure(), exposure.exposure_high_pu)
 
@@ -100,7 +100,7 @@ def test_the_worst_pair_looks_alike_at_all_other_meters(case):
 def test_a_substation_meter_against_differences_of_power_flows():
     meters = {"substation": True, "substation_power_error": 0, "power_error_mw": 0.0005}
     scenario = scenario_of("line:6", 1, meters)
-    knowledge = Parts(scenario).knowledge()
+    knowledge = Models(scenario).knowledge()
     feeder, flow = knowledge.feeder, power_flow(knowledge.feeder)
 
     def read(state):
@@ -147,7 +147,7 @@ def test_what_can_be_hidden_or_faked(limit_pu):
     tables = {"loads": {"profiles": "constant"}, "limits": {"vm_min_pu": limit_pu}}
     tables["loads"]["bounds"] = {"p_min_mw": -0.002, "p_max_mw": 0.012}
     scenario = scenario_of("line:5", 1, {"vm_error_pu": 0.001}, **tables)
-    built, exposure = Parts(scenario), feederguard.audit(scenario, picks=0).exposure
+    built, exposure = Models(scenario), feederguard.audit(scenario, picks=0).exposure
     brute, (load_mw, q_mvar, offered_mw) = BruteForce(built.knowledge()), built.profiles.at(0)
     state = np.r_[load_mw - offered_mw, q_mvar, 1]
     vm_pu = power_flow(built.feeder).solve(load_mw - offered_mw, q_mvar).vm_pu
@@ -161,7 +161,7 @@ def test_what_can_be_hidden_or_faked(limit_pu):
 
 def test_a_shallow_violation_can_be_hidden_and_one_beyond_the_linear_model_is_left_open():
     loads = {"profiles": "constant", "bounds": {"p_min_mw": 0, "p_max_mw": 0.012}}
-    built = Parts(scenario_of("line:6", 2, loads=loads))
+    built = Models(scenario_of("line:6", 2, loads=loads))
     brute, (load_mw, q_mvar, offered_mw) = BruteForce(built.knowledge()), built.profiles.at(0)
     flow, state = power_flow(built.feeder), np.r_[load_mw - offered_mw, q_mvar, 1]
     corner = np.r_[brute.high.T.ravel(), 0.99]

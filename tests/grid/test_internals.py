@@ -9,8 +9,8 @@ import pandapower
 import pytest
 
 import feederguard
-from feederguard.readers.line import line_net
-from feederguard.readers.pandapower import internals
+from feederguard.grid.readers.line import line_net
+from feederguard.grid.readers.pandapower import internals
 
 FIX = f"pandapower {pandapower.__version__} differs; adapt readers/pandapower/internals.py"
 PARAMETERS = {

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from feederguard.errors import FeederguardWarning, GridError, ScenarioError
 from feederguard.grid import Feeder, load_feeder, power_flow, sensitivity
-from feederguard.grid.powerflow import model_flow
-from feederguard.grid.profiles import ConstantProfiles
-from feederguard.network import solving
-from feederguard.network.factor import Factor
-from feederguard.readers.line import line_net
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.grid.network import zbus as solving
+from feederguard.grid.network.factor import Factor
+from feederguard.grid.readers.line import line_net
+from feederguard.grid.solvers.choice import model_flow
 
 
 def asymmetric_net(seed, meshed=False):

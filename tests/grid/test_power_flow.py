@@ -9,10 +9,10 @@ from helpers import CIGRE, random_tree, runpp
 
 from feederguard.errors import FeederguardWarning, GridError, LimitError, PowerFlowError
 from feederguard.grid import Feeder, load_feeder, power_flow
-from feederguard.grid.powerflow import model_flow
-from feederguard.grid.profiles import ConstantProfiles
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.grid.readers.line import line_net
 from feederguard.grid.settings import LineSettings
-from feederguard.readers.line import line_net
+from feederguard.grid.solvers.choice import model_flow
 
 LV = ("rural1", "rural2", "rural3", "semiurb4", "semiurb5", "urban6")
 

@@ -3,13 +3,13 @@ from datetime import datetime
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import CIGRE, parts
+from helpers import CIGRE, models
 
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.grid import load_feeder, power_flow
-from feederguard.grid.profiles import source_voltage
-from feederguard.readers.line import line_net
-from feederguard.readers.pandapower.sources import load_net
+from feederguard.grid.loads.profiles import source_voltage
+from feederguard.grid.readers.line import line_net
+from feederguard.grid.readers.pandapower.sources import load_net
 
 RURAL1 = "simbench:1-LV-rural1--2-sw"
 
@@ -28,7 +28,7 @@ def inside(profiles, bounds, times_s):
 def test_simbench_profiles_are_simbenchs_own_absolute_values():
     import simbench
 
-    net, built = load_net(RURAL1), parts(RURAL1, time={"start": datetime(2016, 7, 1, 12)})
+    net, built = load_net(RURAL1), models(RURAL1, time={"start": datetime(2016, 7, 1, 12)})
     absolute = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
 
     def by_bus(table, column):
@@ -48,26 +48,26 @@ def test_simbench_profiles_are_simbenchs_own_absolute_values():
 
 def test_a_start_outside_the_profiles_is_refused():
     with pytest.raises(ScenarioError, match=r"rows go from 2016-01-01.*change time\.start"):
-        parts(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0, 0)
+        models(RURAL1, time={"start": datetime(2015, 7, 1)}).profiles.check_covers(0, 0)
 
 
 @pytest.mark.parametrize("source", [CIGRE, "line:6"])
 def test_synthetic_profiles_are_seeded_and_keep_their_bounds(source):
     times_s = np.random.default_rng(0).uniform(0, 3e7, 1500)
-    first, again, other = (parts(source, seed=seed) for seed in (1, 1, 2))
+    first, again, other = (models(source, seed=seed) for seed in (1, 1, 2))
     assert inside(first.profiles, first.bounds, times_s)
     np.testing.assert_array_equal(first.profiles.at(5), again.profiles.at(5))
     assert not np.array_equal(first.profiles.at(5), other.profiles.at(5))
 
 
 def test_synthetic_pv_follows_the_sun():
-    june, december = (parts(time={"start": datetime(2016, m, 21)}).profiles for m in (6, 12))
+    june, december = (models(time={"start": datetime(2016, m, 21)}).profiles for m in (6, 12))
     assert not june.at(0).p_available_mw.any()
     assert (june.at(43_200).p_available_mw > 1.5 * december.at(43_200).p_available_mw).all()
 
 
 def test_the_slack_drifts_within_its_band():
-    feeder = parts().feeder
+    feeder = models().feeder
     drift = np.array([source_voltage(feeder, 0.01, t, 0) for t in range(0, 400_000, 700)]) - 1
     assert 0.009 < abs(drift).max() <= 0.01
 
@@ -81,7 +81,7 @@ def table(path, days=4, today=0.0):
 
 def test_the_history_forecast_uses_earlier_days_only(tmp_path):
     plain, changed = (
-        parts(loads={"profiles": table(tmp_path / f"{today}.csv", today=today)}).knowledge()
+        models(loads={"profiles": table(tmp_path / f"{today}.csv", today=today)}).knowledge()
         for today in (0.0, -0.002)
     )
     for knowledge in (plain, changed):
@@ -92,16 +92,16 @@ def test_the_history_forecast_uses_earlier_days_only(tmp_path):
 def test_without_an_earlier_day_there_is_no_history(tmp_path):
     tables = {"time": {"start": datetime(2016, 6, 18, 5)}}
     loads = {"profiles": table(tmp_path / "loads.csv")}
-    assert parts(loads=loads, **tables).knowledge().forecast.at(0).p_load_mw[1] == 0.004
+    assert models(loads=loads, **tables).knowledge().forecast.at(0).p_load_mw[1] == 0.004
     with pytest.raises(ScenarioError, match="no whole day before"):
-        parts(loads=loads | {"forecast": "history"}, **tables).knowledge()
+        models(loads=loads | {"forecast": "history"}, **tables).knowledge()
 
 
 def test_a_table_of_profiles(tmp_path):
     path = tmp_path / "loads.csv"
     path.write_text("time_s,bus,p_mw\n0,1,0.008\n600,1,-0.003\n")
     held, linear = (
-        parts(loads={"profiles": path, "interpolation": how}) for how in ("hold", "linear")
+        models(loads={"profiles": path, "interpolation": how}) for how in ("hold", "linear")
     )
     np.testing.assert_allclose(np.array(held.profiles.at(300))[:, 0], [0.008, 0.002, 0])
     np.testing.assert_allclose(np.array(held.profiles.at(600))[:, 0], [0, 0, 0.003])
@@ -115,7 +115,7 @@ def test_a_table_of_profiles(tmp_path):
 def test_a_table_of_bounds_replaces_only_its_own_buses(tmp_path):
     path = tmp_path / "bounds.csv"
     path.write_text("bus,p_min_mw,p_max_mw,q_min_mvar,q_max_mvar\n2,-0.1,0.2,-0.3,0.4\n")
-    bounds = parts(loads={"bounds": path}).bounds
+    bounds = models(loads={"bounds": path}).bounds
     np.testing.assert_allclose(bounds.p_min_mw[:2], [-0.005, -0.1])
     np.testing.assert_allclose(bounds.p_max_mw[:2], [0.008, 0.2])
     np.testing.assert_allclose(bounds.q_max_mvar[:2], [0.002, 0.4])
@@ -124,14 +124,14 @@ def test_a_table_of_bounds_replaces_only_its_own_buses(tmp_path):
 def test_automatic_bounds_cover_zero_and_the_nets_own_power(tmp_path):
     path = tmp_path / "flat.csv"
     path.write_text("time_s,bus,p_mw\n0,1,0.001\n0,2,0.007\n600,1,0.001\n600,2,0.007\n")
-    bounds = parts(loads={"profiles": path}).bounds
+    bounds = models(loads={"profiles": path}).bounds
     np.testing.assert_allclose([bounds.p_min_mw[:2], bounds.p_max_mw[:2]], [[0, 0], [0.002, 0.007]])
 
 
 @pytest.mark.parametrize("choice", ["history", {"p_max_mw": 0.016, "p_min_mw": -0.01}])
 def test_history_and_ratings_do_not_look_ahead(tmp_path, choice):
     plain, changed = (
-        parts(
+        models(
             loads={"profiles": table(tmp_path / f"{today}.csv", today=today), "bounds": choice},
             time={"start": datetime(2016, 6, 21, 9)},
         ).bounds
@@ -146,9 +146,9 @@ def test_history_and_ratings_do_not_look_ahead(tmp_path, choice):
 def test_bounds_that_cannot_be_had_are_refused(tmp_path):
     loads = {"profiles": table(tmp_path / "loads.csv"), "bounds": "history"}
     with pytest.raises(ScenarioError, match=r"loads.bounds: .*no whole day before"):
-        _ = parts(loads=loads, time={"start": datetime(2016, 6, 18, 5)}).bounds
+        _ = models(loads=loads, time={"start": datetime(2016, 6, 18, 5)}).bounds
     with pytest.raises(ScenarioError) as caught:
-        parts(loads={"bounds": {"p_max_kw": 16, "p_min_mw": 0.01}})
+        models(loads={"bounds": {"p_max_kw": 16, "p_min_mw": 0.01}})
     keys = {problem.key for problem in caught.value.problems}
     assert keys == {f"loads.bounds.{key}" for key in ("p_max_kw", "p_max_mw", "p_min_mw")}
 
@@ -158,7 +158,7 @@ def test_bounds_cover_what_voltage_dependent_loads_really_draw(tmp_path, source_
     net = line_net(2)
     net.load[["const_z_p_percent", "const_z_q_percent"]] = 100.0
     (tmp_path / "p.csv").write_text("time_s,bus,p_mw\n0,1,0.008\n0,2,-0.001\n")
-    built = parts(net, loads={"profiles": tmp_path / "p.csv"})
+    built = models(net, loads={"profiles": tmp_path / "p.csv"})
     p_load, q_mvar, p_gen = built.profiles.at(0)
     flow = power_flow(built.feeder).solve(p_load - p_gen, q_mvar, np.array([source_pu]), p_gen + 0j)
     bounds = built.bounds

@@ -14,8 +14,8 @@ import pandapower.networks
 import pytest
 
 from feederguard.errors import FeederguardWarning, GridError, LimitError, MissingExtraError
-from feederguard.readers.pandapower import files
-from feederguard.readers.pandapower.sources import load_net
+from feederguard.grid.readers.pandapower import files
+from feederguard.grid.readers.pandapower.sources import load_net
 
 # pandapower 2.14 wrote data/pandapower_2.*: a tapped transformer with a controller, two lines, two
 # loads and a generator, with coordinates. These are the voltages that the same release computed.

@@ -7,22 +7,22 @@ import numpy as np
 import pandapower as pp
 import pytest
 from circuits import four_wire
-from helpers import ALL_CHANNELS, parts, runpp
+from helpers import ALL_CHANNELS, models, runpp
 
 from feederguard.errors import FeederguardWarning
 from feederguard.estimators import Estimate, Readings
 from feederguard.estimators.guarantee import Guarantee, advice, angle_check, verdicts
 from feederguard.grid import Feeder, power_flow
+from feederguard.grid.readers.line import line_net
 from feederguard.intervals import islands
-from feederguard.readers.line import line_net
-from feederguard.study.scenario import Scenario
+from feederguard.scenario.file import Scenario
 
 NO_INVERTERS = {"at": "none"}
 
 
 def told(grid, channels=ALL_CHANNELS, liars=1, meters=None, **estimation):
     tables = {"meters": {"channels": channels, **(meters or {})}, "inverters": NO_INVERTERS}
-    return parts(grid, estimation={"max_attacked": liars, **estimation}, **tables).knowledge()
+    return models(grid, estimation={"max_attacked": liars, **estimation}, **tables).knowledge()
 
 
 def state(knowledge, tap_pu=0.0, extra_mw=0.0, feeder=None):

@@ -9,7 +9,7 @@ import pytest
 from intervals.networks import KINDS, network
 
 from benchmarks import hard_states as hard
-from feederguard.intervals import patches
+from feederguard.intervals.general import patches
 from feederguard.intervals.prover import Prover
 
 

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from helpers import ALL_CHANNELS, parts, readings
+from helpers import ALL_CHANNELS, models, readings
 from scipy.optimize import linprog
 
 from benchmarks.milp import exact_intervals
@@ -16,7 +16,7 @@ from feederguard.intervals.simplex import best_weights
 
 
 def line(channels=("vm_pu",), meters=None, **tables):
-    built = parts("line:7", meters={"channels": list(channels), **(meters or {})}, **tables)
+    built = models("line:7", meters={"channels": list(channels), **(meters or {})}, **tables)
     p_load, q_mvar, p_gen = built.profiles.at(0)
     flow = power_flow(built.feeder, built.setup.grid.solver).solve(p_load - p_gen, q_mvar)
     return built.knowledge(), np.array([flow.vm_pu, p_load - p_gen, q_mvar])

@@ -8,7 +8,7 @@ from circuits import four_wire, port_voltages, run_opendss
 
 from feederguard.errors import FeederguardWarning, GridError, PowerFlowError
 from feederguard.grid import load_feeder, power_flow
-from feederguard.grid.profiles import ConstantProfiles
+from feederguard.grid.loads.profiles import ConstantProfiles
 
 TOWN = """\
 Clear

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 from circuits import four_wire
 
 import feederguard
-from feederguard.readers.opendss import engine
+from feederguard.grid.readers.opendss import engine
 
 
 def test_opendss_is_used_from_one_thread_only(tmp_path, monkeypatch):

@@ -10,9 +10,10 @@ from circuits import four_wire, port_voltages, run_opendss
 
 from feederguard.errors import FeederguardWarning, GridError, InputError
 from feederguard.grid import load_feeder, power_flow
-from feederguard.grid.profiles import ConstantProfiles
-from feederguard.readers.opendss import circuit_files, read_opendss, vocabulary
-from feederguard.readers.opendss.script import read_script
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.grid.readers.opendss import circuit_files, read_opendss
+from feederguard.grid.readers.opendss.script import vocabulary
+from feederguard.grid.readers.opendss.script.reader import read_script
 
 HEAD = """\
 Clear

@@ -9,7 +9,7 @@ from circuits import port_voltages, run_opendss
 from feederguard import Scenario
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.grid import power_flow
-from feederguard.simulators.setup import Parts
+from feederguard.scenario.models import Models
 
 STREET = """\
 New Circuit.c basekv=0.4 bus1=a
@@ -60,7 +60,7 @@ CASES = {
 def parts(folder, more, start=datetime(2016, 6, 21), **loads):
     (path := folder / "street.dss").write_text(STREET.format(more))
     tables = {"grid": {"source": str(path)}, "time": {"start": start}, "loads": loads}
-    return Parts(Scenario.parse(tables, origin="test"))
+    return Models(Scenario.parse(tables, origin="test"))
 
 
 @pytest.mark.parametrize("case", CASES)

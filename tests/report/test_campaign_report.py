@@ -7,8 +7,8 @@ from report.folders import campaign_rows, charts, fail, part, store_campaign
 from scipy import stats
 
 from feederguard.report import write_report
-from feederguard.report.keys import key_title
-from feederguard.report.seeds import over_seeds, paired_gap
+from feederguard.report.campaign.keys import key_title
+from feederguard.report.campaign.seeds import over_seeds, paired_gap
 
 CLEAR = {
     "raw": lambda value, seed: value + 0.001 * seed,

@@ -11,10 +11,11 @@ from report.folders import part, repeated
 
 import feederguard
 from feederguard.errors import ResultsError
-from feederguard.report import Results, series, view, write_report
+from feederguard.report import Results, write_report
 from feederguard.report.diagram import Diagram
+from feederguard.report.run import series, view
+from feederguard.report.run.tally import METERS
 from feederguard.report.schematic import schematic
-from feederguard.report.tally import METERS
 
 
 def trace(figure, name, role="line"):

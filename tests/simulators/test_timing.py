@@ -12,7 +12,7 @@ from simulators.rig import LINE, MEASURED, REPORTED, SHIFTED, TRUE
 import feederguard
 from feederguard import simulators
 from feederguard.errors import ScenarioError
-from feederguard.readers.line import line_net
+from feederguard.grid.readers.line import line_net
 from feederguard.simulators import children_by_bus, connect_buses
 
 SUNNY = LINE | {"start": "2016-06-21T12:00:00", "generation_scale": 3.0, "vm_ref_pu": 0.97}

@@ -11,9 +11,10 @@ import feederguard
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
-from feederguard.study.check import check_scenario, describe
-from feederguard.study.ranking import Ranking
-from feederguard.study.running import score_run, twin_of
+from feederguard.results.scores.ranking import Ranking
+from feederguard.scenario.check import check_scenario
+from feederguard.scenario.description import describe
+from feederguard.study.run import score_run, twin_of
 
 FOOLED = {
     "grid": {"source": "line:6"},

@@ -12,8 +12,8 @@ from feederguard.devices.meters import SlidingMean
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
-from feederguard.readers.line import line_net
-from feederguard.study.running import score_run
+from feederguard.grid.readers.line import line_net
+from feederguard.study.run import score_run
 
 BASE = {
     "grid": {"source": "line:8"},

@@ -20,9 +20,9 @@ from feederguard.errors import (
 )
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS
-from feederguard.readers.line import line_net
-from feederguard.study import writer
-from feederguard.study.running import score_run
+from feederguard.grid.readers.line import line_net
+from feederguard.results import writer
+from feederguard.study.run import score_run
 
 SCENARIOS = Path(__file__).parents[2] / "scenarios"
 LIE = {"kind": "bias", "meters": [5, 6], "value": 0.15, "start_s": 300, "stop_s": 900}

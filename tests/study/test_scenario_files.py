@@ -7,7 +7,7 @@ import pytest
 import feederguard
 from feederguard.errors import InputError, LimitError, ResultsError, ScenarioError
 from feederguard.report import write_report
-from feederguard.study.check import check_file
+from feederguard.scenario.check import check_file
 
 FROZEN = Path(__file__).parents[1] / "data" / "results-format-1"
 SOURCE = '[grid]\nsource = "line:6"\n'

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from feederguard.errors import FeederguardWarning
-from feederguard.tables import Buses, TableOptions, formats, read_telemetry, spool, steps
+from feederguard.tables import Buses, TableOptions, read_telemetry, steps
+from feederguard.tables.files import formats, spool
 
 
 @pytest.fixture

@@ -16,10 +16,11 @@ from tables.test_formats import workbook
 import feederguard as fg
 from feederguard.errors import GridError, InputError, TableError
 from feederguard.grid import load_feeder
-from feederguard.simulators.setup import Parts
-from feederguard.study.telemetry import Telemetry
-from feederguard.study.telemetry_table import Recording
-from feederguard.tables import Buses, TableOptions, TimeTable, check_profile_size, formats, spool
+from feederguard.scenario.models import Models
+from feederguard.study.estimate import Telemetry
+from feederguard.study.recording import Recording
+from feederguard.tables import Buses, TableOptions, TimeTable, check_profile_size
+from feederguard.tables.files import formats, spool
 
 NOON = datetime(2016, 6, 21, 12)
 QUARTERS = [f"2016-06-21 12:{minute:02}" for minute in (0, 15, 30, 45)]
@@ -183,7 +184,7 @@ def first_kw(tmp_path):
     def run(text, **changes):
         (path := tmp_path / "profiles.csv").write_text(text)
         changes |= {"time.start": NOON, "time.duration_s": 60, "loads.profiles": str(path)}
-        p_mw, _, generation_mw = Parts(scenario(**changes)).profiles.at(0)
+        p_mw, _, generation_mw = Models(scenario(**changes)).profiles.at(0)
         return 1000 * (p_mw - generation_mw)[0]
 
     return run
@@ -275,7 +276,7 @@ def test_ten_times_the_rows_take_little_more_memory(tmp_path, monkeypatch, suffi
         (formats.files, "_BLOCK_CHARACTERS", 5000),
         (spool, "WINDOW_CELLS", 1000),
         (spool, "_MEMORY_BYTES", 1000),
-        (fg.tables.survey, "_SAMPLE_CELLS", 1000),
+        (fg.tables.values.survey, "_SAMPLE_CELLS", 1000),
         (fg.tables.steps, "_BLOCK_CELLS", 1000),
     ]:
         monkeypatch.setattr(module, name, size)

@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from feederguard.errors import LimitError, ScenarioError, TableError
-from feederguard.tables import TableOptions, files, read_telemetry
+from feederguard.tables import TableOptions, read_telemetry
+from feederguard.tables.files import opening as files
 
 CLEAN = "time_s,bus,vm_pu,p_mw\n0,3,1.012,0.002\n0,8,0.98,-0.0015\n60,3,1.011,\n"
 NAMED = CLEAN.replace(",3,", ",Müller,").replace(",8,", ",Café,")

@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from feederguard.errors import InputError
-from feederguard.tables import files, read_profiles
-from feederguard.tables.spool import CELL, in_time_order
+from feederguard.tables import read_profiles
+from feederguard.tables.files import opening as files
+from feederguard.tables.files.spool import CELL, in_time_order
 
 STARTS = [(2016, 6, 21, 9), (2016, 2, 1, 21), (2016, 10, 29, 22), (2016, 3, 26, 22)]
 FORMS = ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p", "%Y%m%d%H%M", "%FT%T%z"]

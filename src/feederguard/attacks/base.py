@@ -11,9 +11,9 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.attacks.keys import AttackKeys
-from feederguard.devices.inverters import Commands
+from feederguard.devices.inverters.commissioned import Commands
 from feederguard.devices.settings import LimitSettings
 from feederguard.grid.feeder import Feeder
 from feederguard.tables import TableOptions

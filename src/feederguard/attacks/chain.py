@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, random_stream
+from feederguard._base.arrays import BoolArray, FloatArray, random_stream
 from feederguard.attacks.base import Attack, Scene, Signals
 from feederguard.attacks.keys import AttackKeys
 from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.placing import place
 from feederguard.attacks.settings import AttackSettings
-from feederguard.devices.inverters import Commands
+from feederguard.devices.inverters.commissioned import Commands
 from feederguard.errors import InputError, Problem, RunError, ScenarioError, name_some, suggest
 from feederguard.grid.settings import GRACE_S
 

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.attacks.base import REQUIRED, Attack, Signals
 from feederguard.errors import PowerFlowError
-from feederguard.grid.powerflow import model_flow
+from feederguard.grid.solvers.choice import model_flow
 
 
 class _AtLimits(Attack):

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.attacks.base import REQUIRED, Attack, Signals
 from feederguard.attacks.simple import Delay, Replay
-from feederguard.devices.controls import Controls
+from feederguard.devices.commands import Controls
 from feederguard.errors import ScenarioError
 from feederguard.grid.settings import GRACE_S
 

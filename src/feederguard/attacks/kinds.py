@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
+from feederguard._base.plugins import Registry
 from feederguard.attacks import informed, inverter, simple
 from feederguard.attacks.base import Attack, Signals
 from feederguard.attacks.worst_case import WorstCase
-from feederguard.plugins import Registry
 
 BUILT_IN = {
     "bias": simple.Bias,

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, IntArray
+from feederguard._base.arrays import BoolArray, IntArray
+from feederguard._base.settings import Bus, fold
 from feederguard.attacks.base import Attack, Scene
 from feederguard.attacks.keys import AttackKeys
 from feederguard.errors import Problem, ScenarioError, name_some
-from feederguard.settings import Bus, fold
 
 
 def place(

@@ -7,10 +7,10 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
+from feederguard._base.settings import fold
 from feederguard.attacks.base import REQUIRED
 from feederguard.attacks.keys import AttackKeys
 from feederguard.attacks.kinds import attack_class
-from feederguard.settings import fold
 
 _OF_SOME_KINDS = (
     *("channel", "value", "period_s", "delay_s", "limit"),

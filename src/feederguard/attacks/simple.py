@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.attacks.base import REQUIRED, Attack, Signals
 from feederguard.errors import ScenarioError
 from feederguard.grid.settings import GRACE_S

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.attacks.base import Attack, Replica, Signals
-from feederguard.attacks.lies import Arsenal, Lie
+from feederguard.attacks.candidates import AttackCandidates, Lie
 
 # Sizes of a lie in standard deviations of its evidence, from well hidden to brazen.
 _SIZES = (2.5, 5.0, 10.0, 20.0, 45.0, 120.0)
@@ -36,7 +36,7 @@ class WorstCase(Attack):
         self._insight = scene.insight()
         reached = len(np.unique(scene.meter_of[self.meters]))
         count = min(self.chosen_count or reached, reached)
-        self._arsenal = Arsenal(scene, self._insight, self.meters, count)
+        self._arsenal = AttackCandidates(scene, self._insight, self.meters, count)
         self.channels = np.flatnonzero(np.isin(scene.channels, scene.live_channels))
         self._victim = self._insight.replica(str(self.settings.target))
         # The attacker has no truth either. It measures against least squares on honest readings.

@@ -25,6 +25,6 @@ def audit(
         with progress_bar("Auditing"):
             changed = read_scenario(scenario, None, changes) if changes else scenario
             result = feederguard.audit(changed, out, overwrite=overwrite, picks=picks)
-        from feederguard.report.audit_words import plain_summary
+        from feederguard.report.audit.words import plain_summary
 
         print(plain_summary(result))

@@ -14,8 +14,8 @@ from feederguard.cli.terminal import progress_bar, reporting
 from feederguard.errors import InputError, warn
 
 if TYPE_CHECKING:
-    from feederguard.study.campaign.plan import Plan
-    from feederguard.study.campaign.results import StoredCampaign
+    from feederguard.results.stored.campaign import StoredCampaign
+    from feederguard.study.campaign.plan.runs import Plan
 
 _SHOWN_FAILURES = 5
 
@@ -42,9 +42,9 @@ def campaign(
         if out is None and not dry_run:
             raise InputError("give --out DIR for the results, or --dry-run")
         from feederguard.report import write_report
-        from feederguard.study.campaign.cluster import ClusterOnDemand
-        from feederguard.study.campaign.plan import Plan
-        from feederguard.study.campaign.running import fill_folder, runs_left
+        from feederguard.study.campaign.cluster.client import ClusterOnDemand
+        from feederguard.study.campaign.execution import fill_folder, runs_left
+        from feederguard.study.campaign.plan.runs import Plan
 
         chosen = options.choose_scheduler(scheduler, tls_ca_file, tls_cert, tls_key)
         cluster = ClusterOnDemand(workers, chosen)
@@ -79,8 +79,8 @@ def _describe(plan: Plan) -> str:
 
 
 def _print_outcome(results: StoredCampaign) -> None:
-    from feederguard.report.campaign_finding import Runs, harm_finding
-    from feederguard.study.campaign.results import SIGNALS, TABLE, WARNINGS
+    from feederguard.report.campaign.finding import Runs, harm_finding
+    from feederguard.results.stored.campaign import SIGNALS, TABLE, WARNINGS
 
     ok = results.finished_runs - results.failed_runs
     print(f"{_count(ok, 'run')} ok, {results.failed_runs:,} failed.")

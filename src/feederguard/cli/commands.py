@@ -55,7 +55,8 @@ def run(
 def check(scenario: ScenarioFile, seed: Seed = None, changes: Changes = None) -> None:
     """List a scenario's problems without running it."""
     with reporting() as warnings:
-        from feederguard.study.check import check_file, describe
+        from feederguard.scenario.check import check_file
+        from feederguard.scenario.description import describe
 
         with progress_bar("Checking"):
             described = describe(check_file(scenario, parse_changes(seed, changes)))

@@ -23,8 +23,8 @@ _STORY = (
 def run_demo(out: Path, overwrite: bool = False) -> feederguard.Results:
     """Run the demo into ``out``, with the run of the secure operator to compare."""
     from feederguard.report import write_report
-    from feederguard.report.compared import COMPARED
-    from feederguard.study.running import store_run
+    from feederguard.report.run.compared import COMPARED
+    from feederguard.study.run import store_run
 
     scenario = feederguard.load_scenario(SCENARIO)
     secure = scenario.replace({"operator.trusts": "subset-search"})
@@ -46,9 +46,9 @@ def demo(
     out = out or next(name for name in names if overwrite or not name.exists())
     with reporting():
         from feederguard.cli.summary import print_table, say, score_table
-        from feederguard.report import finding
-        from feederguard.report.outcome import outcome_table
-        from feederguard.report.view import View
+        from feederguard.report.run import finding
+        from feederguard.report.run.outcome import outcome_table
+        from feederguard.report.run.view import View
 
         say([_STORY, ""])
         view = View(run_demo(out, overwrite))

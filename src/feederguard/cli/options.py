@@ -11,7 +11,7 @@ import typer
 from feederguard.errors import InputError
 
 if TYPE_CHECKING:
-    from feederguard.study.scenario import Scenario
+    from feederguard.scenario.file import Scenario
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO.toml", help="The scenario file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
@@ -79,7 +79,7 @@ def parse_changes(seed: int | None, changes: list[str] | None) -> dict[str, Any]
 
 def read_scenario(path: Path, seed: int | None, changes: list[str] | None) -> Scenario:
     """The scenario of a file, with ``--seed`` and ``--set`` applied."""
-    from feederguard.study.scenario import Scenario, read_scenario_tables, set_keys
+    from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 
     tables = set_keys(read_scenario_tables(path), parse_changes(seed, changes), str(path))
     return Scenario.parse(tables, origin=str(path), folder=path.parent)
@@ -93,6 +93,6 @@ def choose_scheduler(
         return address
     if not (address and ca_file and cert and key):
         raise InputError("--scheduler, --tls-ca-file, --tls-cert and --tls-key go together")
-    from feederguard.study.campaign.cluster import TlsScheduler
+    from feederguard.study.campaign.cluster.client import TlsScheduler
 
     return TlsScheduler(address, ca_file, cert, key)

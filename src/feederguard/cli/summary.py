@@ -10,11 +10,11 @@ from rich import box
 from rich.console import Console, JustifyMethod
 from rich.table import Table as RichTable
 
-from feederguard.report import cautions, finding, outcome
 from feederguard.report.page import Cell, Table
-from feederguard.report.run_page import run_facts, run_finding
-from feederguard.report.view import View
-from feederguard.study.results import StoredRun
+from feederguard.report.run import cautions, finding, outcome
+from feederguard.report.run.page import run_facts, run_finding
+from feederguard.report.run.view import View
+from feederguard.results.stored.run import StoredRun
 
 _SCREEN_COLUMNS = 80
 _WITH_TRUTH = {

@@ -12,8 +12,8 @@ from typing import Any
 
 import typer
 
+from feederguard._base.progress import watching
 from feederguard.errors import FeederguardError, FeederguardWarning, InputError
-from feederguard.progress import watching
 
 _INTERRUPTED = 130
 _FIRST_LOG_S, _LOG_EVERY_S = 10, 20  # often enough for a CI job to be seen alive

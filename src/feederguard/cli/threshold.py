@@ -14,7 +14,7 @@ from feederguard.cli.terminal import progress_bar, reporting
 from feederguard.errors import InputError
 
 if TYPE_CHECKING:
-    from feederguard.study.threshold.result import Threshold
+    from feederguard.results.stored.threshold import Threshold
 
 
 def threshold(
@@ -95,6 +95,6 @@ def threshold(
 
 def _print_probes(answer: Threshold) -> None:
     from feederguard.cli.summary import print_table
-    from feederguard.report.threshold import probe_table
+    from feederguard.report.campaign.threshold import probe_table
 
     print_table(probe_table(answer))

@@ -1,5 +1,5 @@
 """Inverters, meters and the operator's rule."""
 
-from feederguard.devices.controls import Commands, Controls
+from feederguard.devices.commands import Commands, Controls
 
 __all__ = ["Commands", "Controls"]

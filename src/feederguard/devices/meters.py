@@ -7,7 +7,7 @@ from collections import deque
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, random_stream
+from feederguard._base.arrays import FloatArray, random_stream
 from feederguard.devices.settings import CHANNELS, MeterSettings
 from feederguard.grid.feeder import Feeder
 

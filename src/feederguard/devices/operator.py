@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
-from feederguard.devices.controls import Commands
-from feederguard.devices.inverters import Inverters
+from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard.devices.commands import Commands
+from feederguard.devices.inverters.commissioned import Inverters
 from feederguard.devices.settings import LimitSettings, OperatorSettings
 from feederguard.errors import name_some, warn
 from feederguard.grid.settings import GRACE_S

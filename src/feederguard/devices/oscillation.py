@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, IntArray
+from feederguard._base.arrays import FloatArray, IntArray
 
 LONGEST_STEP_S = 15.0
 """Longer steps cannot tell the inverters' oscillations from the loads' changes."""

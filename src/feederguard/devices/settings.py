@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from feederguard.settings import Bus, Settings, Word
+from feederguard._base.settings import Bus, Settings, Word
 
 Channel = Literal["vm_pu", "p_mw", "q_mvar"]
 CHANNELS: tuple[Channel, ...] = ("vm_pu", "p_mw", "q_mvar")

@@ -1,6 +1,6 @@
 """Feeder estimators behind one protocol."""
 
-from feederguard.estimators.inverter_watch import InverterWatch
+from feederguard.estimators.inverters.watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Estimator, Knowledge, Readings
 from feederguard.estimators.registry import register_estimator
 

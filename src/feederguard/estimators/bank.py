@@ -13,8 +13,8 @@ import math
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.devices.controls import Controls
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard.devices.commands import Controls
 from feederguard.errors import DesignError, LimitError, PowerFlowError
 from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import (

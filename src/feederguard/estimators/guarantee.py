@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.inverters import Commands
+from feederguard._base.arrays import FloatArray
+from feederguard.devices.inverters.commissioned import Commands
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
@@ -45,8 +45,8 @@ class Guarantee:
         covered: Which ports get an interval, of shape (ports,). A warning says why any does not.
 
     Example:
-        >>> from feederguard.simulators.setup import Parts, Setup
-        >>> knowledge = Parts(Setup.parse({"grid": {"source": "line:5"}}, origin="")).knowledge()
+        >>> from feederguard import Scenario
+        >>> knowledge = Scenario.parse({"grid": {"source": "line:5"}}, origin="").knowledge()
         >>> vm_pu, unread = np.array([1.0, 1.0, 1.0, 1.0, 1.2]), np.full(5, np.nan)
         >>> readings = Readings(0, vm_pu, unread, unread, knowledge.inverters.default_commands())
         >>> estimate = Guarantee(knowledge).apply(readings, Estimate(vm_pu))

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.attacks.base import Signals
 from feederguard.devices.settings import CHANNELS
+from feederguard.estimators.method import copy_estimator
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimator, Knowledge, Readings
 from feederguard.estimators.registry import METHODS
-from feederguard.estimators.running import copy_estimator
 from feederguard.estimators.variances import reading_variance, response_variance, source_variance
 
 _FEEDS_MW = 0.1  # a line feeds some ports if 1 MW at each of them moves its power by this much

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.controls import Commands, Controls
+from feederguard._base.arrays import FloatArray
+from feederguard.devices.commands import Commands, Controls
 from feederguard.estimators.protocol import Knowledge
-from feederguard.grid.powerflow import model_flow
+from feederguard.grid.solvers.choice import model_flow
 
 
 @dataclass(frozen=True)

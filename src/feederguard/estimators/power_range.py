@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.controls import Commands
+from feederguard._base.arrays import FloatArray
+from feederguard.devices.commands import Commands
 from feederguard.estimators.protocol import Knowledge
 
 _ROUNDING_MW = 1e-12

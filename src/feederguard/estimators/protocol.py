@@ -8,13 +8,13 @@ from typing import Protocol
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
-from feederguard.devices.inverters import Commands, Inverters
+from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard.devices.inverters.commissioned import Commands, Inverters
 from feederguard.devices.settings import MeterSettings
 from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
-from feederguard.grid.forecast import Forecast
-from feederguard.grid.profiles import PowerBounds
+from feederguard.grid.loads.forecast import Forecast
+from feederguard.grid.loads.profiles import PowerBounds
 
 VM_POSSIBLE_PU = (0.5, 1.5)
 """A feeder in operation stays in this range. A reading outside it is false."""

@@ -7,13 +7,13 @@ from functools import partial
 
 from pydantic import Field, field_validator
 
+from feederguard._base.plugins import Registry
+from feederguard._base.settings import Settings, Word
 from feederguard.estimators.baselines.least_squares import Oracle, WeightedLeastSquares
 from feederguard.estimators.baselines.pandapower import PandapowerEstimator
 from feederguard.estimators.baselines.plain import ModelOnly, Raw
 from feederguard.estimators.protocol import Estimator, Knowledge
-from feederguard.estimators.subset_search import SubsetSearch
-from feederguard.plugins import Registry
-from feederguard.settings import Settings, Word
+from feederguard.estimators.subset_search.estimator import SubsetSearch
 
 
 def _observer_bank(knowledge: Knowledge) -> Estimator:

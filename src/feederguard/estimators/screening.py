@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import CHANNELS
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge, Readings
 from feederguard.estimators.variances import shunt_power

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.devices.meters import error_variance
 from feederguard.estimators.protocol import Knowledge
 from feederguard.grid.feeder import Feeder

@@ -7,19 +7,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import ComplexArray, FloatArray
-from feederguard.devices.inverters import Commands
+from feederguard._base.arrays import ComplexArray, FloatArray
+from feederguard.devices.inverters.commissioned import Commands
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Knowledge
 from feederguard.exposure.model import Metering, Model
-from feederguard.grid.powerflow import model_flow
+from feederguard.grid.solvers.choice import model_flow
 
 # A perfect meter is given these errors, so that rounding does not count as a difference.
 _LEAST_VM_ERROR_PU, _LEAST_POWER_ERROR_MW = 1e-7, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
+class LinearFeeder:
     """A feeder's linear model, with its states written as shares from -1 to 1 of their ranges.
 
     Attributes:
@@ -41,7 +41,7 @@ class Linearised:
 
 def linearise(
     knowledge: Knowledge, commands: Commands, p_mw: FloatArray, q_mvar: FloatArray
-) -> Linearised:
+) -> LinearFeeder:
     """Build the model.
 
     Args:
@@ -88,7 +88,7 @@ def linearise(
         np.r_[feeder.any_by_meter(ports), meters.substation][: model.meters]
         for ports in (knowledge.metered, knowledge.trusted)
     )
-    return Linearised(
+    return LinearFeeder(
         model,
         Metering(present, trusted),
         half,

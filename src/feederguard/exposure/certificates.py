@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.exposure.model import Metering, Model, Room
 
 
-class Certificates(NamedTuple):
+class CertificatePool(NamedTuple):
     """With the meters A void, the port's exposure is at most ``base + added[:, A].sum(axis=1)``."""
 
     base: FloatArray
@@ -27,16 +27,16 @@ class Certificates(NamedTuple):
     @classmethod
     def of(
         cls, model: Model, port: int, weights: FloatArray, reach: FloatArray, room: Room = (-1, 1)
-    ) -> Certificates:
+    ) -> CertificatePool:
         """One for each row of ``weights``, given a true bound ``reach`` on each of the rows."""
         rest, widening = model.most(model.rows[port] - weights @ model.rows, room)
         size, starts = np.abs(weights), np.searchsorted(model.row_meter, np.arange(model.meters))
         spoilt = np.add.reduceat(size * np.maximum(reach - model.row_error, 0), starts, axis=1)
         return cls(size @ model.row_error + rest, spoilt + widening)
 
-    def joined(self, more: Certificates) -> Certificates:
+    def joined(self, more: CertificatePool) -> CertificatePool:
         """Both collections as one."""
-        return Certificates(np.r_[self.base, more.base], np.vstack([self.added, more.added]))
+        return CertificatePool(np.r_[self.base, more.base], np.vstack([self.added, more.added]))
 
     def bounds(self, void: BoolArray) -> FloatArray:
         """Each certificate's bound with exactly these meters void."""

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, IntArray
-from feederguard.exposure.search import Bounds, Search
-from feederguard.progress import stage
+from feederguard._base.arrays import FloatArray, IntArray
+from feederguard._base.progress import stage
+from feederguard.exposure.search import Bounds, ExposureSearch
 
 # Another first pair replaces the greedy one only if it gains this much more, since the first pick
 # is then no longer the best single one.
@@ -29,7 +29,7 @@ class Planner:
     searched, which finds new pairs, until the leader is one that has been searched.
     """
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: ExposureSearch) -> None:
         self._search = search
         self._known: dict[frozenset[int], Bounds] = {frozenset(): search.base}
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 
 Room = tuple[FloatArray | float, FloatArray | float]
 """The lowest and the highest value of each entry of ``u``, with 0 between them."""

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import RunError
 from feederguard.exposure.model import Model, Room
 

@@ -12,36 +12,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
-from feederguard.exposure.certificates import Certificates
+from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard.exposure.certificates import CertificatePool
 from feederguard.exposure.model import Metering
 
-Solver = Callable[[BoolArray], tuple[float, Certificates]]
+Solver = Callable[[BoolArray], tuple[float, CertificatePool]]
 """From the void meters to the value of an explicit pair, and a certificate."""
 
 
 @dataclass(frozen=True)
-class Effort:
+class ProofEffort:
     """What one attempt at one port may spend. The bounds hold however little that is."""
 
     programmes: int = 60
     nodes: int = 1000
 
     @classmethod
-    def for_ports(cls, ports: int) -> Effort:
+    def for_ports(cls, ports: int) -> ProofEffort:
         """Less for each port on a large grid, where every programme costs more."""
         return cls().part(min(max(150 / ports, 0.2), 4))
 
-    def part(self, share: float) -> Effort:
+    def part(self, share: float) -> ProofEffort:
         """This share of the effort."""
-        return Effort(int(share * self.programmes), int(share * self.nodes))
+        return ProofEffort(int(share * self.programmes), int(share * self.nodes))
 
 
 class _SpentError(Exception):
     """The attempt's effort is used up."""
 
 
-class Proof:
+class BranchAndCut:
     """Tries to show that no choice of void meters beats ``best`` by more than a share.
 
     Attributes:
@@ -49,7 +49,7 @@ class Proof:
         best: The value to beat, which rises whenever a pair beats it.
     """
 
-    def __init__(self, solve: Solver, known: Certificates, best: float) -> None:
+    def __init__(self, solve: Solver, known: CertificatePool, best: float) -> None:
         self._solve, self.known, self.best = solve, known, best
         self._gap = self._proved = 0.0
         self._programmes = self._nodes = 0
@@ -59,7 +59,7 @@ class Proof:
         value, certificate = self._solve(void)
         self.best, self.known = max(self.best, value), self.known.joined(certificate)
 
-    def attempt(self, metering: Metering, void: int, gap: float, effort: Effort) -> float:
+    def attempt(self, metering: Metering, void: int, gap: float, effort: ProofEffort) -> float:
         """An upper bound over all choices of ``void`` meters; infinite if the effort runs out."""
         self._gap, self._proved = gap, 0.0
         self._programmes, self._nodes = effort.programmes, effort.nodes

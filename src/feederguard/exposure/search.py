@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
-from feederguard.exposure.certificates import Certificates, vote
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.progress import stage
+from feederguard.exposure.certificates import CertificatePool, vote
 from feederguard.exposure.model import Metering, Model, Room
 from feederguard.exposure.pairs import Pairs
 from feederguard.exposure.programme import Programme
-from feederguard.exposure.proof import Effort, Proof
-from feederguard.progress import stage
+from feederguard.exposure.proof import BranchAndCut, ProofEffort
 
 GAP = 0.005
 """A port is settled once its upper bound is within this share of the lower one."""
@@ -34,7 +34,7 @@ class Bounds:
         return bool(self.high[port] <= self.low[port] * (1 + gap) * (1 + 1e-9))
 
 
-class Search:
+class ExposureSearch:
     """Bounds exposures under a metering, and under any that trusts more meters.
 
     Pairs and certificates are kept, so each further question costs less than the first.
@@ -50,7 +50,7 @@ class Search:
         pairs: All the pairs of states that were found.
     """
 
-    def __init__(self, model: Model, metering: Metering, liars: int, effort: Effort) -> None:
+    def __init__(self, model: Model, metering: Metering, liars: int, effort: ProofEffort) -> None:
         self._model, self._void, self._effort = model, 2 * liars, effort
         self.pairs, self._programme = Pairs(model, self._void), Programme(model)
         ports = range(model.ports)
@@ -60,7 +60,7 @@ class Search:
             stage("Comparing neighbours", port, model.ports)
             self._reach[port], rows = vote(model, metering, self._void, port)
             self._near.append(rows)
-        self._certificates: dict[int, Certificates] = {}
+        self._certificates: dict[int, CertificatePool] = {}
         self.base = Bounds(metering, np.zeros(model.ports), self._reach[ports])
         for port in ports:
             stage("Bounding each customer's exposure", port, model.ports)
@@ -108,30 +108,34 @@ class Search:
         """
         model, metering, found = self._model, self.base.metering, [0.0]
 
-        def solve(void: BoolArray) -> tuple[float, Certificates]:
+        def solve(void: BoolArray) -> tuple[float, CertificatePool]:
             u, weights = self._programme.solve(port, ~void, self._reach, room)
             found.append(float(model.rows[port] @ u / model.strain(u)[~void].max(initial=1)))
-            return found[-1], Certificates.of(model, port, weights[None], self._reach, room)
+            return found[-1], CertificatePool.of(model, port, weights[None], self._reach, room)
 
-        proof = Proof(solve, self._known(port), floor_pu / (1 + GAP) * (1 - 1e-9))
+        proof = BranchAndCut(solve, self._known(port), floor_pu / (1 + GAP) * (1 - 1e-9))
         proof.learn(self._with_absent(metering, self.worst_pair(port)[1]))
         if max(found) > floor_pu:
             return max(found), self.base.high[port]
         high = proof.attempt(metering, self._void, GAP, self._effort.part(_BRIEF))
         return max(found), min(high, self.base.high[port])
 
-    def _improve(self, bounds: Bounds, port: int, gaps: Sequence[float], effort: Effort) -> None:
+    def _improve(
+        self, bounds: Bounds, port: int, gaps: Sequence[float], effort: ProofEffort
+    ) -> None:
         """Try the nearest meters as the void ones, and then to prove that no others do better."""
         if bounds.within(gaps[0], port):
             return
         metering = bounds.metering
 
-        def solve(void: BoolArray) -> tuple[float, Certificates]:
+        def solve(void: BoolArray) -> tuple[float, CertificatePool]:
             u, weights = self._programme.solve(port, ~void, self._reach)
             self.pairs.offer(u, metering, bounds.low)
-            return bounds.low[port], Certificates.of(self._model, port, weights[None], self._reach)
+            return bounds.low[port], CertificatePool.of(
+                self._model, port, weights[None], self._reach
+            )
 
-        proof = Proof(solve, self._known(port), bounds.low[port])
+        proof = BranchAndCut(solve, self._known(port), bounds.low[port])
         proof.learn(self._with_absent(metering, self._capturable_near(port, metering)))
         for gap in gaps:
             if not bounds.within(gap, port):
@@ -139,12 +143,12 @@ class Search:
                 bounds.high[port] = min(bounds.high[port], high)
         self._certificates[port] = proof.known
 
-    def _known(self, port: int) -> Certificates:
+    def _known(self, port: int) -> CertificatePool:
         """A port's certificates, which begin as the nearest readings one by one."""
         if port in self._certificates:
             return self._certificates[port]
         single = self._near[port][: self._void + 2, None] == np.arange(len(self._reach))
-        return Certificates.of(self._model, port, single.astype(float), self._reach)
+        return CertificatePool.of(self._model, port, single.astype(float), self._reach)
 
     def _capturable_near(self, port: int, metering: Metering) -> IntArray:
         near = self._model.row_meter[self._near[port]]

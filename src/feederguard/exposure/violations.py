@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import LimitSettings
 from feederguard.errors import PowerFlowError
-from feederguard.exposure.building import Linearised
-from feederguard.exposure.search import GAP, Search
+from feederguard.exposure.building import LinearFeeder
+from feederguard.exposure.search import GAP, ExposureSearch
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,16 +29,16 @@ class Verdicts:
     ruled_out: BoolArray
 
 
-def _sides(grid: Linearised, limits: LimitSettings) -> list[tuple[int, FloatArray]]:
+def _sides(grid: LinearFeeder, limits: LimitSettings) -> list[tuple[int, FloatArray]]:
     """For each limit, its direction, and how far it lies that way from the middle voltages."""
     return [(1, limits.vm_max_pu - grid.middle_pu), (-1, grid.middle_pu - limits.vm_min_pu)]
 
 
-def _blur_pu(grid: Linearised) -> FloatArray:
+def _blur_pu(grid: LinearFeeder) -> FloatArray:
     return 2 * grid.model.row_error[: grid.model.ports] * (1 + 2 * GAP)
 
 
-def _within_reach(grid: Linearised, sign: int, margin: FloatArray) -> BoolArray:
+def _within_reach(grid: LinearFeeder, sign: int, margin: FloatArray) -> BoolArray:
     """Where a limit can be passed within the bounds, in the linear model or in the AC power flow.
 
     The linear model falls short at heavy load, so alone it must not rule a violation out.
@@ -55,7 +55,7 @@ def _within_reach(grid: Linearised, sign: int, margin: FloatArray) -> BoolArray:
     return passed
 
 
-def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
+def hidden(grid: LinearFeeder, search: ExposureSearch, limits: LimitSettings) -> Verdicts:
     """Can a violation within the power bounds look like a voltage inside the limits?"""
     model, base, blur = grid.model, search.base, _blur_pu(grid)
     rows, reach = model.rows[: model.ports], model.row_reach[: model.ports]
@@ -79,7 +79,7 @@ def hidden(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
     return Verdicts(depth, ~possible)
 
 
-def faked(grid: Linearised, search: Search, limits: LimitSettings) -> Verdicts:
+def faked(grid: LinearFeeder, search: ExposureSearch, limits: LimitSettings) -> Verdicts:
     """Can the state that comes closest to a limit, from inside, look like a violation?"""
     model, base, blur = grid.model, search.base, _blur_pu(grid)
     ports = np.arange(model.ports)

@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from feederguard.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from feederguard._base.logs import noting_warnings
+from feederguard._base.progress import stage
 from feederguard.errors import (
     FeederguardWarning,
     GridError,
@@ -24,18 +26,16 @@ from feederguard.errors import (
     suggest,
     warn,
 )
+from feederguard.grid.network import Network, Nodal, Ports, VoltageLaws
+from feederguard.grid.network.laws import NO_LAWS
+from feederguard.grid.network.substations import Substations
+from feederguard.grid.network.tree import Forest, find_forest
+from feederguard.grid.network.zbus import Demand
+from feederguard.grid.readers import pandapower
+from feederguard.grid.readers.description import Description
+from feederguard.grid.readers.line import LineSettings, line_net
+from feederguard.grid.readers.opendss import read_opendss
 from feederguard.grid.sensitivity import Sensitivities
-from feederguard.logs import noting_warnings
-from feederguard.network import Network, Nodal, Ports, VoltageLaws
-from feederguard.network.laws import NO_LAWS
-from feederguard.network.solving import Demand
-from feederguard.network.substations import Substations
-from feederguard.network.tree import Forest, find_forest
-from feederguard.progress import stage
-from feederguard.readers import pandapower
-from feederguard.readers.description import Description
-from feederguard.readers.line import LineSettings, line_net
-from feederguard.readers.opendss import read_opendss
 from feederguard.tables import Buses
 
 MAX_METERS = 50_000

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from feederguard.arrays import ComplexArray, FloatArray, IntArray
+from feederguard._base.arrays import ComplexArray, FloatArray, IntArray
 from feederguard.errors import LimitError, PowerFlowError
-from feederguard.network import Nodal
-from feederguard.network.distances import Distances
-from feederguard.network.factor import Factor
-from feederguard.network.laws import NO_LAWS
-from feederguard.network.nodal import SOLVE_COLUMNS
-from feederguard.network.solving import Demand, complete, linearised, solve_ports
-from feederguard.network.substations import Substations, find_substations
+from feederguard.grid.network import Nodal
+from feederguard.grid.network.distances import Distances
+from feederguard.grid.network.factor import Factor
+from feederguard.grid.network.laws import NO_LAWS
+from feederguard.grid.network.nodal import SOLVE_COLUMNS
+from feederguard.grid.network.substations import Substations, find_substations
+from feederguard.grid.network.zbus import Demand, complete, linearised, solve_ports
 
 MAX_DENSE_PORTS = 5_000
 """No matrix over all pairs of ports is formed beyond this: it would take gigabytes."""

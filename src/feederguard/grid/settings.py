@@ -18,9 +18,9 @@ from pydantic import (
     field_validator,
 )
 
+from feederguard._base.settings import Settings, choice_or_path, resolve_path
 from feederguard.errors import suggest, warn
-from feederguard.readers.line import LineSettings
-from feederguard.settings import Settings, choice_or_path, resolve_path
+from feederguard.grid.readers.line import LineSettings
 
 Solver = Literal["auto", "distflow", "lindistflow", "nodal", "pandapower", "opendss"]
 GRACE_S = 1e-7

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from pydantic import Field, NaiveDatetime, PositiveFloat, field_validator
 
-from feederguard.settings import FilePath, Settings
+from feederguard._base.settings import FilePath, Settings
 from feederguard.tables import TableOptions
 
 

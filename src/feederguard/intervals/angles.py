@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, ComplexArray
+from feederguard._base.arrays import BoolArray, ComplexArray
 from feederguard.errors import PowerFlowError
 from feederguard.grid.feeder import Feeder
-from feederguard.grid.powerflow import power_flow
+from feederguard.grid.solvers.choice import power_flow
 
 
 def reference_potentials(feeder: Feeder) -> ComplexArray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 
 ROUNDING = 1e-8
 """Widens each stated bound, in pu or MW, for floating point and a power flow's tolerance."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, IntArray
+from feederguard._base.arrays import FloatArray, IntArray
 from feederguard.intervals.compiling import inner, summing
 
 

@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, IntArray
+from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.intervals.assumptions import SIDES, Claims, Enclosure, is_empty, largest
 
 Cause = Literal["source", "bounds", "liars", "model"]

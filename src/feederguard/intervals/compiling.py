@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from feederguard.compiled import kernel
+from feederguard._base.compiled import kernel
 
 _LEAN = {"error_model": "numpy", "no_cfunc_wrapper": True}
 _INNER = _LEAN | {"no_cpython_wrapper": True, "_nrt": False}

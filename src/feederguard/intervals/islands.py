@@ -10,15 +10,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from feederguard.arrays import BoolArray, IntArray
+from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import Assumptions
 from feederguard.intervals.causes import Proof
-from feederguard.intervals.certificates import Certificates, design_certificates
-from feederguard.intervals.design import Design
-from feederguard.intervals.tree import Trees
-from feederguard.intervals.tree_vote import TreeVote
+from feederguard.intervals.general.certificates import Certificates, design_certificates
+from feederguard.intervals.general.design import Design
+from feederguard.intervals.radial.tree import Trees
+from feederguard.intervals.radial.vote import TreeVote
 
 MAX_CERTIFIED_PORTS = 10_000
 """In an island that is no balanced tree. The far variables grow with the square of this."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from feederguard.arrays import FloatArray, IntArray
+from feederguard._base.arrays import FloatArray, IntArray
 from feederguard.intervals import boxes
 from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.simplex import best_weights

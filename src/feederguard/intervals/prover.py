@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
 from feederguard.intervals.causes import allow_for_honest_excess, diagnose, excuse

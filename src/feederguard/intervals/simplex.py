@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, IntArray
+from feederguard._base.arrays import FloatArray, IntArray
 from feederguard.intervals.boxes import subtract
 from feederguard.intervals.compiling import entry, inner, summing
 

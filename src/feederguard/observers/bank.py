@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import InputError, RunError
 from feederguard.observers.checks import MAX_READING, positive, screen, sensor_of_channel
 from feederguard.observers.subsets import MAX_OBSERVERS, Selection, Subsets

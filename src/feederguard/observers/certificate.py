@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import DesignError
 from feederguard.observers.checks import finite
 from feederguard.observers.lure import LureSystem, ShiftedLoop

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from feederguard.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.errors import InputError
 
 # Far beyond any signal in per unit, yet small enough that an observer fed with it neither

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import DesignError, LimitError
 from feederguard.observers.certificate import Certificate, certify
 from feederguard.observers.checks import positive

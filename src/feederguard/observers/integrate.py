@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 from scipy.integrate import RK45
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 
 # A stable equation crosses any interval in hundreds of steps, and a few more for each oscillation.
 # The cap bounds the time that a huge lie can cost, by sweeping through a periodic nonlinearity.

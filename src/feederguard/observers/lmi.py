@@ -9,7 +9,7 @@ from contextlib import suppress
 import numpy as np
 import scipy.linalg
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import DesignError
 from feederguard.observers.certificate import Certificate, certify
 from feederguard.observers.lure import LureSystem, ShiftedLoop

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import InputError
 from feederguard.observers.checks import finite, sensor_of_channel
 

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import InputError, RunError
 from feederguard.observers.checks import MAX_READING, finite, positive, screen
 from feederguard.observers.design import BankDesign

@@ -12,9 +12,9 @@ import pyarrow.parquet as pq
 
 from feederguard.errors import Problem, ResultsError
 from feederguard.report.page import replacing
-from feederguard.study.audit_results import Audit
-from feederguard.study.campaign.results import StoredCampaign
-from feederguard.study.results import StoredRun
+from feederguard.results.stored.audit import Audit
+from feederguard.results.stored.campaign import StoredCampaign
+from feederguard.results.stored.run import StoredRun
 
 # A formula starts with one of these signs, at the start of a cell or after blanks. A spreadsheet
 # that splits at semicolons or tabs starts a new cell after those too.

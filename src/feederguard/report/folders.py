@@ -8,15 +8,15 @@ from os import PathLike
 from pathlib import Path
 
 from feederguard.errors import Problem, ResultsError
-from feederguard.report.audit_page import audit_context
-from feederguard.report.campaign_page import CampaignPage
+from feederguard.report.audit.page import audit_context
+from feederguard.report.campaign.page import CampaignPage
 from feederguard.report.export import audit_tables, campaign_tables, run_tables, write_tables
 from feederguard.report.page import render, replacing
-from feederguard.report.run_page import run_context
-from feederguard.report.view import View
-from feederguard.study.audit_results import AUDIT, load_audit
-from feederguard.study.campaign.results import MANIFEST, StoredCampaign
-from feederguard.study.results import StoredRun
+from feederguard.report.run.page import run_context
+from feederguard.report.run.view import View
+from feederguard.results.stored.audit import AUDIT, load_audit
+from feederguard.results.stored.campaign import MANIFEST, StoredCampaign
+from feederguard.results.stored.run import StoredRun
 
 
 @contextmanager

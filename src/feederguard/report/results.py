@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from feederguard.errors import Problem, ResultsError, name_some, suggest
-from feederguard.report.feeder import feeder_chart
 from feederguard.report.folders import export_csv
-from feederguard.report.overview import overview_chart
 from feederguard.report.page import render
 from feederguard.report.roc import roc_chart
-from feederguard.report.run_page import summary_context
-from feederguard.report.series import read_series
+from feederguard.report.run.charts.feeder import feeder_chart
+from feederguard.report.run.charts.overview import overview_chart
+from feederguard.report.run.charts.timelines import errors_chart, operator_chart, suspects_chart
+from feederguard.report.run.charts.voltage import voltage_chart
+from feederguard.report.run.page import summary_context
+from feederguard.report.run.series import read_series
+from feederguard.report.run.tally import INVERTERS, METERS
+from feederguard.report.run.view import View
 from feederguard.report.style import Chart
-from feederguard.report.tally import INVERTERS, METERS
-from feederguard.report.timelines import errors_chart, operator_chart, suspects_chart
-from feederguard.report.view import View
-from feederguard.report.voltage import voltage_chart
 from feederguard.report.words import listing
-from feederguard.study.results import StoredRun
+from feederguard.results.stored.run import StoredRun
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure

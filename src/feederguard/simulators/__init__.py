@@ -20,9 +20,9 @@ if TYPE_CHECKING:
     from feederguard.simulators.operator import OperatorSim
     from feederguard.simulators.profiles import ProfileSim
     from feederguard.simulators.recorder import RecorderSim
-    from feederguard.simulators.running import run_world
     from feederguard.simulators.starting import sim_config
     from feederguard.simulators.wiring import children_by_bus, children_by_port, connect_buses
+    from feederguard.simulators.world import run_world
 
 _HOME = {
     "ProfileSim": "profiles",
@@ -37,7 +37,7 @@ _HOME = {
     "children_by_bus": "wiring",
     "children_by_port": "wiring",
     "connect_buses": "wiring",
-    "run_world": "running",
+    "run_world": "world",
     "sim_config": "starting",
     "write_dss": "opendss.writer",
 }

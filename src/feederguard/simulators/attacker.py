@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import BoolArray
+from feederguard._base.arrays import BoolArray
+from feederguard._base.settings import fold
 from feederguard.attacks.base import Scene
 from feederguard.attacks.chain import AttackChain, lying
 from feederguard.attacks.kinds import attack_class
 from feederguard.attacks.settings import AttackSettings
+from feederguard.devices.averaging import AveragedCommands
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import ScenarioError
-from feederguard.settings import fold
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
-from feederguard.simulators.averaging import AveragedCommands
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 
 # As a list, each of these is a key of the attack; otherwise it is a table, or `grid.phases`.
 _AMBIGUOUS = ("meters", "inverters", "phases")
@@ -30,27 +30,27 @@ _ATTACK_KEYS = tuple(key for key in AttackSettings.model_fields if key not in _A
 class _Attacker(Unit):
     def __init__(
         self,
-        parts: Parts,
+        models: Models,
         links: Sequence[int] | None,
         extra: dict[Attribute, Attribute],
         knows_meters: bool,
     ) -> None:
-        setup, self._parts = parts.setup, parts
+        setup, self._models = models.setup, models
         self._routes = dict(zip(attr.MEASURED, attr.REPORTED, strict=True)) | extra
         channels = [*CHANNELS, *(attribute.name for attribute in extra)]
         self._input_of = dict(zip(channels, self._routes, strict=True))
         self._main_input, self._checked = next(iter(extra), attr.MEASURED[0]), False
         self._substation_rows = 0
         self._in_force = AveragedCommands(setup.meters.averaging_s, setup.time.step_s)
-        if parts.has_grid:
+        if models.has_grid:
             if links is not None or extra:
                 raise ScenarioError("buses and attributes are for an attacker without a grid")
-            self.buses, self.phases = parts.feeder.buses, parts.feeder.phases
+            self.buses, self.phases = models.feeder.buses, models.feeder.phases
             if setup.meters.substation:
-                self._substation_rows = parts.feeder.substations.size
+                self._substation_rows = models.feeder.substations.size
             unknown = {} if knows_meters else {"live_channels": channels}
             informed = any(attack.kind == "worst-case" for attack in setup.attacks)
-            self._chain = parts.meter_attacks(**({} if informed else unknown))
+            self._chain = models.meter_attacks(**({} if informed else unknown))
             return
         named = {bus for attack in setup.attacks for bus in attack.meters or ()}
         try:
@@ -76,8 +76,8 @@ class _Attacker(Unit):
             self._check_wiring(inputs)
         values = np.array([inputs.vector(attribute) for attribute in self._routes])
         commands = substation = None
-        if self._chain and self._parts.has_grid:
-            commands = self._in_force.add(read_commands(inputs, self._parts.inverters))
+        if self._chain and self._models.has_grid:
+            commands = self._in_force.add(read_commands(inputs, self._models.inverters))
         if self._substation_rows:
             substation = inputs.rows(attr.SUBSTATION_MEASURED, self._substation_rows)
         sent, attacked = self._chain.apply(time_s, values, commands, substation)
@@ -88,7 +88,7 @@ class _Attacker(Unit):
         """An attack on a signal that is not there would look like one that was survived."""
         if not any(inputs.sources(attribute) for attribute in self._routes):
             inputs.require(self._main_input)
-        for attack in self._parts.setup.attacks:
+        for attack in self._models.setup.attacks:
             if attack_class(attack.kind).acts_on == "meters":
                 attacked = [self._input_of[channel] for channel in attack.channels]
                 wired = [attribute for attribute in attacked if inputs.sources(attribute)]
@@ -96,9 +96,9 @@ class _Attacker(Unit):
                 inputs.require((wired or attacked)[0], named if wired else None)
 
     def _ports_named(self, attack: AttackSettings) -> BoolArray:
-        if not self._parts.has_grid:
+        if not self._models.has_grid:
             return np.isin(self.buses, attack.meters or ())
-        ports = self._parts.feeder.positions(attack.meters or (), "meters", attack.phases)
+        ports = self._models.feeder.positions(attack.meters or (), "meters", attack.phases)
         return np.isin(np.arange(len(self.buses)), ports)
 
 
@@ -152,7 +152,7 @@ class AttackerSim(BusSimulator):
         if single:
             params["attacks"] = [*params.get("attacks", ()), single]
         links = params.pop("buses", None)
-        knows_meters = bool(params.keys() & {"meters", "channels", "parts"})
+        knows_meters = bool(params.keys() & {"meters", "channels", "models"})
         if not self.parts(params | {"attacks": []}).has_grid:
             own = [attribute.name for attribute in self._extra]
             every = [0] if links is None else links

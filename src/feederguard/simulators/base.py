@@ -12,14 +12,14 @@ import mosaik_api_v3
 import numpy as np
 from numpy.typing import NDArray
 
-from feederguard.devices.controls import Commands
-from feederguard.devices.inverters import Inverters
+from feederguard.devices.commands import Commands
+from feederguard.devices.inverters.commissioned import Inverters
 from feederguard.errors import InputError, ScenarioError, WiringError
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
+from feederguard.scenario.models import SHARED_TABLES, Models, Setup
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import SHARED_TABLES, Parts, Setup
 from feederguard.simulators.ticks import seconds, whole_ticks
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 
 # A key can be given by its bare name, which means the first table that has it. mosaik sets the
 # step, and [reality] repeats the names of what it departs from.
@@ -31,10 +31,10 @@ _TABLE_OF_KEY = {
 }
 
 
-def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
+def make_parts(params: Mapping[str, Any], step_s: float) -> Models:
     """Read a parent's parameters: whole tables as dictionaries, or their keys by name."""
-    if "parts" in params:  # a Stage shares those of its run
-        return params["parts"]
+    if "models" in params:
+        return params["models"]
     data: dict[str, Any] = {key: {} for key in SHARED_TABLES}
     for key, value in params.items():
         if key in SHARED_TABLES:
@@ -46,7 +46,7 @@ def make_parts(params: Mapping[str, Any], step_s: float) -> Parts:
         elif key != "net":
             data[key] = value
     data["time"]["step_s"] = step_s
-    return Parts(Setup.parse(data, origin=""), params.get("net"))
+    return Models(Setup.parse(data, origin=""), params.get("net"))
 
 
 def read_commands(inputs: Inputs, inverters: Inverters, *, tap: bool = True) -> Commands:
@@ -175,7 +175,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
         self.meta["models"] = self._models(same_time_loop)
         return copy.deepcopy(self.meta)
 
-    def parts(self, params: Mapping[str, Any]) -> Parts:
+    def parts(self, params: Mapping[str, Any]) -> Models:
         """The models that a parent's parameters describe."""
         return make_parts(params, self.step_size * self.time_resolution)
 

@@ -8,18 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.settings import fold
+from feederguard.devices.averaging import AveragedCommands
 from feederguard.devices.settings import CHANNELS, LimitSettings
 from feederguard.errors import name_some, warn
 from feederguard.estimators.guarantee import verdicts
+from feederguard.estimators.method import Method
 from feederguard.estimators.protocol import Estimate, Readings
-from feederguard.estimators.running import Method
-from feederguard.settings import fold
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.averaging import AveragedCommands
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 
 @lru_cache(maxsize=12, typed=True)
@@ -68,12 +68,12 @@ def _withhold(outputs: dict[attr.Attribute, Any], ports: BoolArray) -> None:
 
 
 class _Estimator(Unit):
-    def __init__(self, parts: Parts, method: str) -> None:
-        self._parts, self.buses, self.phases = parts, parts.feeder.buses, parts.feeder.phases
-        self._method, meters = parts.method(method), parts.setup.meters
-        self._substation_rows = parts.feeder.substations.size if meters.substation else 0
-        self._in_force = AveragedCommands(meters.averaging_s, parts.setup.time.step_s)
-        self._unknown = parts.reality.unknown if parts.reality.unknown.any() else None
+    def __init__(self, models: Models, method: str) -> None:
+        self._models, self.buses, self.phases = models, models.feeder.buses, models.feeder.phases
+        self._method, meters = models.method(method), models.setup.meters
+        self._substation_rows = models.feeder.substations.size if meters.substation else 0
+        self._in_force = AveragedCommands(meters.averaging_s, models.setup.time.step_s)
+        self._unknown = models.reality.unknown if models.reality.unknown.any() else None
         self._checked = self._heard = False
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
@@ -93,24 +93,24 @@ class _Estimator(Unit):
             substation = inputs.rows(attr.SUBSTATION_MEASURED, self._substation_rows)
         commands = self._in_force.add(read_commands(inputs, method.knowledge.inverters))
         readings = Readings(time_s, values[0], values[1], values[2], commands, substation)
-        outputs = estimate_outputs(method, method.step(readings, lying), self._parts.setup.limits)
+        outputs = estimate_outputs(method, method.step(readings, lying), self._models.setup.limits)
         if self._unknown is not None:
             _withhold(outputs, self._unknown)
         return outputs
 
     def _check_wiring(self, inputs: Inputs) -> None:
         voltage = attr.REPORTED[0]
-        for channel in self._parts.setup.meters.channels:
+        for channel in self._models.setup.meters.channels:
             inputs.require(attr.REPORTED[CHANNELS.index(channel)])
         if self._method.needs_liars:
             inputs.require(attr.LYING)
         if self._substation_rows:
             for attribute in attr.SUBSTATION_MEASURED:
                 inputs.require(attribute)
-        unwired = self._parts.metered & ~inputs.connected(voltage)
+        unwired = self._models.metered & ~inputs.connected(voltage)
         if unwired.any():
             cause = (
-                f"is not connected at {name_some('bus', self._parts.buses_of(unwired))}, which "
+                f"is not connected at {name_some('bus', self._models.buses_of(unwired))}, which "
                 "will be estimated without a meter; list them in missing= if that is meant"
             )
             warn(str(inputs.error(voltage, cause)))
@@ -119,7 +119,7 @@ class _Estimator(Unit):
         """A few absurd readings are an attack. If there are more than M, and all are near the
         nominal volts between lines or to neutral, they are a mistake."""
         heard = np.isfinite(vm_pu)
-        feeder = self._parts.feeder
+        feeder = self._models.feeder
         share = vm_pu[heard] / feeder.base_v[heard]
         beyond_attack = feeder.any_by_meter(heard).sum() > self._method.knowledge.max_attacked
         if beyond_attack and ((share > 0.4) & (share < 2.4)).all():

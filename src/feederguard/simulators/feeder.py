@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import ComplexArray, FloatArray
+from feederguard._base.arrays import ComplexArray, FloatArray
 from feederguard.errors import PowerFlowError, ScenarioError, warn
-from feederguard.grid.powerflow import Flow, power_flow
-from feederguard.grid.profiles import ConstantProfiles
-from feederguard.simulators import attributes as attr
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.grid.solvers.choice import Flow, power_flow
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 # Our entities whose outputs stand for the net's own elements, and the setting that goes with them.
 _STAND_INS = {
@@ -97,20 +97,20 @@ class PortGrid(GridUnit):
     """The true feeder. With ``every_bus``, a balanced one has children without a customer too."""
 
     def __init__(
-        self, parts: Parts, own_elements: Any, solver: str | None = None, every_bus: bool = True
+        self, models: Models, own_elements: Any, solver: str | None = None, every_bus: bool = True
     ) -> None:
         super().__init__(own_elements)
-        feeder = self._feeder = parts.reality.feeder
+        feeder = self._feeder = models.reality.feeder
         self.name, self.set_points_pu = feeder.name, feeder.network.slack_vm_pu
-        self._solver = power_flow(feeder, solver or parts.setup.grid.solver)
-        self._tap_at, self._reality = parts.setup.reality.tap_at, parts.reality
+        self._solver = power_flow(feeder, solver or models.setup.grid.solver)
+        self._tap_at, self._reality = models.setup.reality.tap_at, models.reality
         self._at_substation: FloatArray | None = None
         self.buses, self.phases = feeder.buses, feeder.phases
         if every_bus and feeder.balanced:
             lookup = feeder.network.node_of_bus
             self.buses = np.r_[self.buses, np.setdiff1d(list(lookup), self.buses)].astype(np.int64)
             self._nodes = np.array([lookup[bus] for bus in self.buses.tolist()])
-        own = ConstantProfiles(feeder, parts.setup.loads.generation_scale).at(0)
+        own = ConstantProfiles(feeder, models.setup.loads.generation_scale).at(0)
         loads, generation_mw = own.p_load_mw + 1j * own.q_load_mvar, own.p_available_mw
         self.roles = {r for r, p in zip(_STAND_INS, (loads, generation_mw), strict=True) if p.any()}
         self._own, self._own_generation = np.zeros((2, len(self.buses)), complex)
@@ -181,4 +181,4 @@ class FeederSim(BusSimulator):
 
     def build(self, params: dict[str, Any]) -> Unit:
         own_elements = params.pop("own_elements", None)
-        return PortGrid(self.parts(params), own_elements, every_bus="parts" not in params)
+        return PortGrid(self.parts(params), own_elements, every_bus="models" not in params)

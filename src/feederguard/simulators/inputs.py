@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import BoolArray, FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import WiringError
-from feederguard.simulators.attributes import Attribute
+from feederguard.steps.attributes import Attribute
 
 _PLAUSIBLE_PU = 3.0  # no grid runs at three times its nominal voltage
 

@@ -6,29 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.attacks.inverter import CHANNELS
-from feederguard.devices.controls import Commands, Controls
-from feederguard.devices.fleet import Fleet
+from feederguard.devices.commands import Commands, Controls
+from feederguard.devices.inverters.fleet import Fleet
 from feederguard.errors import RunError, warn
-from feederguard.grid.profiles import ConstantProfiles
-from feederguard.simulators import attributes as attr
+from feederguard.grid.loads.profiles import ConstantProfiles
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit, read_commands
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 _MAX_ROUNDS = 95  # mosaik ends the run at 100
 
 
 class _Inverters(Unit):
-    def __init__(self, parts: Parts) -> None:
-        setup, self.buses = parts.setup, parts.feeder.buses
-        self.phases = parts.feeder.phases
-        model = self._model = parts.inverters
-        self._attacks, self._fleet = parts.inverter_attacks(), Fleet(model, setup.time.step_s)
-        own = ConstantProfiles(parts.feeder, setup.loads.generation_scale)
+    def __init__(self, models: Models) -> None:
+        setup, self.buses = models.setup, models.feeder.buses
+        self.phases = models.feeder.phases
+        model = self._model = models.inverters
+        self._attacks, self._fleet = models.inverter_attacks(), Fleet(model, setup.time.step_s)
+        own = ConstantProfiles(models.feeder, setup.loads.generation_scale)
         self._own_mw = own.at(0).p_available_mw
-        self._attacked = np.zeros(parts.feeder.size, bool)
+        self._attacked = np.zeros(models.feeder.size, bool)
         self._started = False
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:

@@ -9,21 +9,21 @@ import numpy as np
 
 from feederguard.devices.meters import Meters, SlidingMean, SubstationMeter, steps_within
 from feederguard.devices.settings import CHANNELS
-from feederguard.simulators import attributes as attr
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 
 class _Meters(Unit):
-    def __init__(self, parts: Parts) -> None:
-        setup, feeder, reality = parts.setup, parts.feeder, parts.setup.reality
-        settings, step_s = reality.true_meters(parts.meters), setup.time.step_s
-        self.buses, self.phases, self._metered = feeder.buses, feeder.phases, parts.metered
+    def __init__(self, models: Models) -> None:
+        setup, feeder, reality = models.setup, models.feeder, models.setup.reality
+        settings, step_s = reality.true_meters(models.meters), setup.time.step_s
+        self.buses, self.phases, self._metered = feeder.buses, feeder.phases, models.metered
         self._model = Meters(feeder, settings, setup.seed)
         self._needed = [attr.TRUE[CHANNELS.index(channel)] for channel in settings.channels]
         self._mean = SlidingMean(settings.averaging_s, step_s)
-        self._offset_pu, self._late = reality.vm_offset_pu, np.flatnonzero(parts.reality.late)
+        self._offset_pu, self._late = reality.vm_offset_pu, np.flatnonzero(models.reality.late)
         age = steps_within(reality.late_s or step_s, step_s)
         self._sent_late: deque[np.ndarray] = deque(maxlen=age + 1)
         self._substation_rows = feeder.substations.size if settings.substation else 0

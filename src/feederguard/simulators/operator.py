@@ -6,19 +6,19 @@ from typing import Any
 
 from feederguard.devices.operator import Operator
 from feederguard.devices.settings import OperatorSettings
-from feederguard.simulators import attributes as attr
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 _KEYS = tuple(OperatorSettings.model_fields)
 
 
 class _Operator(Unit):
-    def __init__(self, parts: Parts) -> None:
-        self.buses, self.phases = parts.feeder.buses, parts.feeder.phases
-        settings = parts.setup.operator or OperatorSettings.model_validate({})
-        self._model = Operator(settings, parts.setup.limits, parts.known_inverters)
+    def __init__(self, models: Models) -> None:
+        self.buses, self.phases = models.feeder.buses, models.feeder.phases
+        settings = models.setup.operator or OperatorSettings.model_validate({})
+        self._model = Operator(settings, models.setup.limits, models.known_inverters)
         on_estimate = settings.acts_on == "estimate"
         self._needed = [attr.VM_EST] if on_estimate else [attr.VM_LOW, attr.VM_HIGH]
         if "disconnect" in settings.actions:

@@ -4,24 +4,24 @@ from __future__ import annotations
 
 from typing import Any
 
-from feederguard.grid.profiles import clock_seconds, source_voltage
-from feederguard.simulators import attributes as attr
+from feederguard.grid.loads.profiles import clock_seconds, source_voltage
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator, Unit
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
 
 
 class _Profiles(Unit):
-    def __init__(self, parts: Parts) -> None:
-        self._parts, self.buses, self.phases = parts, parts.feeder.buses, parts.feeder.phases
-        self._start_s = clock_seconds(parts.setup.time.start)
-        parts.profiles.check_covers(0, 0)
+    def __init__(self, models: Models) -> None:
+        self._models, self.buses, self.phases = models, models.feeder.buses, models.feeder.phases
+        self._start_s = clock_seconds(models.setup.time.start)
+        models.profiles.check_covers(0, 0)
 
     def step(self, time_s: float, inputs: Inputs) -> dict[attr.Attribute, Any]:
-        parts, setup = self._parts, self._parts.setup
-        powers = parts.profiles.at(time_s)
+        models, setup = self._models, self._models.setup
+        powers = models.profiles.at(time_s)
         source = source_voltage(
-            parts.feeder, setup.grid.source_band_pu, self._start_s + time_s, setup.seed
+            models.feeder, setup.grid.source_band_pu, self._start_s + time_s, setup.seed
         ).tolist()
         return {
             attr.P_LOAD: powers.p_load_mw,

@@ -6,11 +6,11 @@ from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.setup import Parts
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 
 Signals = dict[Attribute, Any]
 """The latest value of each attribute. Nobody changes a value once it stands here."""
@@ -23,7 +23,7 @@ class Stage:
 
     Args:
         simulator: The class whose model this is.
-        parts: The models and settings that all stages of a run share.
+        models: The models and settings that all stages of a run share.
         reads: For an input that does not come from the attribute of its own name, its source.
         ignores: Inputs that stay unconnected.
         **params: The parent's parameters of its own.
@@ -32,15 +32,15 @@ class Stage:
     def __init__(
         self,
         simulator: type[BusSimulator],
-        parts: Parts,
+        models: Models,
         *,
         reads: Mapping[Attribute, Attribute] | None = None,
         ignores: Collection[Attribute] = (),
         **params: Any,
     ) -> None:
         host, name = simulator(), simulator.__name__
-        host.init(name, parts.setup.time.step_s, step_size=1)
-        self._unit = host.build({"parts": parts, **params})
+        host.init(name, models.setup.time.step_s, step_size=1)
+        self._unit = host.build({"models": models, **params})
         size, sources = self._unit.customers, {attr.VM_SENSED: attr.VM, **(reads or {})}
         child = partial(self._unit.child_name, host.child, "")
         self._inputs = Inputs(name, host.parent, child, size, size, host.inputs)

@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feederguard.arrays import FloatArray, IntArray
+from feederguard._base.arrays import FloatArray, IntArray
+from feederguard._base.progress import stage
+from feederguard._base.version import VERSION
 from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
-from feederguard.exposure.building import Linearised, linearise
+from feederguard.exposure.building import LinearFeeder, linearise
 from feederguard.exposure.hardening import Planner
-from feederguard.exposure.proof import Effort
-from feederguard.exposure.search import Bounds, Search
+from feederguard.exposure.proof import ProofEffort
+from feederguard.exposure.search import Bounds, ExposureSearch
 from feederguard.exposure.violations import Verdicts, faked, hidden
 from feederguard.grid.feeder import Feeder
-from feederguard.progress import stage
-from feederguard.simulators.setup import Parts
-from feederguard.study.audit_results import AUDIT_FORMAT, Audit, refuse_occupied
-from feederguard.study.layout import describe_layout
-from feederguard.study.scenario import Scenario
-from feederguard.version import VERSION
+from feederguard.results.layout import describe_layout
+from feederguard.results.stored.audit import AUDIT_FORMAT, Audit, refuse_occupied
+from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
 
 MAX_PORTS = 1_000
 """The linear programmes are dense, and an audit's time grows with the cube of the ports."""
@@ -45,13 +45,13 @@ def audit(
         raise InputError(Problem(f"should be a whole number from 0 (got {picks!r})", key="picks"))
     if out is not None:
         refuse_occupied(out, overwrite)
-    parts = Parts(scenario)
+    models = Models(scenario)
     try:
-        grid = _linearised(parts)
+        grid = _linearised(models)
     except InputError as error:
         raise type(error)(*(problem.within(origin) for problem in error.problems)) from None
-    feeder, liars = parts.feeder, parts.max_attacked
-    search = Search(grid.model, grid.metering, liars, Effort.for_ports(feeder.size))
+    feeder, liars = models.feeder, models.max_attacked
+    search = ExposureSearch(grid.model, grid.metering, liars, ProofEffort.for_ports(feeder.size))
     exposure = _exposure_table(feeder, grid, search, scenario)
 
     planner, candidates = Planner(search), np.flatnonzero(~grid.metering.trusted)
@@ -77,23 +77,23 @@ def audit(
         "hardening": list(_steps(feeder, grid, plan)),
         "hardening_without_substation": list(_steps(feeder, grid, of_customers)),
         "worst_pair": _pair(feeder, grid, worst, u),
-        "cautions": list(_cautions(parts, search.base)),
+        "cautions": list(_cautions(models, search.base)),
         "scenario": scenario.model_dump(mode="json", exclude_none=True, exclude={"attacks"}),
     }
-    result = Audit(summary, exposure, describe_layout(parts), _worst_toml(scenario, lying))
+    result = Audit(summary, exposure, describe_layout(models), _worst_toml(scenario, lying))
     return result if out is None else result.save(out, overwrite)
 
 
-def _linearised(parts: Parts) -> Linearised:
-    feeder, setup = parts.feeder, parts.setup
+def _linearised(models: Models) -> LinearFeeder:
+    feeder, setup = models.feeder, models.setup
     if feeder.size > MAX_PORTS:
         cause = f"has {feeder.size:,} ports, and an audit takes up to {MAX_PORTS:,}"
         raise LimitError(Problem(f"{cause}; audit each substation's grid by itself", feeder.name))
     stage("Linearising the feeder")
     steps = np.linspace(0, setup.time.steps - 1, min(setup.time.steps, _MOST_STATES)).round()
-    parts.profiles.check_covers(0, steps[-1] * setup.time.step_s)
-    load, reactive, offered = parts.profiles.sample(steps * setup.time.step_s).swapaxes(0, 1)
-    knowledge = parts.knowledge()
+    models.profiles.check_covers(0, steps[-1] * setup.time.step_s)
+    load, reactive, offered = models.profiles.sample(steps * setup.time.step_s).swapaxes(0, 1)
+    knowledge = models.knowledge()
     commands = knowledge.inverters.default_commands()
     if setup.operator and "curtail" in setup.operator.actions:
         commands = replace(commands, p_limit_mw=np.zeros(feeder.size))
@@ -113,7 +113,7 @@ def _decided(verdicts: Verdicts) -> Any:
 
 
 def _exposure_table(
-    feeder: Feeder, grid: Linearised, search: Search, scenario: Scenario
+    feeder: Feeder, grid: LinearFeeder, search: ExposureSearch, scenario: Scenario
 ) -> pd.DataFrame:
     stage("Looking for violations to hide or fake")
     hiding, faking = hidden(grid, search, scenario.limits), faked(grid, search, scenario.limits)
@@ -146,7 +146,7 @@ def _figures(bounds: Bounds) -> dict[str, float]:
 
 
 def _steps(
-    feeder: Feeder, grid: Linearised, plan: list[tuple[int, Bounds]]
+    feeder: Feeder, grid: LinearFeeder, plan: list[tuple[int, Bounds]]
 ) -> Iterator[dict[str, Any]]:
     for meter, bounds in plan:
         if meter == feeder.meter_count:
@@ -157,7 +157,7 @@ def _steps(
         yield {"action": action, "buses": buses, **_figures(bounds)}
 
 
-def _pair(feeder: Feeder, grid: Linearised, port: int, u: FloatArray) -> dict[str, Any]:
+def _pair(feeder: Feeder, grid: LinearFeeder, port: int, u: FloatArray) -> dict[str, Any]:
     """The difference of the two states that show the largest exposure."""
     p_mw, q_mvar, source_pu = np.split(2 * u * grid.half_range, [feeder.size, 2 * feeder.size])
     return {
@@ -170,9 +170,9 @@ def _pair(feeder: Feeder, grid: Linearised, port: int, u: FloatArray) -> dict[st
     }
 
 
-def _cautions(parts: Parts, bounds: Bounds) -> Iterator[str]:
-    setup, metering = parts.setup, bounds.metering
-    liars, capturable = parts.max_attacked, int(metering.capturable.sum())
+def _cautions(models: Models, bounds: Bounds) -> Iterator[str]:
+    setup, metering = models.setup, bounds.metering
+    liars, capturable = models.max_attacked, int(metering.capturable.sum())
     if capturable <= 2 * liars and not metering.trusted.any():
         yield (
             f"With {capturable} meters, {liars} liars leave no honest majority, so only the power "
@@ -189,7 +189,7 @@ def _cautions(parts: Parts, bounds: Bounds) -> Iterator[str]:
             "The audit takes the model and the honest meters to be right. With "
             f"{', '.join(declared)}, the true exposure is larger."
         )
-    if setup.meters.substation and not parts.feeder.substations.size:
+    if setup.meters.substation and not models.feeder.substations.size:
         yield "meters.substation has no effect, because no line leaves a busbar."
     if loose := int((bounds.high > 1.1 * bounds.low * (1 + 1e-6)).sum()):
         yield (

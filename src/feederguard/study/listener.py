@@ -10,14 +10,14 @@ import numpy as np
 
 from feederguard.errors import WiringError, name_some
 from feederguard.grid.feeder import Feeder
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
+from feederguard.results.records import Sink
+from feederguard.scenario.models import Models
 from feederguard.simulators.estimator import EstimatorSim
 from feederguard.simulators.mosaik_internals import offers
-from feederguard.simulators.setup import Parts
 from feederguard.simulators.stage import Signals
 from feederguard.simulators.wiring import children_by_port
-from feederguard.study.records import Sink
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 from feederguard.study.transcript import OF_INVERTERS, OF_OPERATOR, Transcript, of_grid
 
 _Data = Mapping[str, Mapping[str, Any]]
@@ -29,7 +29,7 @@ _NOT_GIVEN: dict[Attribute, Any] = {
 
 
 @dataclass(frozen=True)
-class Cast:
+class Roles:
     """The parent entities of a World that records are made from, by their role."""
 
     grid: Any
@@ -104,11 +104,11 @@ class _Feed:
 class Listener:
     """The listener of a ``Recorder`` entity, which hands a ``StepRecord`` to a sink each step."""
 
-    def __init__(self, parts: Parts, cast: Cast, sink: Sink) -> None:
-        feeder, substation = parts.feeder, parts.setup.meters.substation
-        self._transcript, self._size = Transcript(parts, sink), feeder.size
+    def __init__(self, models: Models, cast: Roles, sink: Sink) -> None:
+        feeder, substation = models.feeder, models.setup.meters.substation
+        self._transcript, self._size = Transcript(models, sink), feeder.size
         measured = attr.MEASURED if cast.attacker is None else ()
-        grid = _Feed(cast.grid, of_grid(parts), feeder)
+        grid = _Feed(cast.grid, of_grid(models), feeder)
         meters = _Feed(cast.meters, measured + substation * attr.SUBSTATION_MEASURED, feeder)
         attacker = _Feed(cast.attacker, (*attr.REPORTED, attr.ATTACKED, attr.LYING), feeder)
         self._feeds = [

@@ -14,12 +14,12 @@ from typing import Any
 import mosaik_api_v3
 
 from feederguard import simulators
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
-from feederguard.simulators.setup import Parts
+from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
 from feederguard.simulators.stage import Signals, Stage
 from feederguard.simulators.ticks import seconds
-from feederguard.study.scenario import Scenario
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 from feederguard.study.transcript import OF_INVERTERS, Transcript, of_grid
 
 
@@ -37,19 +37,19 @@ class Side(ABC):
 class Field(Side):
     """Profiles, inverters, grid and meters."""
 
-    def __init__(self, scenario: Scenario, parts: Parts) -> None:
-        substation, inverters = scenario.meters.substation, parts.inverters
+    def __init__(self, scenario: Scenario, models: Models) -> None:
+        substation, inverters = scenario.meters.substation, models.inverters
         self.inputs = attr.COMMANDS if scenario.operator else ()
-        self.outputs = (*attr.MEASURED, *of_grid(parts), *OF_INVERTERS, attr.VM_SOURCE)
+        self.outputs = (*attr.MEASURED, *of_grid(models), *OF_INVERTERS, attr.VM_SOURCE)
         self.outputs += substation * attr.SUBSTATION_MEASURED
         self._settles = inverters.dynamics(scenario.time.step_s) == "settled"
-        self._profiles = Stage(simulators.ProfileSim, parts)
-        self._inverters = Stage(simulators.InverterSim, parts)
+        self._profiles = Stage(simulators.ProfileSim, models)
+        self._inverters = Stage(simulators.InverterSim, models)
         # An attack on commands can change the tap on its way.
         tap = {attr.VM_TAP: attr.VM_TAP_RECEIVED}
-        self._grid = Stage(simulators.FeederSim, parts, reads=tap, own_elements=False)
+        self._grid = Stage(simulators.FeederSim, models, reads=tap, own_elements=False)
         unread = () if substation else attr.SUBSTATION
-        self._meters = Stage(simulators.MeterSim, parts, ignores=unread)
+        self._meters = Stage(simulators.MeterSim, models, ignores=unread)
 
     def step(self, time_s: float, signals: Signals) -> None:
         for stage in (self._profiles, self._inverters, self._grid):
@@ -67,21 +67,21 @@ class ControlRoom(Side):
     """The attacker on the way to it, the estimators, the operator and the record."""
 
     def __init__(
-        self, scenario: Scenario, parts: Parts, field: Field, transcript: Transcript
+        self, scenario: Scenario, models: Models, field: Field, transcript: Transcript
     ) -> None:
         self.inputs, self.outputs, self._transcript = field.outputs, field.inputs, transcript
-        self._attacker = Stage(simulators.AttackerSim, parts)
+        self._attacker = Stage(simulators.AttackerSim, models)
         self._estimators = {
             method: Stage(
                 simulators.EstimatorSim,
-                parts,
+                models,
                 ignores=() if method == "oracle" else (attr.LYING,),
                 method=method,
             )
             for method in scenario.methods
         }
         self._trusted = scenario.operator.trusts if scenario.operator else ""
-        self._operator = Stage(simulators.OperatorSim, parts) if scenario.operator else None
+        self._operator = Stage(simulators.OperatorSim, models) if scenario.operator else None
 
     def step(self, time_s: float, signals: Signals) -> None:
         signals |= self._attacker.step(time_s, signals)

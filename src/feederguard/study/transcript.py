@@ -7,34 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
-from feederguard.devices.controls import Commands
+from feederguard._base.arrays import FloatArray
+from feederguard.devices.commands import Commands
 from feederguard.devices.meters import SlidingMean
 from feederguard.estimators.guarantee import angle_check
-from feederguard.simulators import attributes as attr
-from feederguard.simulators.attributes import Attribute
-from feederguard.simulators.setup import Parts
+from feederguard.results.records import MethodRecord, Orders, Sink, StepRecord, Truth
+from feederguard.scenario.models import Models
 from feederguard.simulators.stage import Signals
-from feederguard.study.records import MethodRecord, Orders, Sink, StepRecord, Truth
+from feederguard.steps import attributes as attr
+from feederguard.steps.attributes import Attribute
 
 OF_INVERTERS = (attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
 OF_OPERATOR = (*attr.COMMANDS, attr.TAP_POSITION, attr.GENERATION_SHARE)
 
 
-def of_grid(parts: Parts) -> tuple[Attribute, ...]:
+def of_grid(models: Models) -> tuple[Attribute, ...]:
     """What is recorded of the grid. Angles and substations cost time, and so only if needed."""
-    angles = (attr.VA,) if angle_check(parts.knowledge()) else ()
-    return (*attr.TRUE, *angles, *(attr.SUBSTATION if parts.setup.meters.substation else ()))
+    angles = (attr.VA,) if angle_check(models.knowledge()) else ()
+    return (*attr.TRUE, *angles, *(attr.SUBSTATION if models.setup.meters.substation else ()))
 
 
 class Transcript:
     """Hands a ``StepRecord`` to a sink each step. What is not among the signals did not happen."""
 
-    def __init__(self, parts: Parts, sink: Sink) -> None:
-        setup, self._sink, self._size, self.steps = parts.setup, sink, parts.feeder.size, 0
+    def __init__(self, models: Models, sink: Sink) -> None:
+        setup, self._sink, self._size, self.steps = models.setup, sink, models.feeder.size, 0
         self._has_substation = setup.meters.substation
         self._vm_ref_pu = setup.inverters.vm_ref_pu
-        self._orders = Orders(parts.inverters.default_commands())
+        self._orders = Orders(models.inverters.default_commands())
         self._mean, self._substation_mean = (
             SlidingMean(setup.meters.averaging_s, setup.time.step_s) for _ in range(2)
         )

@@ -8,15 +8,15 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from feederguard import progress
+from feederguard._base import progress
 from feederguard.attacks.kinds import attack_class
 from feederguard.errors import FeederguardWarning, RunError, warn
-from feederguard.simulators.setup import Parts
-from feederguard.study.records import StepRecord
-from feederguard.study.scenario import Scenario
-from feederguard.study.scores import FeederScores, compare
+from feederguard.results.records import StepRecord
+from feederguard.results.scores.run import FeederScores, compare
+from feederguard.results.writer import TwinWriter
+from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
 from feederguard.study.world import simulate
-from feederguard.study.writer import TwinWriter
 
 
 def twin_of(scenario: Scenario) -> Scenario | None:
@@ -33,7 +33,7 @@ def twin_of(scenario: Scenario) -> Scenario | None:
 
 def score_harm(
     scenario: Scenario,
-    parts: Parts,
+    models: Models,
     run: Mapping[str, Any],
     twin: Mapping[str, Any] | None = None,
     folder: Path | None = None,
@@ -47,7 +47,7 @@ def score_harm(
     if (unattacked := twin_of(scenario)) is None:
         return compare(run, run)
     try:
-        return compare(run, twin or _run_twin(unattacked, parts, folder))
+        return compare(run, twin or _run_twin(unattacked, models, folder))
     except RunError as error:
         if folder:
             (folder / "twin.parquet").unlink(missing_ok=True)
@@ -55,9 +55,9 @@ def score_harm(
         return {}
 
 
-def _run_twin(twin: Scenario, parts: Parts, folder: Path | None) -> dict[str, Any]:
+def _run_twin(twin: Scenario, models: Models, folder: Path | None) -> dict[str, Any]:
     scores, steps, done = FeederScores(twin), twin.time.steps, 0
-    with TwinWriter(folder, parts.feeder) if folder else nullcontext() as voltages:
+    with TwinWriter(folder, models.feeder) if folder else nullcontext() as voltages:
 
         def sink(record: StepRecord) -> None:
             nonlocal done
@@ -70,5 +70,5 @@ def _run_twin(twin: Scenario, parts: Parts, folder: Path | None) -> dict[str, An
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FeederguardWarning)  # the run itself has given them
-            simulate(twin, parts, sink)
+            simulate(twin, models, sink)
     return {"feeder": scores.summary()}

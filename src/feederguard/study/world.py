@@ -13,9 +13,9 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from feederguard.errors import RunError
-from feederguard.simulators.setup import Parts
-from feederguard.study.records import Sink, StepRecord
-from feederguard.study.scenario import Scenario
+from feederguard.results.records import Sink, StepRecord
+from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
 from feederguard.study.sides import ControlRoom, Field, SideSim
 from feederguard.study.transcript import Transcript
 
@@ -31,21 +31,25 @@ def single_threaded() -> Any:
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
-def _wire(world: Any, scenario: Scenario, parts: Parts, transcript: Transcript) -> None:
+def _wire(world: Any, scenario: Scenario, models: Models, transcript: Transcript) -> None:
     """Readings go to the control room at once, and its commands come back a step later."""
-    field = Field(scenario, parts)
-    sides = {"Field": field, "ControlRoom": ControlRoom(scenario, parts, field, transcript)}
+    field = Field(scenario, models)
+    sides = {"Field": field, "ControlRoom": ControlRoom(scenario, models, field, transcript)}
     outside, inside = (world.start("Side", sim_id=n, side=side).Side() for n, side in sides.items())
     world.connect(outside, inside, *(attribute.name for attribute in field.outputs))
     if commands := dict.fromkeys(attribute.name for attribute in field.inputs):
         world.connect(inside, outside, *commands, time_shifted=1, initial_data=commands)
 
 
-def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
+def _run_world(scenario: Scenario, models: Models, sink: Sink) -> None:
     import mosaik
     from mosaik.exceptions import NonSerializableOutputsError
 
-    loop, steps, transcript = asyncio.new_event_loop(), scenario.time.steps, Transcript(parts, sink)
+    loop, steps, transcript = (
+        asyncio.new_event_loop(),
+        scenario.time.steps,
+        Transcript(models, sink),
+    )
     world = mosaik.World(
         {"Side": {"python": f"{SideSim.__module__}:SideSim"}},
         time_resolution=scenario.time.step_s,
@@ -56,7 +60,7 @@ def _run_world(scenario: Scenario, parts: Parts, sink: Sink) -> None:
     )
     try:
         with single_threaded(), warnings.catch_warnings():
-            _wire(world, scenario, parts, transcript)
+            _wire(world, scenario, models, transcript)
             world.run(steps, print_progress=False, shutdown=False)
     except NonSerializableOutputsError as error:  # mosaik blames any TypeError on the arrays
         raise error.__context__ or error from None
@@ -82,7 +86,7 @@ def _in_own_thread(work: Callable[[], None], cancelled: threading.Event) -> None
             cancelled.set()
 
 
-def simulate(scenario: Scenario, parts: Parts, sink: Sink) -> None:
+def simulate(scenario: Scenario, models: Models, sink: Sink) -> None:
     """Run a checked scenario through mosaik, and give each step to ``sink``."""
     cancelled = threading.Event()
 
@@ -91,5 +95,5 @@ def simulate(scenario: Scenario, parts: Parts, sink: Sink) -> None:
             raise RunError("the run was interrupted")
         sink(record)
 
-    own = parts if parts.setup is scenario else parts.for_setup(scenario)
+    own = models if models.setup is scenario else models.for_setup(scenario)
     _in_own_thread(lambda: _run_world(scenario, own, unless_cancelled), cancelled)

@@ -3,7 +3,7 @@
 from feederguard.tables.account import accounts
 from feederguard.tables.model import Buses, TableOptions, TimeTable
 from feederguard.tables.readers import read_bounds, read_profiles, read_series, read_telemetry
-from feederguard.tables.sizes import check_profile_size
+from feederguard.tables.values.sizes import check_profile_size
 
 __all__ = [
     "Buses",

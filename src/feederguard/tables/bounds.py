@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.tables.account import announce, title
-from feederguard.tables.cells import Chunk
-from feederguard.tables.headers import Layout
+from feederguard.tables.files.cells import Chunk
+from feederguard.tables.files.numbers import NumberReader, scaled
+from feederguard.tables.files.sheets import Sheet
+from feederguard.tables.headings.headers import Layout
 from feederguard.tables.meters import make_finder
 from feederguard.tables.model import Buses, TableOptions
-from feederguard.tables.numbers import NumberReader, scaled
-from feederguard.tables.series import SeriesList
-from feederguard.tables.sheets import Sheet
-from feederguard.tables.wiring import Wiring
+from feederguard.tables.values.channel_map import ChannelMap
+from feederguard.tables.values.series import SeriesList
 
 _PAIRS = (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar"))
 _NAMES = _PAIRS[0] + _PAIRS[1]
@@ -46,7 +46,7 @@ def bounds_by_port(path: Path, buses: Buses, options: TableOptions) -> dict[str,
     findings.raise_any()
     series.report()
     row_values = np.array([[found[number] for number in range(len(found))]])
-    wiring = Wiring(series.all, _BOUNDS, finder, options, findings)
+    wiring = ChannelMap(series.all, _BOUNDS, finder, options, findings)
     wiring.connect(np.full(len(found), True), row_values[0] != 0)
     # A customer may draw all of its power on any one phase, so bounds are not shared out.
     shared = np.array([link.divisor > 1 for link in wiring.links])

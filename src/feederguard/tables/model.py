@@ -12,9 +12,9 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from numpy.typing import NDArray
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import ScenarioError, suggest
-from feederguard.tables.spellings import unit_heading
+from feederguard.tables.headings.spellings import unit_heading
 
 _CHOICES = {
     "date_order": ["auto", "day-first", "month-first", "year-first"],

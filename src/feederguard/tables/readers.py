@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.tables.bounds import bounds_by_port
-from feederguard.tables.headers import Layout
+from feederguard.tables.headings.headers import Layout
 from feederguard.tables.model import Buses, TableOptions, TimeTable
 from feederguard.tables.stream import TableStream
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from feederguard.arrays import FloatArray, IntArray
-from feederguard.tables.spool import Cells
+from feederguard._base.arrays import FloatArray, IntArray
+from feederguard.tables.files.spool import Cells
 
 _SKEW_OF_SPACING = 0.25  # readings this close, against a meter's own spacing, are one step
 _BLOCK_CELLS = 100_000

@@ -10,26 +10,27 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from feederguard import progress
-from feederguard.arrays import FloatArray
-from feederguard.tables import files, voltages
+from feederguard._base import progress
+from feederguard._base.arrays import FloatArray
 from feederguard.tables.account import Coverage, announce, describe
-from feederguard.tables.cells import Chunk, quote
-from feederguard.tables.clocks import Clocks, close_days
-from feederguard.tables.dates import SECOND_US
-from feederguard.tables.energy import Conversion
-from feederguard.tables.flags import Flags
-from feederguard.tables.headers import Layout
+from feederguard.tables.files import opening as files
+from feederguard.tables.files.cells import Chunk, quote
+from feederguard.tables.files.numbers import NumberReader
+from feederguard.tables.files.sheets import Sheet
+from feederguard.tables.files.spool import CELL, Cells, Spool, in_time_order
+from feederguard.tables.headings.headers import Layout
 from feederguard.tables.meters import make_finder
 from feederguard.tables.model import Buses, TableOptions, TimeTable
-from feederguard.tables.numbers import NumberReader
-from feederguard.tables.series import SeriesList
-from feederguard.tables.sheets import Sheet
-from feederguard.tables.spool import CELL, Cells, Spool, in_time_order
 from feederguard.tables.steps import Rounds, dense_rows
-from feederguard.tables.survey import Survey
-from feederguard.tables.times import TimeReader
-from feederguard.tables.wiring import Wiring
+from feederguard.tables.times.clocks import Clocks, close_days
+from feederguard.tables.times.columns import TimeReader
+from feederguard.tables.times.dates import SECOND_US
+from feederguard.tables.values import voltages
+from feederguard.tables.values.channel_map import ChannelMap
+from feederguard.tables.values.energy import Conversion
+from feederguard.tables.values.flags import Flags
+from feederguard.tables.values.series import SeriesList
+from feederguard.tables.values.survey import Survey
 
 _EPOCH = datetime(1970, 1, 1)
 
@@ -63,7 +64,7 @@ class TableStream:
         cells, offsets = self._read_cells()
         survey = Survey(self._elapsed(cells, offsets), len(series), cells.size, sheet)
 
-        wiring = Wiring(series, layout, finder, options, findings)
+        wiring = ChannelMap(series, layout, finder, options, findings)
         wiring.connect(survey.counts > 0, survey.negatives + survey.positives > 0)
         self._check_filled(wiring)
         links = wiring.links
@@ -147,7 +148,7 @@ class TableStream:
         else:
             self._zero = _EPOCH + timedelta(microseconds=first[1])
 
-    def _check_filled(self, wiring: Wiring) -> None:
+    def _check_filled(self, wiring: ChannelMap) -> None:
         series, linked = self._series.all, {link.role for link in wiring.links}
         self.roles = list(dict.fromkeys(str(own.heading.role) for own in series))
         for role in self._layout.required or self.roles[: not linked]:
@@ -161,7 +162,7 @@ class TableStream:
                 )
         self._findings.raise_any()
 
-    def _keep_rows(self, windows: Iterator[Cells], wiring: Wiring) -> None:
+    def _keep_rows(self, windows: Iterator[Cells], wiring: ChannelMap) -> None:
         size, times = self._finder.size, []
         self._rows, self.coverage = Spool(), Coverage(self._layout.kind, self.roles, size)
         for time_s, values in dense_rows(windows, len(self._series.all), size):

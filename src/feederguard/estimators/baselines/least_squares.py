@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtri
 
-from feederguard.arrays import BoolArray
+from feederguard._base.arrays import BoolArray
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
-from feederguard.estimators.search.fitting import Step
-from feederguard.estimators.search.searching import Search
-from feederguard.estimators.search.stories import Shortlist, Story
-from feederguard.estimators.search.tracking import Tracker
+from feederguard.estimators.subset_search.fitting import Step
+from feederguard.estimators.subset_search.searching import Search
+from feederguard.estimators.subset_search.stories import Shortlist, Story
+from feederguard.estimators.subset_search.tracking import Tracker
 
 _CHI_SQUARED_FALSE_ALARMS = 0.01
 _CERTAIN = -1e4  # the price of a lie that is known

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from feederguard.arrays import BoolArray
+from feederguard._base.arrays import BoolArray
+from feederguard._base.logs import silenced
 from feederguard.errors import DesignError, PowerFlowError
 from feederguard.estimators.model import FeederModel
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.screening import Screen
 from feederguard.estimators.variances import reading_variance, response_variance, source_variance
-from feederguard.logs import silenced
 
 _CERTAIN = 1e-5  # in pu or MW: the smallest standard deviation that pandapower honours
 _ALGORITHMS: dict[str, dict[str, object]] = {

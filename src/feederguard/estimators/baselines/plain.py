@@ -6,7 +6,7 @@ import copy
 
 import numpy as np
 
-from feederguard.arrays import FloatArray
+from feederguard._base.arrays import FloatArray
 from feederguard.errors import PowerFlowError, warn
 from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings

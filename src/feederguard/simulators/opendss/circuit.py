@@ -7,14 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederguard.arrays import ComplexArray, FloatArray
+from feederguard._base.arrays import ComplexArray, FloatArray
 from feederguard.errors import GridError, Problem, name_some, warn
-from feederguard.grid.opendss_writer import WARD_PREFIX
-from feederguard.readers.opendss import engine
-from feederguard.readers.opendss.bases import base_kv, own_kv
-from feederguard.readers.opendss.confinement import confined
-from feederguard.readers.opendss.script import Script
-from feederguard.readers.opendss.wiring import Wiring
+from feederguard.grid.readers.opendss import engine
+from feederguard.grid.readers.opendss.bases import base_kv, own_kv
+from feederguard.grid.readers.opendss.confinement import confined
+from feederguard.grid.readers.opendss.script.reader import Script
+from feederguard.grid.readers.opendss.wiring import Wiring
+from feederguard.grid.solvers.opendss_writer import WARD_PREFIX
 
 _ROLE_OF_CLASS = {
     "load": "loads",

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.arrays import ComplexArray, FloatArray
+from feederguard._base.arrays import ComplexArray, FloatArray
 from feederguard.errors import GridError, PowerFlowError, Problem, ScenarioError
-from feederguard.readers.opendss.script import read_script
+from feederguard.grid.readers.opendss.script.reader import read_script
+from feederguard.scenario.models import Models
 from feederguard.simulators.base import Unit
 from feederguard.simulators.feeder import FeederSim, GridUnit, PortGrid
 from feederguard.simulators.opendss.circuit import Circuit
-from feederguard.simulators.setup import Parts
 
 
 class _Net(PortGrid):
@@ -26,9 +26,9 @@ class _Net(PortGrid):
 class _Script(GridUnit):
     """A balanced circuit of the user's, with numbered buses and live controls."""
 
-    def __init__(self, path: Path, parts: Parts, own_elements: Any) -> None:
+    def __init__(self, path: Path, models: Models, own_elements: Any) -> None:
         super().__init__(own_elements)
-        if parts.setup.reality != type(parts.setup.reality)() or parts.setup.meters.substation:
+        if models.setup.reality != type(models.setup.reality)() or models.setup.meters.substation:
             raise ScenarioError(
                 Problem(
                     '[reality] and a substation meter need phases="unbalanced" on a circuit', path
@@ -37,7 +37,7 @@ class _Script(GridUnit):
         circuit = self._circuit = Circuit(read_script(path))
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
         self.set_points_pu = circuit.set_points_pu
-        scale = parts.setup.loads.generation_scale
+        scale = models.setup.loads.generation_scale
         try:  # an unbalanced circuit is refused now, and not at the first step
             if not self.keeps_loads:
                 circuit.switch_off("load", "storage", "indmach012", "generator", "pvsystem")
@@ -75,10 +75,10 @@ class OpenDSSSim(FeederSim):
 
     def build(self, params: dict[str, Any]) -> Unit:
         own_elements = params.pop("own_elements", None)
-        parts = self.parts(params)
-        if parts.setup.grid.phases == "unbalanced":
-            return PortGrid(parts, own_elements, "opendss")
-        source = parts.setup.grid.source
+        models = self.parts(params)
+        if models.setup.grid.phases == "unbalanced":
+            return PortGrid(models, own_elements, "opendss")
+        source = models.setup.grid.source
         if source and source.lower().endswith(".dss"):
-            return _Script(Path(source), parts, own_elements)
-        return _Net(parts, own_elements, "opendss")
+            return _Script(Path(source), models, own_elements)
+        return _Net(models, own_elements, "opendss")

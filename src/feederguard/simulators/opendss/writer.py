@@ -8,7 +8,7 @@ from typing import Any
 
 from feederguard.errors import GridError, Problem
 from feederguard.grid.feeder import Feeder, load_feeder
-from feederguard.grid.opendss_writer import dss_text
+from feederguard.grid.solvers.opendss_writer import dss_text
 
 
 def write_dss(net: Any, path: str | PathLike[str]) -> Path:

@@ -12,22 +12,7 @@ from typing import Any
 
 import tomli_w
 
-from feederguard.errors import Problem, ResultsError
-from feederguard.study.campaign.criteria import judge
-from feederguard.study.campaign.journal import OK, Journal, open_journal
-from feederguard.study.campaign.plan import Plan, digest
-from feederguard.study.campaign.results import (
-    BASE,
-    FOLDER_FORMAT,
-    MANIFEST,
-    TABLE,
-    THRESHOLD,
-    WARNINGS,
-    read_manifest,
-)
-from feederguard.study.campaign.signals import SignalStore
-from feederguard.study.campaign.table import write_table
-from feederguard.study.files import (
+from feederguard._base.files import (
     LOCK,
     PARTIAL,
     acquire_lock,
@@ -36,7 +21,22 @@ from feederguard.study.files import (
     write_json,
     writing_results,
 )
-from feederguard.version import VERSION
+from feederguard._base.version import VERSION
+from feederguard.errors import Problem, ResultsError
+from feederguard.results.stored.campaign import (
+    BASE,
+    FOLDER_FORMAT,
+    MANIFEST,
+    TABLE,
+    THRESHOLD,
+    WARNINGS,
+    read_manifest,
+)
+from feederguard.results.stored.journal import OK, Journal, open_journal
+from feederguard.study.campaign.plan.criteria import judge
+from feederguard.study.campaign.plan.runs import Plan, digest
+from feederguard.study.campaign.signals import SignalStore
+from feederguard.study.campaign.table import write_table
 
 
 def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:

@@ -13,8 +13,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feederguard.study.campaign.results import SIGNALS
-from feederguard.study.files import PARTIAL, sync
+from feederguard._base.files import PARTIAL, sync
+from feederguard.results.stored.campaign import SIGNALS
 
 _SUFFIX, _SET_ASIDE = ".parquet", "_"
 _BATCH_ROWS = 100_000

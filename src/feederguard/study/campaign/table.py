@@ -9,11 +9,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from feederguard._base.files import replacing
+from feederguard.results.stored.campaign import TABLE, WARNINGS
+from feederguard.results.stored.journal import OK, Journal, Outcome, name_run
 from feederguard.study.campaign.curves import MeanCurves
-from feederguard.study.campaign.journal import OK, Journal, Outcome, name_run
-from feederguard.study.campaign.plan import Plan, run_scores
-from feederguard.study.campaign.results import TABLE, WARNINGS
-from feederguard.study.files import replacing
+from feederguard.study.campaign.plan.runs import Plan, run_scores
 
 _ROWS_PER_GROUP = 5_000
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 
-from feederguard.study.campaign.journal import Journal, Run
+from feederguard.results.stored.journal import Journal, Run
 
 _MOST_HELD = 500  # runs that wait for a twin while later ones go ahead; each takes 2 kB
 

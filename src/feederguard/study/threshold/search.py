@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feederguard.results.stored.threshold import first_change
+
 Outcomes = Mapping[float, bool | None]
 """Whether the condition holds at each value; ``None`` where a failed run leaves that open."""
 
@@ -57,15 +59,6 @@ def _middle(below: float, above: float, whole: bool) -> float:
         return round(middle)
     short = (_rounded(middle, digits) for digits in range(1, _DIGITS + 1))
     return next((v for v in short if abs(v - middle) <= abs(above - below) / 10), below)
-
-
-def first_change(outcomes: Outcomes) -> tuple[float | None, float | None]:
-    """Of values in order: the last before the condition first holds, and that first one."""
-    values = list(outcomes)
-    first = next((n for n, value in enumerate(values) if outcomes[value]), None)
-    if first is None:
-        return None, None
-    return values[first - 1] if first else None, values[first]
 
 
 def search(

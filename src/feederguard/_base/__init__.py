@@ -1,0 +1,1 @@
+"""What every package uses: array types, channels, settings, files, wording and compiled loops."""

@@ -1,0 +1,1 @@
+"""Detecting inverters that do not follow their curves."""

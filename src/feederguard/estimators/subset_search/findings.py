@@ -1,0 +1,85 @@
+"""Saying what a step's story holds besides lies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from feederguard._base.arrays import FloatArray, IntArray
+from feederguard.estimators.subset_search.fitting import Fit, Step
+from feederguard.grid.feeder import Feeder
+
+TIE = "two sets of meters explain the readings about equally well, so neither is named"
+_SOURCE_STEP_PU, _SOURCE_MARGIN_PU = 0.005, 0.003
+_CLEAR = 25.0  # the evidence, in squared standard deviations, from which a cause is reported
+_DOUBTED_LEVEL = 2
+_MOSTLY = 0.5  # one cause is named if it explains this share of the model's misfit
+_MOST_OF_A_KIND = 3
+
+
+def source_offsets(step: Step, fit: Fit) -> FloatArray:
+    """How far each source is from its set-point, where that is clearly outside its band."""
+    offset_pu = fit.change[len(step.powers.read) : len(step.believed)]
+    band_pu = step.fitter.knowledge.source_band_pu
+    return offset_pu * (abs(offset_pu) > band_pu + _SOURCE_MARGIN_PU)
+
+
+def late(feeder: Feeder, meters: IntArray) -> Iterator[str]:
+    for bus in feeder.meter_buses[meters[:_MOST_OF_A_KIND]]:
+        yield f"the readings of bus {bus} fit an earlier step"
+
+
+def findings(step: Step, fit: Fit) -> Iterator[str]:
+    """Sentences whose wording stays the same for as long as their cause does."""
+    offsets_pu = source_offsets(step, fit)
+    for source in np.flatnonzero(offsets_pu)[:_MOST_OF_A_KIND]:
+        size_pu = round(abs(offsets_pu[source]) / _SOURCE_STEP_PU) * _SOURCE_STEP_PU
+        side = "above" if offsets_pu[source] > 0 else "below"
+        name = "the source" if len(offsets_pu) == 1 else f"source {source + 1}"
+        yield f"{name} is {size_pu:.3f} pu {side} its set-point"
+    story, hypotheses = fit.story, step.fitter.hypotheses
+    if story.active[story.shortlist.meters :].any():
+        clear = story.shortlist.numbers[story.active & (story.support.sum(axis=0) >= _CLEAR)]
+        yield from _local(step, clear[clear >= hypotheses.meters])
+    if story.level >= _DOUBTED_LEVEL:
+        yield _widespread(step, fit)
+
+
+def _local(step: Step, numbers: IntArray) -> Iterator[str]:
+    feeder, hypotheses = step.fitter.knowledge.feeder, step.fitter.hypotheses
+    unmetered = hypotheses.model_errors(numbers, step.powers.read)
+    for number in numbers[numbers < hypotheses.first_source][:_MOST_OF_A_KIND]:
+        bus = feeder.meter_buses[number - hypotheses.meters]
+        if number in unmetered:
+            yield f"power that no meter reads flows near bus {bus}"
+        else:
+            yield f"the power at bus {bus} is far from its forecast"
+    network = feeder.network
+    for number in numbers[numbers >= hypotheses.first_break][:_MOST_OF_A_KIND]:
+        node = hypotheses.break_nodes[number - hypotheses.first_break]
+        if (bus := network.node_bus[node]) >= 0:
+            yield f"the model does not fit beyond bus {network.bus_names[bus]}"
+
+
+def _widespread(step: Step, fit: Fit) -> str:
+    """Which of longer lines and more load explains most of what the right model would leave."""
+    coupling, count = step.fitter.coupling, len(step.powers.read)
+    story, first_line = fit.story, len(step.believed)
+    causes = np.zeros((3, coupling.causes))
+    causes[2, :count] = (step.believed + fit.change[:first_line])[:count]
+    causes[0, first_line:] = coupling.drops(causes[2])
+    causes[1, :count] = step.ladder.usual
+    shapes = coupling.times(causes[:2])
+    lies = story.sizes[0].copy()
+    lies[story.shortlist.cuts[: story.shortlist.meters, 2].max(initial=0) :] = 0
+    residual = step.residuals[0] - lies @ story.shortlist.shapes
+    weighted = step.evidence(0).weights.precision.times(np.vstack([shapes, residual]))
+    pull, weight = weighted[:2] @ residual, (weighted[:2] * shapes).sum(axis=1) + 1e-300
+    best = int(np.argmax(pull**2 / weight))
+    excess = weighted[2] @ residual - step.heard.sum()
+    if pull[best] ** 2 / weight[best] < max(_MOSTLY * excess, _CLEAR):
+        return "the readings fit the model poorly, so it is trusted less"
+    if best == 0:
+        return f"the lines' impedance is {'above' if pull[0] > 0 else 'below'} the model's"
+    return f"the feeder draws {'more' if pull[1] > 0 else 'less'} power than the model knows of"

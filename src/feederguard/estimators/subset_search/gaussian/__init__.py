@@ -1,0 +1,1 @@
+"""The linear Gaussian model of one step's readings."""

@@ -1,0 +1,207 @@
+"""The sensitivities ``G`` and the precision ``Ω``, dense for villages and sparse for towns.
+
+The residual of the readings has the covariance ``C = G W Gᵀ + R``, and ``Ω`` is its inverse over
+the readings that are heard, and zero elsewhere. Vectors lie along the last axis throughout.
+
+A *shape* is what one unknown does to the readings. With n readings, shape i < n is a lie in reading
+i, and shape n + j is column j of ``G``.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas, lapack
+from scipy.sparse.linalg import splu
+
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard.estimators.subset_search.gaussian.linearised import Linearised
+
+MOST_DENSE_READINGS = 400
+"""Beyond this many readings, the sparse system is the quicker."""
+_KEPT_SHAPES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """``W = diag(causes) + factorsᵀ factors`` and ``R = diag(noise)``, with the readings heard."""
+
+    causes: FloatArray
+    factors: FloatArray
+    noise: FloatArray
+    heard: BoolArray
+
+
+class Precision(ABC):
+    """What the search needs of ``Ω``."""
+
+    log_det: float
+    """Of ``C``, up to a constant that is the same for the same readings."""
+
+    @abstractmethod
+    def times(self, residuals: FloatArray) -> FloatArray:
+        """``Ω r`` for each row ``r``."""
+
+    @abstractmethod
+    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+        """These shapes, one a row, and ``Ω`` times each."""
+
+
+class Jacobian:
+    """``G`` through the factors of the sparse system, at a cost linear in the grid's size."""
+
+    def __init__(self, linear: Linearised) -> None:
+        self.linear, self._factors = linear, splu(linear.system)
+        self.readings, self.causes = linear.to_readings.shape[0], linear.by_cause.shape[1]
+        self._transposed = linear.to_readings.T.tocsr(), linear.by_cause.T.tocsr()
+        self._shapes = _Rows()
+
+    def times(self, causes: FloatArray) -> FloatArray:
+        return (self.linear.to_readings @ self._unknowns(causes)).T
+
+    def transposed_times(self, weights: FloatArray) -> FloatArray:
+        from_readings, to_causes = self._transposed
+        return (to_causes @ self._factors.solve(from_readings @ weights.T, "T")).T
+
+    def drops(self, causes: FloatArray) -> FloatArray:
+        """The voltage along each conductor."""
+        return (self.linear.to_drops @ self._unknowns(causes)).T
+
+    def shapes(self, numbers: IntArray) -> FloatArray:
+        return self._shapes.get(numbers, self._make_shapes, self.readings)
+
+    def precision(self, covariance: Covariance) -> Precision:
+        return _SparsePrecision(self, covariance)
+
+    def _unknowns(self, causes: FloatArray) -> FloatArray:
+        return self._factors.solve(self.linear.by_cause @ causes.T)
+
+    def _make_shapes(self, numbers: IntArray) -> FloatArray:
+        shapes, lie = np.zeros((len(numbers), self.readings)), numbers < self.readings
+        shapes[lie, numbers[lie]] = 1
+        if not lie.all():
+            causes = self.linear.by_cause[:, numbers[~lie] - self.readings].toarray()
+            shapes[~lie] = (self.linear.to_readings @ self._factors.solve(causes)).T
+        return shapes
+
+
+class DenseJacobian(Jacobian):
+    """``G`` as a matrix."""
+
+    def __init__(self, linear: Linearised) -> None:
+        super().__init__(linear)
+        lies = np.eye(self.readings)
+        self._all_shapes = np.vstack([lies, super().transposed_times(lies).T])
+        self.by_cause = self._all_shapes[self.readings :]
+
+    def times(self, causes: FloatArray) -> FloatArray:
+        return causes @ self.by_cause
+
+    def transposed_times(self, weights: FloatArray) -> FloatArray:
+        return weights @ self.by_cause.T
+
+    def shapes(self, numbers: IntArray) -> FloatArray:
+        return self._all_shapes[numbers]
+
+    def precision(self, covariance: Covariance) -> Precision:
+        return _DensePrecision(self, covariance)
+
+
+def couple(linear: Linearised) -> Jacobian:
+    """The quicker form for this grid. Both give the same estimates."""
+    dense = linear.to_readings.shape[0] <= MOST_DENSE_READINGS
+    return DenseJacobian(linear) if dense else Jacobian(linear)
+
+
+class _DensePrecision(Precision):
+    def __init__(self, coupling: DenseJacobian, covariance: Covariance) -> None:
+        self._coupling = coupling
+        acting, silent = np.flatnonzero(covariance.causes), np.flatnonzero(~covariance.heard)
+        roots = coupling.by_cause[acting]
+        roots *= np.sqrt(covariance.causes[acting, None])
+        roots = np.concatenate([roots, coupling.times(covariance.factors)])
+        roots[:, silent] = 0
+        matrix = blas.dsyrk(1.0, roots.T, lower=True) if len(roots) else roots.T @ roots
+        np.fill_diagonal(matrix, matrix.diagonal() + covariance.noise)
+        lower, failed = lapack.dpotrf(matrix, lower=True, overwrite_a=True)
+        if failed:
+            raise np.linalg.LinAlgError("the readings' covariance is singular")
+        self.log_det = 2 * float(np.log(lower.diagonal()).sum())
+        inverse = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+        inverse[silent, silent] = 0
+        self._matrix = inverse.T @ inverse
+
+    def times(self, residuals: FloatArray) -> FloatArray:
+        return residuals @ self._matrix
+
+    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+        shapes = self._coupling.shapes(numbers)
+        return shapes, shapes @ self._matrix
+
+
+class _SparsePrecision(Precision):
+    """With ``G = H A⁻¹ B``, ``g = Ω r`` solves a system that is as sparse as the grid::
+
+        R g + H x = r,     Hᵀ g - Aᵀ y = 0,     B W Bᵀ y - A x = 0
+
+    The few common factors are added to that by Woodbury's identity.
+    """
+
+    def __init__(self, coupling: Jacobian, covariance: Covariance) -> None:
+        self._coupling, linear = coupling, coupling.linear
+        self._unit = covariance.heard / np.sqrt(covariance.noise)
+        least = covariance.noise.min()
+        seen = sparse.diags_array(self._unit * least**0.5) @ linear.to_readings
+        spread = linear.by_cause @ sparse.diags_array(covariance.causes / least) @ linear.by_cause.T
+        blocks = [
+            [sparse.eye_array(coupling.readings), seen, None],
+            [seen.T, None, -linear.system.T],
+            [None, -linear.system, spread],
+        ]
+        self._matrix = sparse.block_array(blocks, format="csc")
+        self._factors = splu(self._matrix, relax=1, panel_size=1)
+        pivots = abs(self._factors.U.diagonal())
+        self.log_det = float(np.log(pivots).sum() + np.log(covariance.noise).sum())
+        common = coupling.times(covariance.factors)
+        weighted = self._solve(common)
+        lower = np.linalg.cholesky(np.eye(len(common)) + common @ weighted.T)
+        self._common = np.linalg.solve(lower, weighted)
+        self.log_det += 2 * float(np.log(lower.diagonal()).sum())
+        self._weighted = _Rows()
+
+    def times(self, residuals: FloatArray) -> FloatArray:
+        return self._solve(residuals) - (residuals @ self._common.T) @ self._common
+
+    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+        def weigh(missing: IntArray) -> FloatArray:
+            return self.times(self._coupling.shapes(missing))
+
+        return self._coupling.shapes(numbers), self._weighted.get(numbers, weigh, len(self._unit))
+
+    def _solve(self, residuals: FloatArray) -> FloatArray:
+        count = len(self._unit)
+        right, weighted = np.zeros(self._matrix.shape[0]), np.empty(residuals.shape)
+        for row in np.ndindex(residuals.shape[:-1]):
+            right[:count] = residuals[row] * self._unit
+            weighted[row] = self._factors.solve(right)[:count] * self._unit
+        return weighted
+
+
+class _Rows(dict[int, FloatArray]):
+    """Rows that cost a solve each. Those used last are kept."""
+
+    def get(  # type: ignore[override]
+        self, numbers: IntArray, make: Callable[[IntArray], FloatArray], length: int
+    ) -> FloatArray:
+        if missing := sorted(set(numbers.tolist()) - self.keys()):
+            self.update(zip(missing, map(np.copy, make(np.array(missing))), strict=True))
+        rows = np.empty((len(numbers), length))
+        for place, number in enumerate(numbers.tolist()):
+            rows[place] = self[number] = self.pop(number)
+        for number in list(self)[: -max(_KEPT_SHAPES, len(numbers))]:
+            del self[number]
+        return rows

@@ -1,0 +1,164 @@
+"""How wrong each part of the model may be, on a ladder of doubt.
+
+At level 0 the model is as good as declared. Each level above doubles the errors of lines, loads
+and single voltages, until the estimate is little more than the readings.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard.estimators.protocol import Knowledge
+from feederguard.estimators.subset_search.gaussian.precision import Covariance, Jacobian, Precision
+from feederguard.estimators.variances import (
+    reading_variance,
+    response_variance,
+    shunt_power,
+    source_variance,
+)
+from feederguard.grid.loads.forecast import ForecastErrors
+
+TOP_LEVEL = 6
+# The standard deviations at level 1.
+_LINE_ERROR = 0.05  # of each line's impedance
+_UNMETERED, _ALL_UNMETERED = 0.12, 0.04  # of a usual load: at each port alone, and at all together
+_INVERTER_ERROR = 0.2  # of an inverter's range, where its power is not read
+_LOCAL_ERROR = 0.08  # of a voltage reading's own error
+_ALIKE_SHARE = 1 / 8  # lines are wrong alike over this share of the largest drop, however short
+_NEIGHBOURS = 6  # an unknown customer is like this many known ones nearby
+_MACHINE_PU = 0.01  # a machine that holds its voltage gives the Q that would move it this far
+_UNKNOWN_MEAN, _UNKNOWN_SPREAD = 0.5, 0.6  # of its power, in usual loads
+_PROBES = 24
+_OTHER_READINGS = 0.25  # once this share is heard or silent anew, the probes are repeated
+_KEPT_WEIGHTS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The model of one step's errors at one level of doubt."""
+
+    level: int
+    covariance: Covariance
+    precision: Precision
+    local: FloatArray
+    """The part of ``covariance.noise`` that is a true voltage which no cause explains."""
+    diagonal: FloatArray
+    """Roughly ``sᵀ Ω s`` for every shape ``s``. It only decides what is looked at."""
+
+
+class Ladder:
+    """The weights at each level, for one set of forecast errors. It holds nothing but caches.
+
+    Attributes:
+        variance: Of the forecast of all P and all Q.
+        usual: The size of a customer near each port, in P and in Q.
+        reading_variance: Of an honest reading of each of these powers.
+    """
+
+    def __init__(
+        self, knowledge: Knowledge, coupling: Jacobian, errors: ForecastErrors, net: FloatArray
+    ) -> None:
+        """``net`` is a forecast of all P and Q for a time at which ``errors`` apply."""
+        self._knowledge, self._coupling = knowledge, coupling
+        feeder, self._powers = knowledge.feeder, len(net)
+        self._lines = self._powers + len(feeder.network.slack_vm_pu)
+        self._own = errors.variance + response_variance(knowledge)
+        machines = np.flatnonzero(np.isin(feeder.ports.plus, feeder.network.regulated_nodes))
+        by_q = coupling.shapes(coupling.readings + feeder.size + machines)
+        own_pu = abs(by_q[np.arange(len(machines)), machines])
+        self._own[feeder.size + machines] += (_MACHINE_PU / own_pu) ** 2
+        self._factors = errors.factors.T
+        self.reading_variance = reading_variance(knowledge)[1] + shunt_power(feeder) ** 2
+        bounds = knowledge.bounds
+        most = np.r_[bounds.p_load_max_mw, np.maximum(bounds.q_max_mvar, -bounds.q_min_mvar)]
+        squared = net**2 + errors.total_variance + (0.1 * most) ** 2
+        self.usual = np.sqrt((squared + self._nearby(squared)) / 2)
+        # A customer with no meter and no bounds is one of whom nothing is known.
+        blank = ~knowledge.metered & (bounds.p_min_mw == bounds.p_max_mw) & (bounds.p_max_mw == 0)
+        self._own += np.tile(blank, 2) * self.usual**2
+        self.variance = self._own + (self._factors**2).sum(axis=0)
+        self.unknown_mean = _UNKNOWN_MEAN * self.usual
+        self.unknown_variance = (_UNKNOWN_SPREAD * self.usual) ** 2 + self.reading_variance
+        self._line_variance = self._drop_variance(net, errors.total_variance + (0.1 * most) ** 2)
+        self._weights: dict[tuple[int, bytes, bytes], Weights] = {}
+        self._diagonals: dict[int, tuple[BoolArray, FloatArray]] = {}
+
+    def at(self, level: int, noise: FloatArray, read: BoolArray) -> Weights:
+        """For readings with this ``noise``, infinite if silent, and the powers ``read``."""
+        key = level, noise.tobytes(), read.tobytes()
+        weights = self._weights.pop(key, None) or self._weigh(level, noise, read)
+        self._weights[key] = weights
+        if len(self._weights) > _KEPT_WEIGHTS:
+            del self._weights[next(iter(self._weights))]
+        return weights
+
+    def _weigh(self, level: int, noise: FloatArray, read: BoolArray) -> Weights:
+        knowledge, powers, size = self._knowledge, self._powers, self._powers // 2
+        doubt, share = (4.0 ** (level - 1) if level else 0.0), knowledge.unmetered_share
+        known = self.variance * self.reading_variance / (self.variance + self.reading_variance)
+        causes = np.empty(self._coupling.causes)
+        causes[:powers] = np.where(read, known, self._own)
+        causes[powers : self._lines] = source_variance(knowledge)
+        line_error = knowledge.impedance_tolerance**2 + doubt * _LINE_ERROR**2
+        causes[self._lines :] = line_error * self._line_variance
+        common = self._factors[: 0 if read.all() else None] * ~read
+        if doubt or share:
+            causes[:powers] += (share / 2 + doubt * _UNMETERED**2) * self.usual**2
+            together = np.sqrt(share**2 / 3 + doubt * _ALL_UNMETERED**2) * self.usual
+            common = np.vstack([common, together])
+            tampered = min(doubt * _INVERTER_ERROR**2, 1) * knowledge.inverters.q_limit_mvar**2
+            causes[size:powers] += tampered * ~read[size:]
+        factors = np.zeros((len(common), len(causes)))
+        factors[:, :powers] = common
+        heard, local = np.isfinite(noise), np.zeros(len(noise))
+        vm_variance = reading_variance(knowledge)[0]
+        local[:size] = doubt * _LOCAL_ERROR**2 * max(vm_variance, 1e-6)
+        covariance = Covariance(causes, factors, np.where(heard, noise, vm_variance) + local, heard)
+        precision = self._coupling.precision(covariance)
+
+        present = np.concatenate([heard, read])
+        then, diagonal = self._diagonals.get(level, (~present, local))
+        changed = then != present
+        if changed.mean() > _OTHER_READINGS or (changed & present).any():
+            diagonal = self._probe(covariance, precision)
+            self._diagonals[level] = (
+                present | (then & (changed.mean() <= _OTHER_READINGS)),
+                diagonal,
+            )
+        return Weights(level, covariance, precision, local, diagonal)
+
+    def _probe(self, covariance: Covariance, precision: Precision) -> FloatArray:
+        """The diagonal is the variance of the evidence, so a few made-up honest steps show it."""
+        rng, coupling = np.random.default_rng(0), self._coupling
+        causes = rng.choice([-1.0, 1.0], (_PROBES, coupling.causes)) * np.sqrt(covariance.causes)
+        causes += rng.normal(size=(_PROBES, len(covariance.factors))) @ covariance.factors
+        noise = rng.choice([-1.0, 1.0], (_PROBES, coupling.readings)) * np.sqrt(covariance.noise)
+        weighted = precision.times(coupling.times(causes) + noise)
+        # The noise is what a fit leaves plus what it absorbs; their ratio scatters least.
+        left = ((weighted * covariance.noise) ** 2).sum(axis=0)
+        absorbed = ((noise - weighted * covariance.noise) ** 2).sum(axis=0)
+        of_lies = np.where(covariance.heard, left / (left + absorbed), 1) / covariance.noise
+        of_causes = (coupling.transposed_times(weighted) ** 2).mean(axis=0)
+        return np.concatenate([of_lies, of_causes]) + 1e-300
+
+    def _nearby(self, values: FloatArray) -> FloatArray:
+        """For all P and Q, the mean of ``values`` over the ports of the nearest meters."""
+        feeder = self._knowledge.feeder
+        nearest = feeder.sensitivities.neighbours(min(_NEIGHBOURS, feeder.meter_count))
+        ports = np.bincount(feeder.meter_of)[nearest].sum(axis=1)
+        sums = (np.bincount(feeder.meter_of, half) for half in values.reshape(2, -1))
+        return np.concatenate([(s[nearest].sum(axis=1) / ports)[feeder.meter_of] for s in sums])
+
+    def _drop_variance(self, net: FloatArray, variance: FloatArray) -> FloatArray:
+        """Of the voltage along each conductor, were its impedance wrong by its own size."""
+        causes = np.zeros((_PROBES // 3, self._coupling.causes))
+        signs = np.random.default_rng(1).choice([-1.0, 1.0], (len(causes), len(net)))
+        causes[:, : len(net)] = net + signs * np.sqrt(variance)
+        drop = np.sqrt((self._coupling.drops(causes) ** 2).mean(axis=0))
+        largest = np.sqrt(
+            (self._coupling.times(causes)[:, : len(net) // 2] ** 2).mean(axis=0)
+        ).max()
+        return drop * np.maximum(drop, _ALIKE_SHARE * largest)

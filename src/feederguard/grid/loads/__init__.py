@@ -1,0 +1,1 @@
+"""What customers consume and generate: profiles, forecasts and bounds."""

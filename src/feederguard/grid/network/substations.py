@@ -1,0 +1,114 @@
+"""Where substation meters sit, and what they read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from feederguard.grid.network.blocks import scatter
+from feederguard.grid.network.model import Network
+from feederguard.grid.network.ports import Ports, voltage_between
+
+_LEVEL_RATIO = 1.2  # a transformer between closer voltages is a regulator
+_NEUTRAL = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Substations:
+    """A row for each phase of each feeder that leaves a busbar.
+
+    A busbar is the low side of a three-phase transformer, or a source's bus that supplies
+    customers with no such transformer between.
+    """
+
+    names: tuple[str, ...]
+    """Of the element with which the feeder begins."""
+    buses: NDArray[Any]
+    phases: NDArray[Any] | None
+    nodes: IntArray
+    voltage: sparse.csr_array
+    """From the nodes' potentials to each row's voltage, against its busbar's neutral."""
+    current: sparse.csr_array
+    """From the nodes' potentials to the current that leaves the busbar."""
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def reads_voltage(self) -> BoolArray:
+        """A busbar's voltage is read once for each phase, in its first row."""
+        return np.diff(self.nodes, prepend=-1) != 0
+
+    def measure(self, potentials: ComplexArray) -> FloatArray:
+        """Shape (3, rows): the voltage, NaN where it is not read, and the P and Q sent out."""
+        voltage = self.voltage @ potentials
+        power = voltage * (self.current @ potentials).conj()
+        vm_pu = np.where(self.reads_voltage, abs(voltage), np.nan)
+        return np.array([vm_pu, power.real, power.imag])
+
+
+def _busbars(network: Network, ports: Ports) -> tuple[BoolArray, set[tuple[int, str]]]:
+    """Which sites are busbars, and the (site, name) of each element that feeds one."""
+    sites, edges = network.sites, network.edges
+    count, kinds = sites.max() + 1, np.array(edges.kinds, object)
+    kv, whole = np.zeros(count), np.zeros(count, bool)
+    kv[sites] = network.node_kv
+    whole[sites[network.node_phase == 0]] = True
+    whole |= np.bincount(sites, np.isin(network.node_phase, (1, 2, 3))) == 3
+    down = kv[edges.start] > kv[edges.end]
+    low, high = np.where(down, edges.end, edges.start), np.where(down, edges.start, edges.end)
+    steps = (kinds == "transformer") & (kv[high] > _LEVEL_RATIO * kv[low]) & whole[low]
+
+    joined = (np.ones((~steps).sum()), (edges.start[~steps], edges.end[~steps]))
+    zone = connected_components(sparse.csr_array(joined, shape=(count, count)), directed=False)[1]
+    source = np.zeros(count, bool)
+    source[sites[network.slack_nodes]] = True
+    source[edges.start[kinds == "source"]] = source[edges.end[kinds == "source"]] = True
+    busbar = source & np.isin(zone, zone[sites[ports.plus]])
+    busbar[low[steps]] = True
+    feeding = {(int(low[i]), edges.names[i]) for i in np.flatnonzero(steps)}
+    return busbar, feeding
+
+
+def _conductors(network: Network, at: BoolArray) -> Iterator[tuple[int, str, str, Any, Any]]:
+    """Each conductor on a node in ``at``: node, name, kind, and its row of the primitive matrix."""
+    for blocks in network.blocks:
+        for i, k in np.argwhere(np.r_[at, False][blocks.nodes]).tolist():
+            node, name = int(blocks.nodes[i, k]), blocks.names[i]
+            yield node, name, blocks.kind, blocks.nodes[[i]], blocks.admittance[[i], k][:, None]
+
+
+def find_substations(network: Network, ports: Ports) -> Substations:
+    sites, phase = network.sites, network.node_phase
+    busbar, feeding = _busbars(network, ports)
+    found = list(_conductors(network, busbar[sites] & (phase < _NEUTRAL) & (network.node_bus >= 0)))
+    in_series = set(network.edges.names)
+    leaving = sorted(
+        {
+            (node, name)
+            for node, name, kind, *_ in found
+            if kind not in ("shunt", "source") and name in in_series
+            if (int(sites[node]), name) not in feeding
+        }
+    )
+    row_of = {key: np.array([[row]]) for row, key in enumerate(leaving)}
+    parts = [(row_of[n, name], at, y) for n, name, _, at, y in found if (n, name) in row_of]
+    nodes = np.array([node for node, _ in leaving], np.int64)
+    neutral = np.full(len(busbar), -1)
+    neutral[sites[phase == _NEUTRAL]] = np.flatnonzero(phase == _NEUTRAL)
+    return Substations(
+        names=tuple(name for _, name in leaving),
+        buses=np.array([network.bus_names[b] for b in network.node_bus[nodes]], ports.bus.dtype),
+        phases=None if ports.phase is None else np.array([*"-abc"], object)[phase[nodes]],
+        nodes=nodes,
+        voltage=voltage_between(nodes, neutral[sites[nodes]], network.size),
+        current=scatter(parts, (len(nodes), network.size)).tocsr(),
+    )

@@ -1,0 +1,1 @@
+"""The power flow solvers behind one interface, and the choice among them."""

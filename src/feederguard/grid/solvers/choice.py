@@ -1,0 +1,84 @@
+"""Choosing the solver for a feeder."""
+
+from __future__ import annotations
+
+from typing import get_args
+
+from feederguard.errors import GridError, Problem, suggest
+from feederguard.grid.feeder import Feeder
+from feederguard.grid.network.laws import NO_LAWS
+from feederguard.grid.settings import Solver
+from feederguard.grid.solvers.flow import DistFlow, Flow, NodalFlow, PowerFlow
+from feederguard.grid.solvers.opendss import OpenDSSFlow
+from feederguard.grid.solvers.pandapower import PandapowerFlow
+
+__all__ = ["Flow", "PowerFlow", "model_flow", "power_flow"]
+
+
+def _obstacles(feeder: Feeder, solver: str) -> tuple[str, ...]:
+    """What the feeder has that a solver cannot represent."""
+    by_phase = () if feeder.balanced else ("a grid by phase",)
+    if solver == "pandapower":
+        return by_phase
+    if solver in ("nodal", "opendss"):
+        return feeder.network.controls
+    laws = (feeder.laws.label,) if feeder.laws else ()
+    return by_phase or (*feeder.forest.loops, *feeder.network.controls, *laws)
+
+
+def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
+    """Make a solver for a feeder.
+
+    Args:
+        feeder: The grid.
+        solver: ``distflow``, ``lindistflow``, ``nodal``, ``pandapower`` or ``opendss``. ``auto`` is
+            the first of ``distflow``, ``nodal`` and ``pandapower`` that is exact on this grid.
+
+    Raises:
+        GridError: With each element that the solver cannot represent.
+
+    Example:
+        >>> import numpy as np
+        >>> from feederguard.grid import load_feeder
+        >>> flow = power_flow(load_feeder("line:2")).solve(np.full(2, 0.01), np.zeros(2))
+        >>> flow.vm_pu.round(4).tolist()
+        [0.9924, 0.9893]
+    """
+    if solver not in (known := get_args(Solver)):
+        raise GridError(f"unknown solver '{solver}'; {suggest(solver, known)}")
+    exact = [name for name in ("distflow", "nodal", "pandapower") if not _obstacles(feeder, name)]
+    solver = exact[0] if solver == "auto" else solver
+    if obstacles := _obstacles(feeder, solver):
+        fix = f'use solver = "auto" or "{exact[0]}"'
+        raise GridError(
+            *(
+                Problem(f"{solver} cannot represent {what}; {fix}", feeder.name)
+                for what in obstacles
+            )
+        )
+    if solver == "opendss":
+        return OpenDSSFlow(feeder)
+    if solver == "pandapower":
+        return PandapowerFlow(feeder)
+    return NodalFlow(feeder) if solver == "nodal" else DistFlow(feeder, solver)
+
+
+def model_flow(
+    feeder: Feeder, solver: str = "auto", *, constant_power: bool = False, passive: bool = False
+) -> PowerFlow:
+    """The quickest solver that gives the same voltages as ``solver``, for use inside estimators.
+
+    With ``constant_power``, voltage-dependent loads draw exactly what they are given. With
+    ``passive``, so do machines, and what only pandapower models is left out.
+    """
+    follows_laws = feeder.laws and not (constant_power or passive)
+    flow: PowerFlow
+    if feeder.network.controls and not passive:
+        flow = PandapowerFlow(feeder)
+    elif follows_laws or feeder.forest.loops or not feeder.balanced:
+        flow = NodalFlow(feeder)
+    else:
+        flow = DistFlow(feeder, "lindistflow" if solver == "lindistflow" else "distflow")
+    if not follows_laws:
+        flow.laws = NO_LAWS
+    return flow

@@ -1,0 +1,1 @@
+"""The proof on any network: linear certificates from disjoint sets of meters."""

@@ -1,0 +1,198 @@
+"""An island's linear model in patches, each with certificates that vote.
+
+The choice of certificates decides the width, never the soundness.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from feederguard._base import progress
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard.grid.feeder import Feeder
+from feederguard.intervals.assumptions import SIDES, VM_POSSIBLE_PU, Assumptions, largest
+from feederguard.intervals.general import patches
+from feederguard.intervals.general.kernels import bound_currents
+from feederguard.intervals.general.model_error import ModelErrorBounds
+from feederguard.intervals.general.partition import Ballots, MeterPartition
+from feederguard.intervals.general.response import Answer, LinearResponse
+from feederguard.intervals.liar_sets import Pool
+
+_ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's tolerance
+_MOST_FEEDERS = 9  # substation rows that a patch uses
+_USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
+_READ_SHARE = 0.3  # of a port's bounds: what power readings leave of them, with liars about
+
+
+class DesignEffort(NamedTuple):
+    """How much the pools may cost."""
+
+    rows: int
+    room: tuple[int, int]
+    """Certificates for each end of an imaginary and of a real part."""
+    lessons: tuple[tuple[float, float], ...]
+    """The states from which they learn: a share of the bounds, and of the meters' error bound.
+    Few customers are near their peak at one time."""
+
+
+_THOROUGH = DesignEffort(64, (10, 12), ((0.05, 0.0), (0.03, 0.5), (0.2, 0.5)))
+_WITH_POWERS = _THOROUGH._replace(room=(3, 10))  # which reveal the imaginary parts by themselves
+_THRIFTY = DesignEffort(24, (2, 7), ((0.2, 0.0),))
+
+
+@dataclass(frozen=True, eq=False)
+class Patch:
+    """Some ``points``' voltages, the ``feeders``' currents and the sources' levels, as the rows of
+    a ``matrix`` whose columns are the nearby currents, the sources and the far variables."""
+
+    points: IntArray
+    feeders: IntArray
+    matrix: FloatArray
+    left_out: FloatArray
+    """For each row, the most that the far variables miss."""
+    ids: IntArray
+    """The quantity of each column and then each row."""
+    meter: IntArray
+    """Its owner, numbered within the patch. What no meter owns has a number too."""
+    ballots: Ballots
+    pools: tuple[Pool, Pool]
+    """For the imaginary parts, and for the real parts and levels."""
+
+
+class Design:
+    """Numbers an island's real quantities, and holds the certificates that bound them.
+
+    They are, in this order: the two parts of each point's current; those of each point's voltage;
+    the sources' variables; and the patches' far variables, which are ``shares`` times the
+    currents that are drawn.
+    """
+
+    def __init__(self, feeder: Feeder, nodes: BoolArray, assumptions: Assumptions) -> None:
+        self._assumptions = assumptions
+        self.response = response = LinearResponse(
+            feeder,
+            nodes,
+            substation=assumptions.substation_error is not None,
+            line_errors=assumptions.impedance_tolerance > 0,
+            unmetered=assumptions.unmetered_mva > 0,
+        )
+        self.ports, self.drawing = response.ports, response.drawing
+        self.points = len(response.reference_pu)
+        self.sources = slice(4 * self.points, 4 * self.points + response.source_variables)
+        self.set_point_pu = feeder.network.slack_vm_pu[response.sources]
+        own = np.unique(feeder.meter_of[self.ports], return_inverse=True)[1]
+        self.meter = np.r_[own, np.full(self.points - len(own), own[-1] + 1)]
+        """Per point; the last number is that of all points that are no port."""
+
+        power = np.r_[assumptions.power[self.ports], response.ward_power]
+        usual = response.reference_pu[: self.drawing, None, None] * np.array([[1], [0]])
+        self._current = bound_currents(
+            usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)), 1.0
+        )
+        self._most_current = np.hypot(*largest(self._current).T) + 1e-6
+        self._most_source = np.full(response.source_variables, assumptions.source_band_pu + 1e-6)
+        self._most_source[: len(self.set_point_pu)] += _USUAL_TAP_PU
+        self._doubts = ModelErrorBounds(
+            response, assumptions, self._most_current, self._most_source, self.set_point_pu
+        )
+
+        cuts = list(patches.cut(feeder, self.ports, 3 * assumptions.liars + 7))
+        thorough = _WITH_POWERS if assumptions.reads[1] else _THOROUGH
+        self.effort = thorough if len(cuts) == 1 else _THRIFTY
+        self.patches: list[Patch] = []
+        shares: list[FloatArray] = []
+        for done, (core, near) in enumerate(cuts):
+            progress.stage("designing the intervals", done, len(cuts))
+            self.patches.append(self._patch(core, near, shares))
+        self.shares = np.vstack(shares)
+
+    def growth(self, current: FloatArray, source: FloatArray) -> float:
+        """By what factor the variables may exceed the sizes for which the slacks were found."""
+        size = largest(current[: self.drawing])
+        departure = source.copy()
+        departure[: len(self.set_point_pu)] -= self.set_point_pu[:, None]
+        by_current = (np.hypot(size[:, 0], size[:, 1]) / self._most_current).max()
+        return float(max(1.0, by_current, (largest(departure) / self._most_source).max()))
+
+    def add_slacks(self) -> None:
+        """Finish the design: find what the model's doubts can add to each certificate."""
+        for patch in self.patches:
+            answer = self._answer(patch.points, patch.feeders) if self._doubts.exist else None
+            for certificates in (patch.ballots, *patch.pools):
+                rows = certificates.identities(len(patch.matrix))[:, : len(patch.left_out)]
+                slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
+                if answer:
+                    slack += self._doubts.slack(rows, answer.line_error, answer.unmetered)
+                certificates.slack[:] = slack.reshape(certificates.slack.shape)
+
+    def _answer(self, points: IntArray, feeders: IntArray) -> Answer:
+        answers = self.response.voltages(points), self.response.feeder_currents(feeders)
+        return Answer(*(patches.both_parts(np.vstack(a)) for a in zip(*answers, strict=True)))
+
+    def _patch(self, core: IntArray, near: IntArray, shares: list[FloatArray]) -> Patch:
+        """The next patch. The ``shares`` of its far variables are appended to the earlier ones."""
+        wards, feeders = (
+            np.arange(len(self.ports), 0 if shares else self.drawing),
+            self._feeders(core),
+        )
+        drawing, points = np.r_[near, wards], np.r_[near, wards, feeders]
+        answer, levels = self._answer(points, feeders), len(self.set_point_pu)
+        outside = answer.current[::2].copy()
+        outside[:, drawing] = 0
+        far, own_shares, left_out = patches.sum_far(outside, self._most_current)
+        far_ids = self.sources.stop + sum(map(len, shares)) + np.arange(2 * len(own_shares))
+        shares.append(patches.as_real(patches.both_parts(own_shares)).astype(np.float32))
+
+        variables = patches.as_real(answer.current[:, drawing]), answer.source.real
+        matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
+        matrix = np.ascontiguousarray(
+            np.r_[matrix, np.eye(levels, matrix.shape[1], 2 * len(drawing))]
+        )
+        sources = np.arange(self.sources.start, self.sources.stop)
+        columns = np.r_[_parts(drawing), sources, far_ids]
+        ids = np.r_[columns, 2 * self.points + _parts(points), _parts(feeders), sources[:levels]]
+        point = np.where(ids < 4 * self.points, ids // 2 % self.points, -1)
+        owner = np.where((point >= 0) & (point < len(self.ports)), self.meter[point], -1)
+        meter = np.unique(owner, return_inverse=True)[1]
+
+        dealer = MeterPartition(
+            matrix,
+            self._usual_box(drawing, shares[-1]),
+            self._assumptions,
+            ports=self.ports[near],
+            meter=meter[len(columns) :: 2][: len(near)],
+            points=np.r_[np.flatnonzero(np.isin(near, core)), len(near) : len(points)],
+            feeders=len(feeders),
+            levels=levels,
+        )
+        certificates = dealer.ballots(), dealer.empty_pools(*self.effort[:2])
+        return Patch(points, feeders, matrix, left_out.repeat(2), ids, meter, *certificates)
+
+    def _feeders(self, core: IntArray) -> IntArray:
+        """The substation rows that carry most of the core's currents."""
+        rows = np.arange(self.drawing, self.points)
+        if len(rows) <= _MOST_FEEDERS or len(core) == len(self.ports):
+            return rows
+        return np.sort(rows[np.argsort(-self.response.carried(core))[:_MOST_FEEDERS]])
+
+    def _usual_box(self, drawing: IntArray, shares: FloatArray) -> FloatArray:
+        """Where a patch's variables usually lie."""
+        assumptions, current = self._assumptions, self._current.reshape(-1, 2)
+        middle, radius = current.mean(axis=1), np.diff(current)[:, 0] / 2
+        radius *= _READ_SHARE if assumptions.reads[1] else 1
+        source = np.zeros((len(self._most_source), 2))
+        source[:, 1] = assumptions.source_band_pu
+        levels = len(self.set_point_pu)
+        source[:levels, 0] = self.set_point_pu
+        if assumptions.substation_error is not None:
+            source[:levels, 1] = np.ptp(VM_POSSIBLE_PU) / 2
+        far = np.c_[shares @ middle, abs(shares) @ radius]
+        box = np.r_[np.c_[middle, radius][_parts(drawing)], source, far]
+        return box[:, :1] + box[:, 1:] * SIDES
+
+
+def _parts(points: IntArray) -> IntArray:
+    return (2 * points[:, None] + np.arange(2)).ravel()

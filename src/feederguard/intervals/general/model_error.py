@@ -1,0 +1,86 @@
+"""What wrong lines and unmetered power can add to a certificate.
+
+An error in a line's impedance acts as a series voltage of that error times the line's current.
+Unmetered power acts as currents whose magnitudes have a known sum. Both enter linearly.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from feederguard._base.arrays import ComplexArray, FloatArray
+from feederguard.errors import DesignError
+from feederguard.intervals.assumptions import VM_POSSIBLE_PU, Assumptions
+from feederguard.intervals.general.response import LinearResponse
+
+_CHUNK = 256  # rows at a time, which bounds the working memory
+_WEAK = 1e-5  # weaker couplings between lines are added up instead of stored
+
+
+class ModelErrorBounds:
+    """Bounds that hold while the variables are at most ``current`` and ``source`` in magnitude,
+    and grow no faster than these do. A source's level counts from its ``set_point``."""
+
+    def __init__(
+        self,
+        response: LinearResponse,
+        assumptions: Assumptions,
+        current: FloatArray,
+        source: FloatArray,
+        set_point: FloatArray,
+    ) -> None:
+        self._unmetered = assumptions.unmetered_mva / VM_POSSIBLE_PU[0]
+        self.exist = assumptions.unmetered_mva > 0 or assumptions.impedance_tolerance > 0
+        tolerance, count = assumptions.impedance_tolerance, len(response.conductors)
+        driven, weak, strong = np.zeros(count), np.zeros(count), [sparse.csr_array((0, count))]
+        for first in range(0, count, _CHUNK):
+            part = slice(first, first + _CHUNK)
+            answer = response.line_currents(part)
+            levels = answer.source[:, : len(set_point)]
+            driven[part] = (
+                abs(answer.current) @ current
+                + abs(levels @ set_point)
+                + abs(answer.source) @ source
+                + abs(answer.unmetered).max(axis=1, initial=0) * self._unmetered
+            )
+            coupling = tolerance * _at_worst_corner(answer.line_error)
+            weak[part] = (coupling * (coupling < _WEAK)).sum(axis=1)
+            strong.append(sparse.csr_array(coupling * (coupling >= _WEAK)))
+        self._line_error = tolerance * _close(driven, sparse.vstack(strong, format="csr"), weak)
+
+    def slack(
+        self, weights: sparse.csr_array, line_error: ComplexArray, unmetered: ComplexArray
+    ) -> FloatArray:
+        """The most that the doubts add to each row of ``weights`` times some real quantities.
+
+        Those are the real parts of the rows of ``line_error`` and ``unmetered`` times the causes.
+        """
+        slack = np.zeros(weights.shape[0])
+        used = np.flatnonzero(np.diff(weights.indptr))
+        for part in np.array_split(used, len(used) // _CHUNK + 1):
+            slack[part] = (
+                _at_worst_corner(weights[part] @ line_error) @ self._line_error
+                + abs(weights[part] @ unmetered).max(axis=1, initial=0) * self._unmetered
+            )
+        return slack
+
+
+def _at_worst_corner(line_error: ComplexArray) -> FloatArray:
+    """A magnitude is convex in the errors of r and x, and so largest with both at an end."""
+    return np.maximum(*np.hsplit(abs(line_error), 2))
+
+
+def _close(driven: FloatArray, strong: sparse.csr_array, weak: FloatArray) -> FloatArray:
+    """Bound the lines' currents, which in a loop the errors drive as well.
+
+    They satisfy ``|I| <= driven + K |I|``. Any positive ``w > driven + K w`` shows that ``K`` is
+    a contraction, and so that ``|I| <= w``.
+    """
+    bound = driven + 1e-9
+    for _ in range(200):
+        needed = driven + strong @ bound + weak * bound.max(initial=0)
+        if (needed < bound).all():
+            return bound
+        bound = 1.002 * needed + 1e-9
+    raise DesignError("loops in which estimation.impedance_tolerance leaves the currents unbounded")

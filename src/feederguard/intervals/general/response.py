@@ -1,0 +1,176 @@
+"""How an island's voltages and currents answer, exactly linearly, to all that is uncertain."""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
+from feederguard.grid.feeder import Feeder
+from feederguard.grid.network.ports import voltage_between
+from feederguard.intervals.angles import reference_potentials
+
+_NEUTRAL = 4
+_LIVE_PU = 0.7  # a busbar's phase that is lower in the reference state is not in operation
+
+
+class Answer(NamedTuple):
+    """The complex coefficients of some quantities, a row for each."""
+
+    current: ComplexArray
+    """On the current of each point that draws one."""
+    source: ComplexArray
+    """On the real variables of the sources."""
+    line_error: ComplexArray
+    """On each conductor's current times the error of its line: first where r and x err alike, and
+    then where they err in opposite directions. No columns without an impedance tolerance."""
+    unmetered: ComplexArray
+    """On a current at each place where unmetered power may be drawn."""
+
+
+class LinearResponse:
+    """An island's *points*: its ports, then its wards, and then its substation rows.
+
+    Each point has a voltage and a current, both turned by the reference angle of its voltage.
+    The currents of ports and wards are free variables. So is each source's level, and for a
+    source of several phases each phase's departure from it.
+    """
+
+    def __init__(
+        self,
+        feeder: Feeder,
+        nodes: BoolArray,
+        *,
+        substation: bool,
+        line_errors: bool,
+        unmetered: bool,
+    ) -> None:
+        self._feeder, network = feeder, feeder.network
+        reference = reference_potentials(feeder)
+        self.ports = np.flatnonzero(nodes[feeder.ports.plus])
+        wards = np.flatnonzero(nodes & (network.ward_power != 0))
+        ward = network.ward_power[wards]
+        self.ward_power = np.c_[ward.real, ward.imag][:, :, None].repeat(2, axis=2)
+        self.drawing = len(self.ports) + len(wards)
+        """The number of points whose current is a variable."""
+        at_wards = voltage_between(wards, np.full(len(wards), -1), network.size)
+        voltages = [feeder.nodal.to_ports[self.ports], at_wards]
+        self.substation_rows = np.zeros(0, np.int64)
+        if substation:
+            rows = feeder.substations
+            live = nodes[rows.nodes] & (abs(rows.voltage @ reference) > _LIVE_PU)
+            self.substation_rows = np.flatnonzero(live)
+            voltages.append(rows.voltage[self.substation_rows])
+        voltage = sparse.vstack(voltages, format="csr")
+        self.reference_pu = abs(voltage @ reference)
+        self._turn = np.exp(-1j * np.angle(voltage @ reference))
+        self.voltage = (sparse.diags_array(self._turn) @ voltage).tocsr()
+        """From the nodes' potentials to the points' turned voltages."""
+        self._drawn = self.voltage[: self.drawing].conj()
+        self.sources, self._by_source = _source_variables(feeder, nodes)
+        self.is_phased = np.count_nonzero(self._by_source[:, : len(self.sources)], axis=0) > 1
+
+        lines = network.lines
+        chosen = np.flatnonzero(nodes[np.maximum(lines.start, lines.end)] & line_errors)
+        across = voltage_between(lines.start, lines.end, network.size)
+        self.conductors = chosen
+        self._line_current = (lines.admittance.tocsr() @ across)[chosen]
+        impedance = lines.impedance[:, chosen]
+        self._by_error = (lines.admittance @ sparse.hstack([impedance, impedance.conj()])).tocsr()
+        self._error_injects = (self._by_error.T @ across).tocsr()
+        self._unmetered = _connections(feeder, nodes & unmetered)
+
+    @property
+    def source_variables(self) -> int:
+        return self._by_source.shape[1]
+
+    def magnitudes(self, power: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Roughly, the points' voltages and substation rows' P and Q at the ports' ``power``."""
+        feeder, nodal = self._feeder, self._feeder.nodal
+        drawn = np.r_[power, self.ward_power[..., 0]] @ [1, -1j] / self.reference_pu[: self.drawing]
+        potentials = nodal.potentials(feeder.network.slack_vm_pu, (drawn @ self._drawn)[nodal.free])
+        sent = feeder.substations.measure(potentials)[1:, self.substation_rows]
+        return abs(self.voltage @ potentials), sent.T
+
+    def voltages(self, points: IntArray) -> Answer:
+        return self._answer(self.voltage[points])
+
+    def feeder_currents(self, points: IntArray) -> Answer:
+        """Of the substation rows among the points."""
+        substations, lines = self._feeder.substations, self._feeder.network.lines
+        rows = self.substation_rows[points - self.drawing]
+        answer = self._answer(sparse.diags_array(self._turn[points]) @ substations.current[rows])
+        for i, row in enumerate(rows.tolist() if len(self.conductors) else []):
+            for sign, end in ((1, lines.start), (-1, lines.end)):
+                for conductor in np.flatnonzero(end == substations.nodes[row]).tolist():
+                    if lines.names[lines.line[conductor]] == substations.names[row]:
+                        own = self._by_error[[conductor]].toarray()[0]
+                        answer.line_error[i] -= sign * self._turn[points[i]] * own
+        return answer
+
+    def carried(self, points: IntArray) -> FloatArray:
+        """The current in each substation row while each of these points draws a unit current."""
+        nodal, rows = self._feeder.nodal, self.substation_rows
+        potentials = nodal.solve(self._drawn[points].sum(axis=0)[nodal.free])
+        return abs(self._feeder.substations.current[rows][:, nodal.free] @ potentials)
+
+    def line_currents(self, conductors: slice) -> Answer:
+        answer = self._answer(self._line_current[conductors])
+        answer.line_error[:] -= self._by_error[self.conductors[conductors]].toarray()
+        return answer
+
+    def _answer(self, functional: sparse.csr_array) -> Answer:
+        """For quantities that are ``functional @ potentials``."""
+        nodal, network = self._feeder.nodal, self._feeder.network
+        by_injection = np.zeros((network.size, functional.shape[0]), complex)
+        solved = nodal.solve(functional[:, nodal.free].T.toarray(), trans=True)
+        by_injection[nodal.free] = solved
+        by_slack = functional[:, network.slack_nodes].toarray() - (nodal.from_slack.T @ solved).T
+        return Answer(
+            current=-(self._drawn @ by_injection).T,
+            source=by_slack @ self._by_source,
+            line_error=(self._error_injects @ by_injection).T,
+            unmetered=(self._unmetered @ by_injection).T,
+        )
+
+
+def _source_variables(feeder: Feeder, nodes: BoolArray) -> tuple[IntArray, ComplexArray]:
+    """The island's sources, and the slack nodes' potentials per unit of each variable."""
+    network = feeder.network
+    phasor, source = network.slack_phasor, network.slack_source
+    inside = nodes[network.slack_nodes] & (phasor != 0)
+    sources = np.unique(source[inside])
+    levels = phasor[:, None] * (source[:, None] == sources)
+    phased = inside & (np.bincount(source[inside], minlength=source.max() + 1)[source] > 1)
+    departures = np.diag(phasor)[:, phased]
+    return sources, np.hstack([levels, departures])
+
+
+def _connections(feeder: Feeder, nodes: BoolArray) -> sparse.csr_array:
+    """Where a customer that the model lacks could draw: at any port, between two phases of a bus,
+    and from a phase to the neutral, or to earth where there is none. The last two are left out
+    if no port is connected so, and earth is added beside every neutral if any port bypasses one.
+    """
+    network, ports = feeder.network, feeder.ports
+    sites, phase = network.sites, network.node_phase
+    live = np.flatnonzero(nodes & (network.node_bus >= 0) & (phase < _NEUTRAL))
+    neutrals = np.flatnonzero(nodes & (phase >= _NEUTRAL))
+    at_site: dict[int, tuple[list[int], list[int]]] = {}
+    for kind, members in enumerate((live, neutrals)):
+        for node in members.tolist():
+            at_site.setdefault(int(sites[node]), ([], []))[kind].append(node)
+    earthed = bool((ports.base == 1).any())
+    bypass = [-1] * bool(np.isin(sites[ports.plus[ports.minus < 0]], sites[neutrals]).any())
+    own = np.c_[ports.plus, ports.minus, ports.base][nodes[ports.plus]]
+    found: list[tuple[int, int, float]] = own.tolist()
+    for phases, returns in at_site.values():
+        found += [(a, b, 3**0.5) for a, b in combinations(phases, 2)]
+        found += [(a, b, 1.0) for a in phases for b in returns + bypass or [-1] if earthed]
+    table: FloatArray = np.array(found, float).reshape(-1, 3)
+    plus, minus = table[:, :2].astype(np.int64).T
+    return (
+        sparse.diags_array(1 / table[:, 2]) @ voltage_between(plus, minus, network.size)
+    ).tocsr()

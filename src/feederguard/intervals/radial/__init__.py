@@ -1,0 +1,1 @@
+"""The proof on a balanced tree: interval arithmetic on the DistFlow equations, and a vote."""

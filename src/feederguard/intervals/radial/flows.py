@@ -1,0 +1,54 @@
+"""Bounds on the power that each subtree's ports and wards consume."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from feederguard._base.arrays import FloatArray
+from feederguard.intervals.assumptions import SIDES, Assumptions, Claims, is_empty, meet
+from feederguard.intervals.radial.kernels import subtree_sums
+from feederguard.intervals.radial.tree import Tree
+
+
+class Flows:
+    """``power``, of shape (nodes, 2, 2), is the sum as ``read`` but for the worst ``liars``."""
+
+    def __init__(
+        self, tree: Tree, assumptions: Assumptions, claims: Claims, read: FloatArray, liars: int
+    ) -> None:
+        self._tree, self._unmetered = tree, assumptions.unmetered_mva
+        doubt = (claims.bounds - read).reshape(-1, 4)
+        doubt[assumptions.trusted[tree.ports]] = 0
+        order = abs(doubt).argsort(axis=0)
+
+        def sums(power: FloatArray, liars: int) -> FloatArray:
+            value = power.reshape(-1, 4)
+            total: FloatArray = subtree_sums(tree.parent, tree.position, value, doubt, order, liars)
+            return total.reshape(-1, 2, 2) + tree.ward[:, :, None]
+
+        self.power = sums(read, liars)
+        self._sent: FloatArray | None = None
+        if (heads := tree.heads) and claims.substation is not None:
+            self._sent = np.zeros((len(heads.lines), 2, 2))
+            np.add.at(self._sent, heads.line_of, claims.substation[heads.line_rows, 1:])
+            # A subtree takes its feeder's total less what the rest takes. That is bounded by the
+            # rest's bounds. It is also at least the feeder's lower end less the subtree's
+            # readings, since every doubt about the rest is one about the feeder; and so above.
+            self._below = below = np.flatnonzero(heads.above >= 0)
+            top, bounds = heads.lines[heads.above[below]], sums(claims.bounds, 0)
+            rest = meet(bounds[top] - bounds[below], self.power[top] - sums(read, 0)[below])
+            self._rest = rest[..., ::-1]
+
+    def narrow(self, beyond: FloatArray, squared: FloatArray) -> float:
+        """Use the substation meter, given the losses and shunts ``beyond`` each branch's near end.
+
+        Returns the largest gain in MW, or -1 if an interval came out empty.
+        """
+        if self._sent is None or not (heads := self._tree.heads):
+            return 0.0
+        busbar = squared[self._tree.parent[heads.lines]]
+        charging = np.sort(heads.charging[:, :, None] * busbar[:, None], axis=2)
+        others = beyond[heads.lines] + charging + self._unmetered * SIDES
+        total, before = self._sent - others[..., ::-1], self.power[self._below]
+        self.power[self._below] = after = meet(before, total[heads.above[self._below]] - self._rest)
+        return -1.0 if is_empty(after).any() else float(abs(after - before).max(initial=0))

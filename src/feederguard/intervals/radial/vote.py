@@ -1,0 +1,153 @@
+"""Intervals on a balanced tree: each meter speaks for every bus, and the meters vote."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from feederguard._base.arrays import FloatArray, IntArray
+from feederguard.intervals.assumptions import (
+    ROUNDING,
+    SIDES,
+    VM_POSSIBLE_PU,
+    Assumptions,
+    Claims,
+    Enclosure,
+    is_empty,
+    meet,
+    times,
+)
+from feederguard.intervals.liar_sets import MOST_LIARS
+from feederguard.intervals.radial import kernels
+from feederguard.intervals.radial.flows import Flows
+from feederguard.intervals.radial.small_trees import MOST_PORTS, TreeSearch
+from feederguard.intervals.radial.tree import Tree
+
+_MAX_ROUNDS = 40  # every round is sound; more of them only narrow the intervals
+_CONVERGED = 1e-4  # a round that gains less is the last, since the next gains far less again
+
+
+class _Drops(NamedTuple):
+    """The results of ``kernels.drops``, and the squared voltages from which they came."""
+
+    drop: FloatArray
+    rest: FloatArray
+    beyond: FloatArray
+    squared: FloatArray
+
+
+class TreeVote:
+    """The proof for one tree. It works on each node's *level*: the squared referred voltage, or
+    with averaged readings the mean referred voltage."""
+
+    def __init__(self, tree: Tree, assumptions: Assumptions) -> None:
+        self.ports = tree.ports
+        self._tree, self._assumptions = tree, assumptions
+        self._trusted = assumptions.trusted[tree.ports]
+        self._scale = tree.scale[tree.position, None]
+        self._exponent = 1 if assumptions.averaged else 2
+        self._possible = np.array(VM_POSSIBLE_PU) / tree.scale[:, None]
+        searches = len(tree.ports) <= MOST_PORTS and not assumptions.averaged
+        self._search = TreeSearch(tree, assumptions) if searches else None
+
+    def enclose(self, claims: Claims) -> Enclosure | None:
+        """The intervals of the tree's ports, or None if the assumptions cannot all hold."""
+        tree, trusted = self._tree, self._trusted
+        read, exposed = claims.read_power()
+        claim = (np.maximum(claims.vm, 0) / self._scale) ** self._exponent
+        level, heard = self._first_levels(claims, claim), ~np.isnan(claim[:, 0])
+        moment = self._moment(claims) if self._assumptions.averaged else None
+        liars = claims.liars + 1
+        for _ in range(_MAX_ROUNDS):
+            # A meter that is proven false uses up one of the M, and has no further say.
+            left = claims.liars - int(np.count_nonzero(exposed))
+            if left != liars:
+                if left < 0 or (exposed & trusted).any() or is_empty(level).any():
+                    return None
+                liars, voting = left, heard & ~exposed & ~trusted
+                read[exposed] = claims.bounds[exposed]
+                flows = Flows(tree, self._assumptions, claims, read, liars)
+            drops = self._drops(flows.power, level, moment)
+            voters = tree.parent, tree.stop, tree.position, claim, voting
+            gain = kernels.vote(*voters, drops.drop, liars, level)
+            metered = flows.narrow(drops.beyond, drops.squared)
+            if gain < 0 or metered < 0:
+                return None
+            own = level[tree.position]
+            caught = voting & ((claim[:, 1] < own[:, 0]) | (claim[:, 0] > own[:, 1]))
+            if caught.any():
+                exposed = exposed | caught
+            elif gain + metered < _CONVERGED:
+                break
+        if self._search and liars <= MOST_LIARS:
+            claim[exposed] = np.nan
+            evidence = claim, claims.bounds, read, flows.power, drops.rest
+            if (narrowed := self._search.narrow(level, *evidence, liars)) is None:
+                return None
+            own = narrowed
+        return Enclosure(own ** (1 / self._exponent) * self._scale, exposed)
+
+    def _source_range(self, claims: Claims, set_point_pu: float, swing_pu: float) -> FloatArray:
+        reach = self._assumptions.source_band_pu + swing_pu + ROUNDING
+        return np.maximum(set_point_pu + claims.tap_pu + reach * SIDES, ROUNDING)
+
+    def _first_levels(self, claims: Claims, claim: FloatArray) -> FloatArray:
+        """What the assumptions and the trusted meters say of each node by themselves."""
+        tree, voltage = self._tree, self._possible.copy()
+        if tree.set_point_pu is not None and not claims.free_source:
+            voltage[0] = self._source_range(claims, tree.set_point_pu, 0.0)
+        if tree.heads and claims.substation is not None:
+            busbars = tree.heads.busbars
+            read = claims.substation[tree.heads.busbar_rows, 0] / tree.scale[busbars, None]
+            _meet_at(voltage, busbars, np.maximum(read, 0))
+        level = voltage**self._exponent
+        if self._trusted.any():
+            _meet_at(level, tree.position[self._trusted], claim[self._trusted])
+        return level
+
+    def _drops(self, power: FloatArray, level: FloatArray, moment: _Drops | None) -> _Drops:
+        """The fall in level over each branch. ``moment`` holds throughout an averaging window."""
+        drops = self._mean_drops(power, moment) if moment else self._square_drops(power, level)
+        if self._tree.heads:
+            # A metered busbar needs nothing from its transformer, whose tap may then be anywhere.
+            busbars = self._tree.heads.busbars
+            drops.drop[busbars] = drops.rest[busbars] = 4 * self._possible.max() ** 2 * SIDES
+        return drops
+
+    def _square_drops(self, power: FloatArray, squared: FloatArray) -> _Drops:
+        tree, told = self._tree, self._assumptions
+        branches = tree.parent, tree.impedance, tree.shunt
+        found = kernels.drops(*branches, power, squared, float(told.unmetered_mva), told.lossless)
+        return _Drops(found[0], found[1], found[2], squared)
+
+    def _mean_drops(self, power: FloatArray, moment: _Drops) -> _Drops:
+        """The fall in voltage is ``w D``, with ``D`` that of its square and ``1 / w`` the sum of
+        both voltages. For each end ``c`` of w, its mean is ``c mean(D) + mean((w - c) D)``."""
+        tree, voltage = self._tree, np.sqrt(moment.squared)
+        mean = meet(2 * times(tree.impedance, power).sum(axis=1) + moment.rest, moment.drop)
+        weight = 1 / (voltage + voltage[tree.parent])[:, ::-1]
+        least, most = (
+            weight[:, [end]] * mean + times(weight - weight[:, [end]], moment.drop)
+            for end in range(2)
+        )
+        return moment._replace(drop=meet(least, most), rest=moment.rest.copy())
+
+    def _moment(self, claims: Claims) -> _Drops:
+        """What holds at every moment of an averaging window, whatever the readings."""
+        tree, squared = self._tree, self._possible**2
+        if tree.set_point_pu is not None:
+            squared[0] = self._source_range(claims, tree.set_point_pu, claims.swing_pu) ** 2
+        power = Flows(tree, self._assumptions, claims, claims.bounds, 0).power
+        nobody = tree.parent, tree.stop, tree.position, claims.vm, np.zeros(len(self.ports), bool)
+        for _ in range(_MAX_ROUNDS):
+            drops = self._square_drops(power, squared.copy())
+            if kernels.vote(*nobody, drops.drop, 0, squared) < _CONVERGED:
+                break
+        return drops
+
+
+def _meet_at(intervals: FloatArray, at: IntArray, others: FloatArray) -> None:
+    """Intersect in place. ``at`` may repeat, and NaN says nothing."""
+    np.fmax.at(intervals[:, 0], at, others[:, 0])
+    np.fmin.at(intervals[:, 1], at, others[:, 1])

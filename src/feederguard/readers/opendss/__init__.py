@@ -1,5 +1,0 @@
-"""OpenDSS circuits: a script is read as data, solved once, and turned into a port model."""
-
-from feederguard.readers.opendss.circuit import circuit_files, read_opendss
-
-__all__ = ["circuit_files", "read_opendss"]

@@ -1,0 +1,1 @@
+"""The report on a campaign, or on a search for a threshold."""

@@ -1,0 +1,1 @@
+"""What a study leaves: records of steps, their scores, and the folders that hold them."""

@@ -1,0 +1,287 @@
+"""The tables that simulators share, and the models that are built from them."""
+
+from __future__ import annotations
+
+import copy
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from feederguard._base import progress
+from feederguard._base.arrays import BoolArray, random_stream
+from feederguard._base.settings import Settings
+from feederguard.attacks.base import Scene
+from feederguard.attacks.chain import AttackChain
+from feederguard.attacks.inverter import CHANNELS as INVERTER_CHANNELS
+from feederguard.attacks.settings import AttackSettings
+from feederguard.devices.inverters.commissioned import Inverters
+from feederguard.devices.settings import (
+    CHANNELS,
+    InverterSettings,
+    LimitSettings,
+    MeterSettings,
+    OperatorSettings,
+)
+from feederguard.errors import PowerFlowError, ScenarioError, warn
+from feederguard.estimators.insider import Insider
+from feederguard.estimators.method import Method
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.registry import EstimationSettings
+from feederguard.grid.feeder import Feeder, load_feeder
+from feederguard.grid.loads.bounds import make_bounds
+from feederguard.grid.loads.forecast import Forecast, make_forecast
+from feederguard.grid.loads.profiles import PowerBounds, Profiles
+from feederguard.grid.loads.recorded import make_profiles
+from feederguard.grid.settings import GridSettings, LoadSettings, TimeSettings
+from feederguard.grid.solvers.choice import model_flow
+from feederguard.grid.table_settings import TableSettings
+from feederguard.scenario.reality import (
+    ForecastWithout,
+    Reality,
+    RealitySettings,
+    blaming,
+    without_bounds,
+    without_elements,
+)
+
+SHARED_TABLES = (
+    "grid",
+    "time",
+    "loads",
+    "inverters",
+    "meters",
+    "estimation",
+    "limits",
+    "tables",
+    "reality",
+)
+"""The tables that every simulator takes."""
+
+
+class Setup(Settings):
+    """Every table of a scenario."""
+
+    seed: int = Field(0, ge=0)
+    """The same seed gives the same numbers."""
+    grid: GridSettings = GridSettings()
+    time: TimeSettings = TimeSettings()
+    loads: LoadSettings = LoadSettings()
+    inverters: InverterSettings = InverterSettings()
+    meters: MeterSettings = MeterSettings()
+    attacks: list[AttackSettings] = Field(default=[])
+    estimation: EstimationSettings = EstimationSettings()
+    limits: LimitSettings = LimitSettings()
+    operator: OperatorSettings | None = None
+    reality: RealitySettings = RealitySettings()
+    tables: TableSettings = TableSettings()
+
+
+class Models:
+    """Builds each model of a set-up when it is first asked for.
+
+    The properties and ``knowledge()`` hold nothing of a run's course, so all simulators of a run
+    share them. Methods and attacks do, so each call gives one that has not stepped yet.
+    """
+
+    def __init__(self, setup: Setup, net: Any = None) -> None:
+        self.setup, self._net = setup, net
+        self.understood: list[str] = []
+        """How the tables were read, for whoever collects that while building."""
+        self._prepared: dict[str, Method] = {}
+        if net is not None and setup.grid.source is not None:
+            raise ScenarioError("give net= or source=, not both")
+
+    def for_setup(self, setup: Setup) -> Models:
+        """The models built so far, for a set-up that differs only in attacks and methods."""
+        models = copy.copy(self)
+        models.setup, models._prepared = setup, {}
+        return models
+
+    @property
+    def has_grid(self) -> bool:
+        return self._net is not None or self.setup.grid.source is not None
+
+    @cached_property
+    def feeder(self) -> Feeder:
+        """The grid as its source describes it."""
+        grid = self.setup.grid
+        if self._net is not None:
+            return Feeder.from_net(self._net, phases=grid.phases)
+        if grid.source is None:
+            raise ScenarioError("needs a grid: give net= or source=")
+        return load_feeder(grid.source, grid.line, grid.phases)
+
+    @cached_property
+    def reality(self) -> Reality:
+        """What is true and not told; ``reality.feeder`` is the grid that is simulated."""
+        return Reality(self.setup.reality, self.feeder, self.setup.meters, self.setup.seed)
+
+    @cached_property
+    def profiles(self) -> Profiles:
+        setup, feeder = self.setup, self.feeder
+        progress.stage("Preparing the profiles")
+        return make_profiles(
+            feeder, setup.loads, setup.time.start, setup.seed, setup.tables.options
+        )
+
+    @cached_property
+    def bounds(self) -> PowerBounds:
+        setup = self.setup
+        return make_bounds(
+            self.feeder, self.profiles, setup.loads, setup.tables.options, setup.time.start
+        )
+
+    @cached_property
+    def inverters(self) -> Inverters:
+        """The true inverters. The operator knows those of ``known_inverters``."""
+        setup = self.setup
+        return Inverters(self.reality.feeder, setup.inverters, setup.loads.generation_scale)
+
+    @cached_property
+    def meters(self) -> MeterSettings:
+        """The meters as stated, with none at an unknown customer."""
+        stated, feeder = self.setup.meters, self.feeder
+        missing = feeder.mask(stated.missing, "meters.missing")
+        if not self.reality.unknown.any():
+            return stated
+        return stated.model_copy(update={"missing": self.buses_of(missing | self.reality.unknown)})
+
+    @cached_property
+    def metered(self) -> BoolArray:
+        """Which ports have a meter."""
+        return ~self.feeder.mask(self.meters.missing, "meters.missing")
+
+    @property
+    def meter_count(self) -> int:
+        """How many customers have a meter."""
+        return int(self.feeder.any_by_meter(self.metered).sum())
+
+    @cached_property
+    def max_attacked(self) -> int:
+        """M. If it is not stated, no more than the meters can outvote."""
+        estimation, most = self.setup.estimation, max((self.meter_count - 1) // 2, 0)
+        if "max_attacked" in estimation.model_fields_set or estimation.max_attacked <= most:
+            return estimation.max_attacked
+        warn(
+            f"estimation.max_attacked: lowered from its default of {estimation.max_attacked} to "
+            f"{most}, since most of the {self.meter_count} meters must be honest"
+        )
+        return most
+
+    def buses_of(self, ports: BoolArray) -> list[Any]:
+        """The customers that own any of these ports, each once."""
+        return list(dict.fromkeys(self.feeder.buses[ports].tolist()))
+
+    @cached_property
+    def _model(self) -> Feeder:
+        """The grid as the estimators have it, and without the true profiles."""
+        return self._as_told(self.feeder)
+
+    def _as_told(self, feeder: Feeder) -> Feeder:
+        if error := self.setup.estimation.impedance_error:
+            rng = random_stream(self.setup.seed, "impedance error")
+            feeder = feeder.with_line_errors(error, rng)
+        model, unknown = feeder.without_profiles, self.reality.unknown
+        return without_elements(model, unknown) if unknown.any() else model
+
+    @cached_property
+    def known_inverters(self) -> Inverters:
+        """The inverters as estimators and operator know them."""
+        settings, unknown = self.setup.inverters, self.reality.unknown
+        if unknown.any() and settings.at not in ("generators", "none"):
+            known = self.buses_of(self.inverters.present & ~unknown)
+            settings = settings.model_copy(update={"at": known})
+        return Inverters(self._model, settings, self.setup.loads.generation_scale)
+
+    def knowledge(self) -> Knowledge:
+        """What the estimators are told."""
+        return self._knowledge
+
+    @cached_property
+    def _knowledge(self) -> Knowledge:
+        setup, estimation, bounds = self.setup, self.setup.estimation, self.bounds
+        forecast: Forecast = make_forecast(
+            self.feeder, self.profiles, bounds, setup.loads, setup.time.start, setup.tables.options
+        )
+        if (unknown := self.reality.unknown).any():
+            forecast, bounds = ForecastWithout(forecast, unknown), without_bounds(bounds, unknown)
+        return Knowledge(
+            feeder=self._model,
+            solver=setup.grid.solver,
+            forecast=forecast,
+            bounds=bounds,
+            inverters=self.known_inverters,
+            meters=self.meters,
+            max_attacked=self.max_attacked,
+            source_band_pu=setup.grid.source_band_pu,
+            step_s=setup.time.step_s,
+            impedance_tolerance=estimation.impedance_tolerance,
+            intervals=estimation.intervals,
+            angle_band_deg=estimation.angle_band_deg,
+            unmetered_share=setup.loads.unmetered_share,
+            late_meters=estimation.late_meters,
+            alternatives=tuple(map(self._toggled, estimation.doubtful_switches)),
+        )
+
+    def _toggled(self, names: list[str]) -> Feeder:
+        with blaming("estimation.doubtful_switches"):
+            closed = [name for name in names if self.feeder.is_open(name)]
+            opened = [name for name in names if name not in closed]
+            return self._as_told(self.feeder.switched(opened, closed))
+
+    def prepare(self, name: str) -> Method:
+        """Build a method to look at, and keep it for the next call of ``method``."""
+        if name not in self._prepared:
+            knowledge = self.knowledge()
+            progress.stage(f"Preparing {name}")
+            self._prepared[name] = Method(name, knowledge)
+        return self._prepared[name]
+
+    def method(self, name: str) -> Method:
+        """A method that has made no step yet."""
+        self.prepare(name)
+        return self._prepared.pop(name)
+
+    def trial(self, name: str) -> Estimate:
+        """What a fresh method makes of honest readings that follow the forecast."""
+        knowledge = self.knowledge()
+        p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
+        values = np.array([np.ones(len(p_mw)), p_mw - generation_mw, q_mvar])
+        with suppress(PowerFlowError):
+            values[0] = model_flow(knowledge.feeder).solve(values[1], values[2]).vm_pu
+        values[[channel not in self.meters.channels for channel in CHANNELS]] = np.nan
+        values[:, ~self.metered] = np.nan
+        commands = knowledge.inverters.default_commands()
+        readings = Readings(0.0, values[0], values[1], values[2], commands)
+        return self.method(name).step(readings, np.zeros(len(p_mw), bool))
+
+    def _scene(self) -> Scene:
+        setup = self.setup
+        return Scene(
+            buses=self.feeder.buses,
+            channels=CHANNELS,
+            available=self.metered,
+            live_channels=setup.meters.channels,
+            max_attacked=self.max_attacked if setup.attacks else 0,
+            feeder=self.reality.feeder,
+            insight=lambda: Insider(self.knowledge()),
+            limits=setup.limits,
+            start=setup.time.start,
+            tables=setup.tables.options,
+            trusted=self.feeder.mask(setup.meters.trusted, "meters.trusted"),
+        )
+
+    def meter_attacks(self, **changes: Any) -> AttackChain:
+        scene = replace(self._scene(), **changes)
+        return AttackChain(self.setup.attacks, "meters", scene, self.setup.seed)
+
+    def inverter_attacks(self) -> AttackChain:
+        rows = INVERTER_CHANNELS
+        scene = replace(
+            self._scene(), channels=rows, live_channels=rows, available=self.inverters.present
+        )
+        return AttackChain(self.setup.attacks, "inverters", scene, self.setup.seed)

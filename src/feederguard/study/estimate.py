@@ -1,0 +1,150 @@
+"""The estimators alone, on recorded readings."""
+
+from __future__ import annotations
+
+from datetime import datetime, time, timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from feederguard.devices.settings import CHANNELS
+from feederguard.errors import Problem, ScenarioError, TableError, warn
+from feederguard.estimators.protocol import Readings
+from feederguard.grid.loads.profiles import SyntheticProfiles
+from feederguard.results.records import MethodRecord, Sink, StepRecord
+from feederguard.scenario.check import check_scenario
+from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
+from feederguard.simulators.estimator import estimate_outputs
+from feederguard.study.recording import Recording
+from feederguard.study.world import single_threaded
+from feederguard.tables import accounts
+from feederguard.tables.files.cells import counted
+
+_WRONG_UNIT = 50  # most meters this many times past their bounds are no attack, but kW
+
+
+def _meter_changes(scenario: Scenario, recording: Recording) -> dict[str, Any]:
+    """The meters are those that the table has, unless the scenario states them."""
+    meters, path = scenario.meters, recording.path
+    filled = [channel for channel in CHANNELS if recording.counts[channel].any()]
+    changes: dict[str, Any] = {}
+    if "channels" not in meters.model_fields_set:
+        changes["meters.channels"] = ["vm_pu", *filled]
+    else:
+        for channel in CHANNELS:
+            if channel in filled and channel not in meters.channels:
+                warn(f"{path}: {channel}: not used, because it is not in meters.channels")
+            elif channel not in filled and channel in meters.channels:
+                warn(f"{path}: has no {channel}, although meters.channels lists it")
+    if recording.has_substation and not meters.substation:
+        warn(f"{path}: the substation's rows are not used; to trust them, set meters.substation")
+    elif meters.substation and not recording.has_substation:
+        warn(
+            f"{path}: has no rows of the substation meter, although meters.substation is set; "
+            "write 'substation' and the outgoing line in their column 'bus'"
+        )
+    return changes
+
+
+def _warn_of_weak_estimates(recording: Recording, models: Models) -> None:
+    path, loads, heard = recording.path, models.setup.loads, recording.heard
+    reporting = int(models.feeder.any_by_meter(recording.counts["vm_pu"] > 0).sum())
+    if heard.sum() < np.count_nonzero(heard) * len(recording.table.time_s) / 2:
+        warn(
+            f"{path}: a step holds on average fewer than half of the {reporting} meters, which "
+            "widens the intervals; if they are read in turn, round their times to a common step"
+        )
+    if reporting <= 2 * models.max_attacked:
+        warn(
+            f"{path}: only {counted(reporting, 'meter')} report{'s' * (reporting == 1)}, and "
+            f"{counted(models.max_attacked, 'liar')} could outvote the others; "
+            "lower estimation.max_attacked"
+        )
+    if loads.forecast in ("exact", "history") and isinstance(models.profiles, SyntheticProfiles):
+        warn(
+            f'loads.forecast: "{loads.forecast}" comes from synthetic profiles here, which '
+            "say nothing about real meters; give loads.profiles as a table"
+        )
+
+
+def _check_power_units(recording: Recording, models: Models) -> None:
+    meters, bounds, by_meter = models.setup.meters, models.bounds, models.feeder.any_by_meter
+    reach = np.maximum(-bounds.p_min_mw, bounds.p_load_max_mw) + meters.power_error_mw
+    beyond = np.zeros((len(CHANNELS), models.feeder.size))
+    for block in recording.blocks():
+        beyond += (abs(block) > _WRONG_UNIT * reach).sum(axis=0)
+    for channel, other in zip(CHANNELS[1:], ("p_kw", "q_kvar"), strict=True):
+        counts = recording.counts[channel]
+        wrong = by_meter(2 * beyond[CHANNELS.index(channel)] > counts).sum()
+        most = max(by_meter(counts > 0).sum() / 2, models.max_attacked)
+        if channel in meters.channels and wrong > most:
+            raise TableError(
+                Problem(
+                    f"{channel}: {wrong} meters read over {_WRONG_UNIT} times what "
+                    f"their customers can draw; if the unit is wrong, name the column {other}",
+                    recording.path,
+                )
+            )
+
+
+class Telemetry:
+    """A table of readings, and the scenario as it applies to them.
+
+    The times come from the table, and so do the channels unless the scenario states them. The
+    scenario's attacks and operator play no part; stored results bring their operator's orders.
+
+    Attributes:
+        scenario: The scenario with those changes; `parts` are its models.
+        steps: How many steps the table has.
+        understood: How the table, and any that the scenario names, were read.
+    """
+
+    def __init__(self, scenario: Scenario, path: Path, origin: str) -> None:
+        if "oracle" in scenario.estimation.methods:
+            raise ScenarioError(
+                Problem(
+                    "estimation.methods: oracle needs the list of attacks, which recorded "
+                    "telemetry does not have; remove it",
+                    origin,
+                )
+            )
+        with accounts() as lines:
+            self._recording = Recording(path, Models(scenario).feeder, scenario.tables.options)
+            changes = self._time_changes(scenario) | _meter_changes(scenario, self._recording)
+            self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
+            self.models = check_scenario(self.scenario, origin, run=False)
+            forecast = self.models.knowledge().forecast
+        self.understood, self.steps = lines, len(self._time_s)
+        forecast.check_covers(first_s=self._time_s[0], last_s=self._time_s[-1])
+        _warn_of_weak_estimates(self._recording, self.models)
+        _check_power_units(self._recording, self.models)
+
+    def _time_changes(self, scenario: Scenario) -> dict[str, Any]:
+        table = self._recording.table
+        time_s, start = table.time_s, table.start or scenario.time.start
+        if table.of_day:
+            start = datetime.combine(start, time()) + timedelta(seconds=time_s[0])
+            time_s = time_s - time_s[0]
+        self._time_s, step_s = time_s, scenario.time.step_s
+        if len(time_s) > 1:
+            step_s = round(float(np.median(np.diff(time_s))), 9)
+        duration_s = max(float(time_s[-1]), 0) + step_s
+        return {"time.start": start, "time.step_s": step_s, "time.duration_s": duration_s}
+
+    def estimate(self, sink: Sink) -> None:
+        """Hand every step to `sink`, with what each method makes of it."""
+        models, limits = self.models, self.scenario.limits
+        methods = [models.method(name) for name in self.scenario.methods]
+        orders = self._recording.commands(models.known_inverters)
+        with single_threaded():
+            for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
+                substation = rows if self.scenario.meters.substation else None
+                vm_pu, p_mw, q_mvar = reported
+                readings = Readings(float(time_s), vm_pu, p_mw, q_mvar, next(orders), substation)
+                records = {
+                    m.name: MethodRecord.from_outputs(estimate_outputs(m, m.step(readings), limits))
+                    for m in methods
+                }
+                sink(StepRecord(float(time_s), reported, records, None, substation))

@@ -1,0 +1,1 @@
+"""From dates and clock readings to elapsed time."""

@@ -1,0 +1,1 @@
+"""From a meter's series to values in per unit, MW and Mvar."""
