@@ -14,14 +14,14 @@ import pandas as pd
 from replay import CIGRE, EUROPEAN, source_of
 
 from feederguard import Scenario
+from feederguard._base.channels import CHANNELS
 from feederguard.attacks.chain import lying
 from feederguard.attacks.kinds import attack_class
-from feederguard.devices.settings import CHANNELS
 from feederguard.estimators import Readings
 from feederguard.results.records import StepRecord
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.models import Models
-from feederguard.study.world import simulate
+from feederguard.study.simulation import simulate
 
 STEP_S, CALM_STEPS, STEPS, SEARCHED_STEPS = 900, 4, 16, 12
 LIARS = {"semiurb4": 4, "rural3": 4, CIGRE: 2, EUROPEAN: 3}
@@ -86,7 +86,7 @@ def placed(attack: dict[str, Any] | None) -> list[dict[str, Any]]:
 def play(models: Models, steps: list[StepRecord], methods: list[str] = METHODS) -> dict[str, float]:
     """Send honest readings through the attacks and the methods, and score the attacked steps."""
     meters, feeder, chain = models.setup.meters, models.feeder, models.meter_attacks()
-    live = np.isin(CHANNELS, meters.channels)[:, None]
+    live = np.isin(list(CHANNELS), meters.channels)[:, None]
     running = [models.method(name) for name in methods]
     errors, counts = [], np.zeros(3)
     for step in steps:

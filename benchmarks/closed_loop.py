@@ -16,7 +16,7 @@ from feederguard import Scenario
 from feederguard.grid import load_feeder
 from feederguard.scenario.check import check_scenario
 from feederguard.simulators import run_world, sim_config
-from feederguard.study.world import simulate
+from feederguard.study.simulation import simulate
 
 GRID = simbench("rural3")
 TARGET = 15

@@ -19,13 +19,14 @@ import pandas as pd
 from feederguard import Scenario
 from feederguard.attacks.chain import lying
 from feederguard.estimators import Readings
-from feederguard.estimators.method import Method
-from feederguard.results.records import MethodRecord, StepRecord
+from feederguard.results.records import StepRecord
 from feederguard.results.scores.run import Scores
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.models import Models
-from feederguard.simulators.estimator import estimate_outputs
-from feederguard.study.world import simulate, single_threaded
+from feederguard.steps import attributes as attr
+from feederguard.steps.base import command_signals
+from feederguard.steps.chain import Chain
+from feederguard.study.simulation import simulate, single_threaded
 
 RESULTS = Path(__file__).with_name("results")
 CIRCUITS = "FEEDERGUARD_CIRCUITS"
@@ -48,7 +49,7 @@ def day(source: str, start: datetime, seed: int, **changes: Any) -> Scenario:
 
 
 def record(scenario: Scenario) -> list[StepRecord]:
-    """Run the feeder and its honest meters through mosaik."""
+    """Run the feeder and its honest meters."""
     scenario = scenario.replace({"estimation.methods": ["raw"]})
     steps: list[StepRecord] = []
     simulate(scenario, check_scenario(scenario), steps.append)
@@ -74,16 +75,12 @@ def readings(step: StepRecord) -> Readings:
 def score(scenario: Scenario, steps: Iterable[StepRecord], scores: Scores | None = None) -> Scores:
     """Run the scenario's methods on these steps, and add the outcome to ``scores``."""
     models = Models(scenario)
-    knowledge = models.knowledge()
-    scores = scores or Scores(scenario, knowledge, has_truth=True)
-    methods = [Method(name, knowledge) for name in scenario.methods]
+    scores = scores or Scores(scenario, models, has_truth=True)
+    chain = Chain(models, only=["estimators"])
     for step in steps:
-        records = {}
-        for method in methods:
-            estimate = method.step(readings(step), step.truth.lying)
-            outputs = estimate_outputs(method, estimate, scenario.limits)
-            records[method.name] = MethodRecord.from_outputs(outputs)
-        scores(replace(step, methods=records))
+        given = dict(zip(attr.REPORTED, step.reported, strict=True))
+        given |= command_signals(step.truth.commands) | {attr.LYING: step.truth.lying}
+        scores(replace(step, methods=chain.step(step.time_s, given)[attr.ESTIMATES]))
     return scores
 
 

@@ -22,7 +22,7 @@ from feederguard.results.records import StepRecord
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.models import Models
 from feederguard.study.run import score_run
-from feederguard.study.world import simulate
+from feederguard.study.simulation import simulate
 
 ATTACKS = (
     {"kind": "curve-invert"},

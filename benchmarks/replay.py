@@ -21,7 +21,7 @@ from feederguard.estimators import Estimate, Readings
 from feederguard.grid import Feeder, load_feeder
 from feederguard.results.records import StepRecord
 from feederguard.scenario.models import Models
-from feederguard.study.world import simulate
+from feederguard.study.simulation import simulate
 
 EUROPEAN, CIGRE = "European LV", "CIGRE LV"
 CHANNELS = {"V": ["vm_pu"], "V, P, Q": ["vm_pu", "p_mw", "q_mvar"]}
@@ -86,7 +86,7 @@ class Day:
         changes: Mapping[str, Any] | None = None,
         feeder: Feeder | None = None,
     ) -> Day:
-        """96 steps of 15 minutes through mosaik, with the substation meter read as well."""
+        """96 steps of 15 minutes, with the substation meter read as well."""
         tables = {
             "seed": seed,
             "grid": {"source": source},

@@ -1,6 +1,7 @@
 """Write attributes.md from the simulators' own metadata. Run it after changing a simulator."""
 
 import inspect
+import re
 from pathlib import Path
 
 from feederguard import simulators
@@ -39,6 +40,13 @@ def row(attribute, direction):
     return f"| `{attribute.name}` | {direction} | {attribute.description} | {', '.join(rules)} |"
 
 
+def described(simulator):
+    """The docstring, with its arguments as a list."""
+    text, _, arguments = inspect.getdoc(simulator).partition("\n\nArgs:\n")
+    items = re.findall(r"^    (\S+): (.*(?:\n        .*)*)", arguments, re.MULTILINE)
+    return "\n".join([text, "", *(f"- `{name}`: {' '.join(it.split())}" for name, it in items)])
+
+
 def section(name):
     simulator = getattr(simulators, name)()
     parent, *children = simulator.init(name)["models"]
@@ -47,7 +55,7 @@ def section(name):
     facts += [f"Parameters of its own: {code(own)}."] * bool(own)
     if triggers := [attribute.name for attribute in getattr(simulator, "loop_inputs", ())]:
         facts.append(f"With `same_time_loop=True`, a new round starts on {code(triggers)}.")
-    lines = [f"## {name}", "", inspect.getdoc(simulator), "", *filter(None, facts), ""]
+    lines = [f"## {name}", "", described(simulator), "", *filter(None, facts), ""]
     if children:
         lines += ["| Attribute | Direction | Meaning | Rules |", "|---|---|---|---|"]
         lines += [row(attribute, "in") for attribute in simulator.inputs]

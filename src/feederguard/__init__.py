@@ -13,8 +13,6 @@ if TYPE_CHECKING:
         audit,
         estimate,
         find_threshold,
-        load_campaign_results,
-        load_results,
         record,
         run,
         run_campaign,
@@ -22,8 +20,9 @@ if TYPE_CHECKING:
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
+    from feederguard.report.results import load_results
     from feederguard.results.stored.audit import Audit, load_audit
-    from feederguard.results.stored.campaign import StoredCampaign
+    from feederguard.results.stored.campaign import StoredCampaign, load_campaign_results
     from feederguard.results.stored.threshold import Threshold
     from feederguard.scenario.file import Scenario, load_scenario
 
@@ -37,8 +36,8 @@ _HOME = {
     "estimate": "api",
     "find_threshold": "api",
     "load_audit": "results.stored.audit",
-    "load_campaign_results": "api",
-    "load_results": "api",
+    "load_campaign_results": "results.stored.campaign",
+    "load_results": "report.results",
     "load_scenario": "scenario.file",
     "record": "api",
     "register_attack": "attacks",

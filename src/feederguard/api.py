@@ -15,6 +15,7 @@ from typing import Any
 
 import pandas as pd
 
+from feederguard._base.progress import Progress
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
 from feederguard.results.staging import place_for_failure
@@ -27,25 +28,14 @@ from feederguard.study.audit import PICKS
 from feederguard.study.audit import audit as store_audit
 from feederguard.study.campaign.execution import store_campaign
 from feederguard.study.campaign.plan.runs import Plan
+from feederguard.study.estimate import store_estimates
 from feederguard.study.listener import Roles
 from feederguard.study.record import store_world
-from feederguard.study.run import Progress, store_estimates, store_run
+from feederguard.study.run import store_run
 from feederguard.study.threshold.rounds import Question, store_threshold
 
 AnyPath = str | PathLike[str]
 AnyScenario = Scenario | Mapping[str, Any] | AnyPath
-
-
-def load_results(folder: AnyPath) -> Results:
-    """Open the results of ``run`` or ``estimate``, from this release or an earlier one.
-
-    Args:
-        folder: The folder that holds ``summary.json``.
-
-    Raises:
-        ResultsError: If it is no results folder, or comes from a later release.
-    """
-    return Results(folder)
 
 
 def run(
@@ -170,7 +160,7 @@ def record(
     if net is not None and isinstance(scenario, Mapping):
         scenario = {**scenario, "grid": {"source": "pandapower:net", **scenario.get("grid", {})}}
     checked, origin = _as_scenario(scenario)
-    cast = Roles(grid, estimators, meters, attacker, inverters, operator, profiles)
+    roles = Roles(grid, estimators, meters, attacker, inverters, operator, profiles)
     folder, unattacked = Path(out), None if twin is None else Path(twin)
     with (
         _reporting_failure(folder),
@@ -178,7 +168,7 @@ def record(
             world,
             checked,
             folder,
-            cast,
+            roles,
             net=net,
             twin=unattacked,
             overwrite=overwrite,
@@ -326,18 +316,6 @@ def find_threshold(
     answer = store(Path(out))
     write_report(out)
     return answer
-
-
-def load_campaign_results(folder: AnyPath) -> StoredCampaign:
-    """Open a campaign, from this release or an earlier one.
-
-    Args:
-        folder: The folder that holds ``campaign.json``.
-
-    Raises:
-        ResultsError: If it is no campaign's folder, or comes from a later release.
-    """
-    return StoredCampaign(folder)
 
 
 def _as_scenario(

@@ -27,11 +27,19 @@ __all__ = [
 
 
 class FeederguardWarning(UserWarning):
-    """The work goes on, but its result may not be what the user expects."""
+    """The work goes on, but its result may not be what the user expects.
+
+    Attributes:
+        code: A stable name of the kind of warning, such as ``no-interval``; most have ``None``.
+    """
+
+    code: str | None = None
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, FeederguardWarning, stacklevel=2)
+def warn(message: str, code: str | None = None) -> None:
+    warning = FeederguardWarning(message)
+    warning.code = code
+    warnings.warn(warning, stacklevel=2)
 
 
 class Problem(str):

@@ -211,8 +211,7 @@ def test_a_detector_needs_no_voltages(monkeypatch):
     method, sent = returning(monkeypatch, Estimate(suspect=[0, 1, 0, 0, 0], suspicion=range(5)))
     estimate = method.step(sent)
     assert estimate.suspect.tolist() == [False, True, False, False, False]
-    assert np.isnan(estimate.vm_pu).all()
-    assert not method.gives_voltages
+    assert estimate.vm_pu is None
 
 
 @pytest.mark.parametrize(

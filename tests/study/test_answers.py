@@ -14,7 +14,8 @@ from feederguard.estimators.registry import METHODS
 from feederguard.results.scores.ranking import Ranking
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.description import describe
-from feederguard.study.run import score_run, twin_of
+from feederguard.study.run import score_run
+from feederguard.study.twin import twin_of
 
 FOOLED = {
     "grid": {"source": "line:6"},

@@ -8,7 +8,7 @@ from circuits import four_wire
 from helpers import ALL_CHANNELS, runpp
 
 import feederguard
-from feederguard.devices.meters import SlidingMean
+from feederguard.devices.averaging import SlidingMean
 from feederguard.errors import FeederguardWarning, ScenarioError
 from feederguard.estimators import Estimate
 from feederguard.estimators.registry import METHODS

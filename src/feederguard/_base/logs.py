@@ -9,6 +9,9 @@ from contextlib import contextmanager
 
 from feederguard.errors import FeederguardWarning
 
+Notes = dict[str, str | None]
+"""The text of each warning, with its code."""
+
 
 @contextmanager
 def silenced(*names: str) -> Iterator[None]:
@@ -24,7 +27,7 @@ def silenced(*names: str) -> Iterator[None]:
 
 
 @contextmanager
-def noting_warnings(notes: list[str]) -> Iterator[None]:
+def noting_warnings(notes: Notes) -> Iterator[None]:
     """Add our warnings of the block to ``notes``, and give each new one once, at its end."""
     caught: list[warnings.WarningMessage] = []
     try:
@@ -33,10 +36,10 @@ def noting_warnings(notes: list[str]) -> Iterator[None]:
             yield
     finally:
         for warning in caught:
-            if issubclass(warning.category, FeederguardWarning):
+            if isinstance(warning.message, FeederguardWarning):
                 if str(warning.message) in notes:
                     continue
-                notes.append(str(warning.message))
+                notes[str(warning.message)] = warning.message.code
             warnings.warn_explicit(
                 warning.message, warning.category, warning.filename, warning.lineno
             )

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+Progress = Callable[[int, int], None]
+"""Called with the steps done and the steps in all."""
 Watcher = Callable[[str, int | None, int | None], None]
 """Called with a stage's label, and the parts done and in all where those are known."""
 
-# Not per thread: a run's World works in a thread of its own.
 _watchers: list[Watcher] = []
 
 

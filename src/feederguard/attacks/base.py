@@ -29,8 +29,9 @@ class Signals:
     Attributes:
         time_s: Seconds since the scenario's start.
         elapsed_s: Seconds since the attack's ``start_s``; negative before it.
-        values: Shape (channels, ports), for every port of the grid. On meters, the rows are
-            ``vm_pu``, ``p_mw`` and ``q_mvar``, with consumption positive. NaN is no reading.
+        values: Shape (channels, ports), for every port of the grid. ``scene.channels`` names
+            the rows: on meters ``vm_pu``, ``p_mw`` and ``q_mvar``, with consumption positive. NaN
+            is no reading.
         commands: The operator's commands in force, if the attacker is connected to them.
         substation: V, P and Q of the substation meter, of shape (3, rows), or ``None`` without
             one. No attack can change them.

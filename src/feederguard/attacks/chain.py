@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from feederguard._base.arrays import BoolArray, FloatArray, random_stream
+from feederguard._base.arrays import BoolArray, FloatArray, random_stream, read_only
 from feederguard.attacks.base import Attack, Scene, Signals
 from feederguard.attacks.keys import AttackKeys
 from feederguard.attacks.kinds import attack_class
@@ -76,11 +76,11 @@ class AttackChain:
         """
         attacked, seen = np.zeros(values.shape[1], bool), []
         if substation is not None:
-            substation = _read_only(substation)
+            substation = read_only(substation)
         for attack, chance in self._attacks:
             settings = attack.settings
             elapsed_s = time_s - settings.start_s
-            seen.append(Signals(time_s, elapsed_s, _read_only(values), commands, substation))
+            seen.append(Signals(time_s, elapsed_s, read_only(values), commands, substation))
             if chance.random() < settings.probability and _due(settings, time_s):
                 false = self._lie_of(attack, seen[-1])
                 values = values.copy()
@@ -110,12 +110,6 @@ class AttackChain:
 
 def _due(settings: AttackKeys, time_s: float) -> bool:
     return settings.start_s <= time_s + GRACE_S < (settings.stop_s or np.inf)
-
-
-def _read_only(values: FloatArray) -> FloatArray:
-    view = values.view()
-    view.flags.writeable = False
-    return view
 
 
 def _build(settings: AttackSettings, scene: Scene, seed: int, index: int) -> Attack | None:

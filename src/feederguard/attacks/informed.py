@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import VM, P, Q
 from feederguard.attacks.base import REQUIRED, Attack, Signals
 from feederguard.errors import PowerFlowError
 from feederguard.grid.solvers.choice import model_flow
@@ -50,7 +51,7 @@ class Consistent(Attack):
 
     def prepare(self) -> None:
         assert self.scene.feeder and self.scene.insight
-        self.channels = np.arange(3)
+        self.channels = np.array([VM, P, Q])
         self._feeder, self._insight = self.scene.feeder, self.scene.insight()
         self._flow = model_flow(self._feeder, constant_power=True)  # readings are what is drawn
         self._by_power = np.hstack(self._feeder.sensitivities.columns(self.meters))
@@ -76,7 +77,7 @@ class Consistent(Attack):
 
     def falsify(self, signals: Signals) -> FloatArray:
         change = self.pattern(signals.time_s)
-        powers = np.nan_to_num(signals.values[1:], posinf=0, neginf=0)
+        powers = np.nan_to_num(signals.values[[P, Q]], posinf=0, neginf=0)
         try:
             rise = self._flow.solve(*(powers + change)).vm_pu - self._flow.solve(*powers).vm_pu
         except PowerFlowError:

@@ -13,7 +13,7 @@ from feederguard.devices.commands import Controls
 from feederguard.errors import ScenarioError
 from feederguard.grid.settings import GRACE_S
 
-CHANNELS = (*Controls.__dataclass_fields__, "disconnect", "tap_pu")
+CONTROL_ROWS = (*Controls.__dataclass_fields__, "disconnect", "tap_pu")
 """The rows of what an attack on inverters sees. The tap command stands in every column."""
 _SET_POINTS = ["vm_ref_pu", "p_limit_mw"]
 

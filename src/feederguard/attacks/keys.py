@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
+from feederguard._base.channels import CHANNELS
 from feederguard._base.settings import Bus, FilePath, Settings, Word, fold
-from feederguard.devices.settings import CHANNELS
 
 
 class AttackKeys(Settings):

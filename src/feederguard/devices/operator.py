@@ -12,6 +12,12 @@ from feederguard.errors import name_some, warn
 from feederguard.grid.settings import GRACE_S
 
 
+def generation_limit_mw(inverters: Inverters, share: float) -> FloatArray:
+    """Each port's limit when generation is held to a share of its rating; at 1 there is none."""
+    rating_mva = inverters.generator_mva
+    return np.where((share < 1) & (rating_mva > 0), share * rating_mva, np.inf)
+
+
 class Operator:
     """Steers by the highest and the lowest voltage that it believes in, over all ports.
 
@@ -58,11 +64,10 @@ class Operator:
                 over = np.nanmax(vm_low_pu) - limits.vm_max_pu
                 under = limits.vm_min_pu - np.nanmin(vm_high_pu)
             self._act(time_s, float(over), float(under), float(room_above), float(room_below))
-        share, rating_mva = self.generation_share, self._inverters.generator_mva
         return Commands(
             self.tap_position * settings.tap_step_pu,
             np.full(len(vm_pu), self._inverters.settings.vm_ref_pu + self._reference_pu),
-            np.where((share < 1) & (rating_mva > 0), share * rating_mva, np.inf),
+            generation_limit_mw(self._inverters, self.generation_share),
             self._disconnect(time_s, inverter_suspect),
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from pydantic import (
     Field,
@@ -14,10 +14,13 @@ from pydantic import (
     model_validator,
 )
 
+from feederguard._base.channels import CHANNELS
 from feederguard._base.settings import Bus, Settings, Word
 
-Channel = Literal["vm_pu", "p_mw", "q_mvar"]
-CHANNELS: tuple[Channel, ...] = ("vm_pu", "p_mw", "q_mvar")
+if TYPE_CHECKING:
+    ChannelName = str
+else:
+    ChannelName = Literal[*CHANNELS]
 
 
 class InverterSettings(Settings):
@@ -111,11 +114,11 @@ class InverterSettings(Settings):
 class MeterSettings(Settings):
     """One meter at each customer."""
 
-    channels: list[Channel] = Field(default=["vm_pu"])
+    channels: list[ChannelName] = Field(default=["vm_pu"])
     """`["vm_pu"]`, or `["vm_pu", "p_mw", "q_mvar"]`."""
-    vm_error_pu: float = Field(0.003, ge=0, le=0.1)
+    vm_error_pu: float = Field(CHANNELS["vm_pu"].error_bound, ge=0, le=0.1)
     """Hard bound on an honest voltage reading's error: half fixed offset, half noise."""
-    power_error_mw: NonNegativeFloat = 0.00015
+    power_error_mw: NonNegativeFloat = CHANNELS["p_mw"].error_bound
     """The same for P and Q."""
     missing: list[Bus] = Field(default=[])
     """Buses that have no meter."""
@@ -131,7 +134,7 @@ class MeterSettings(Settings):
 
     @field_validator("channels")
     @classmethod
-    def _with_voltage(cls, channels: list[Channel]) -> list[Channel]:
+    def _with_voltage(cls, channels: list[ChannelName]) -> list[ChannelName]:
         if "vm_pu" not in channels:
             raise ValueError('must include "vm_pu"')
         return [channel for channel in CHANNELS if channel in channels]
@@ -144,7 +147,8 @@ class MeterSettings(Settings):
 
     def error_bound(self, channel: str) -> float:
         """The most by which an honest customer's meter errs, in the channel's unit."""
-        return self.vm_error_pu if channel == "vm_pu" else self.power_error_mw
+        entry = CHANNELS[channel]
+        return getattr(self, entry.error_key) if entry.error_key else entry.error_bound
 
 
 class LimitSettings(Settings):

@@ -18,13 +18,13 @@ from feederguard.devices.commands import Controls
 from feederguard.errors import DesignError, LimitError, PowerFlowError
 from feederguard.estimators.model import Expectation, FeederModel
 from feederguard.estimators.protocol import (
-    VM_POSSIBLE_PU,
     Estimate,
     Knowledge,
     Readings,
     require_honest_majority,
 )
 from feederguard.estimators.variances import reading_variance
+from feederguard.intervals.assumptions import VM_POSSIBLE_PU
 from feederguard.observers import LureSystem, Subsets
 from feederguard.observers.lmi import closed_form
 from feederguard.observers.subsets import MAX_OBSERVERS

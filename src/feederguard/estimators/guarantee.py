@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import FLOW_CHANNELS
 from feederguard.devices.inverters.commissioned import Commands
-from feederguard.devices.settings import CHANNELS
 from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
@@ -66,7 +66,8 @@ class Guarantee:
             causes, lacking = "; ".join(self._prover.obstacles), feeder.any_by_meter(~self.covered)
             warn(
                 f"{feeder.name}: {lacking.sum()} of {feeder.meter_count} customers get no "
-                f"guaranteed interval, and the verdict 'undecided', because of {causes}"
+                f"guaranteed interval, and the verdict 'undecided', because of {causes}",
+                "no-interval",
             )
 
     def apply(self, readings: Readings, estimate: Estimate, clip: bool = True) -> Estimate:
@@ -119,7 +120,14 @@ def verdicts(estimate: Estimate, vm_min_pu: float, vm_max_pu: float) -> list[str
         a method that has no intervals.
     """
     low, high, at = estimate.vm_low_pu, estimate.vm_high_pu, estimate.inconsistent_at
-    arrays = (estimate.vm_pu, low, at, estimate.suspect, estimate.suspicion)
+    arrays = (
+        estimate.vm_pu,
+        low,
+        at,
+        estimate.suspect,
+        estimate.suspicion,
+        estimate.inverter_suspect,
+    )
     size = next((len(array) for array in arrays if array is not None), 0)
     if at is None or not at.any():
         at = np.full(size, estimate.inconsistent)
@@ -156,7 +164,7 @@ def angle_check(knowledge: Knowledge) -> AngleCheck | None:
 def assumptions_of(knowledge: Knowledge) -> Assumptions:
     """The part of an estimator's knowledge that the proof rests on."""
     meters = knowledge.meters
-    reads_vm, reads_p, reads_q = (channel in meters.channels for channel in CHANNELS)
+    reads_vm, reads_p, reads_q = (channel in meters.channels for channel in FLOW_CHANNELS)
     return Assumptions(
         liars=knowledge.max_attacked + knowledge.late_meters,  # a late reading is a false one
         vm_error_pu=meters.vm_error_pu,

@@ -6,42 +6,40 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.channels import FLOW_CHANNELS, VM, P, Q
 from feederguard.attacks.base import Signals
-from feederguard.devices.settings import CHANNELS
-from feederguard.estimators.method import copy_estimator
+from feederguard.estimators.estimation import Estimation
+from feederguard.estimators.method import Method
 from feederguard.estimators.power_range import net_power_range
-from feederguard.estimators.protocol import Estimator, Knowledge, Readings
-from feederguard.estimators.registry import METHODS
+from feederguard.estimators.protocol import Knowledge
 from feederguard.estimators.variances import reading_variance, response_variance, source_variance
 
 _FEEDS_MW = 0.1  # a line feeds some ports if 1 MW at each of them moves its power by this much
 
 
-class Replica:
+class EstimationReplica:
     """A second instance of a method. It is only stepped and copied, so any method will do."""
 
-    def __init__(self, knowledge: Knowledge, estimator: Estimator) -> None:
-        self._knowledge, self._estimator = knowledge, estimator
+    def __init__(self, estimation: Estimation) -> None:
+        self._estimation = estimation
 
     def step(self, signals: Signals) -> tuple[FloatArray, BoolArray]:
         """Each port's estimate, and whether it is a suspect.
 
         A pure detector is taken to pass on the voltage readings that it does not suspect.
         """
-        vm_pu, p_mw, q_mvar = signals.values
-        commands = signals.commands or self._knowledge.inverters.default_commands()
-        readings = Readings(signals.time_s, vm_pu, p_mw, q_mvar, commands, signals.substation)
-        estimate = self._estimator.step(readings)
-        suspect = np.zeros(len(vm_pu), bool)
-        if estimate.suspect is not None:
-            suspect = np.asarray(estimate.suspect, bool)
+        values = signals.values
+        (estimate,) = self._estimation.step(
+            signals.time_s, values, signals.commands, signals.substation
+        )
+        suspect = np.zeros(values.shape[1], bool) if estimate.suspect is None else estimate.suspect
         if estimate.vm_pu is None:
-            return np.where(suspect, np.nan, vm_pu), suspect
-        return np.asarray(estimate.vm_pu, float), suspect
+            return np.where(suspect, np.nan, values[VM]), suspect
+        return estimate.vm_pu, suspect
 
-    def copy(self) -> Replica:
+    def copy(self) -> EstimationReplica:
         """An independent replica in the same state."""
-        return Replica(self._knowledge, copy_estimator(self._estimator, self._knowledge))
+        return EstimationReplica(self._estimation.copy())
 
 
 class Insider:
@@ -50,9 +48,9 @@ class Insider:
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge = knowledge
 
-    def replica(self, method: str) -> Replica:
+    def replica(self, method: str) -> EstimationReplica:
         """A new instance of the method with this name."""
-        return Replica(self._knowledge, METHODS.get(method)(self._knowledge))
+        return EstimationReplica(Estimation(self._knowledge, [Method(method, self._knowledge)]))
 
     def power_spread(self, time_s: float) -> FloatArray:
         """The standard deviation of the forecast of P and Q: shape (2, ports)."""
@@ -68,10 +66,10 @@ class Insider:
         """
         knowledge, size = self._knowledge, self._knowledge.feeder.size
         voltages, noise = knowledge.feeder.sensitivities.rows(ports), reading_variance(knowledge)
-        read = np.isin(CHANNELS, knowledge.meters.channels)
-        own = np.zeros((len(ports), len(CHANNELS), voltages.shape[1]))
-        own[:, 0] = voltages
-        own[range(len(ports)), 1, ports] = own[range(len(ports)), 2, size + ports] = 1
+        read = np.isin(FLOW_CHANNELS, knowledge.meters.channels)
+        own = np.zeros((len(ports), len(FLOW_CHANNELS), voltages.shape[1]))
+        own[:, VM] = voltages
+        own[range(len(ports)), P, ports] = own[range(len(ports)), Q, size + ports] = 1
         own, width = own[:, read], int(read.sum())
         # A meter that does not exist is one with an error so large that it says nothing.
         variances = np.array([noise[0], noise[1], noise[1]])[read]

@@ -1,4 +1,4 @@
-"""Running any method for a step: timed, on read-only readings, with its result checked."""
+"""Any estimator behind one guard: its steps are timed, and its results checked."""
 
 from __future__ import annotations
 
@@ -35,7 +35,6 @@ class Method:
     Attributes:
         gives_intervals: Which ports get an interval; None until a plug-in that does not say has
             made a step.
-        gives_voltages: False once the method has turned out to be a pure detector.
         needs_liars: Whether this is the oracle.
         step_ms: How long the last step took.
     """
@@ -45,23 +44,26 @@ class Method:
         self._estimator = METHODS.get(name)(knowledge)
         self.needs_liars = type(self._estimator) is Oracle
         self.step_ms = 0.0
-        self.gives_voltages = True
+        self._gives_voltages = True
         self.gives_intervals: BoolArray | None = None
         if (declared := getattr(self._estimator, "gives_intervals", None)) is not None:
             if np.ndim(declared) == 0:
                 declared = np.full(knowledge.feeder.size, declared)
             self.gives_intervals = self._marks("gives_intervals", declared)
 
+    def copy(self) -> Method:
+        """The method in the same state, which goes on independently."""
+        twin = copy.copy(self)
+        twin._estimator = copy_estimator(self._estimator, self.knowledge)
+        return twin
+
     def step(self, readings: Readings, lying: BoolArray | None = None) -> Estimate:
-        """The checked estimate, whose ``vm_pu`` is NaN and not None where there is none.
+        """The checked estimate. Only a pure detector has no ``vm_pu``; a failed step has NaN.
 
         ``lying`` reaches the oracle and no other method.
         """
-        if self.needs_liars:
+        if self.needs_liars and lying is not None:
             self._estimator.lying = lying
-        for values in (readings.vm_pu, readings.p_mw, readings.q_mvar, readings.substation):
-            if values is not None:
-                values.flags.writeable = False
         started = time.perf_counter()
         estimate = self._estimator.step(readings)
         self.step_ms = 1000 * (time.perf_counter() - started)
@@ -86,9 +88,10 @@ class Method:
         checked |= {k: self._marks(k, given[k]) for k in _MARKS if k in given}
         if "cause" in given:
             checked["cause"] = self._vector("cause", given["cause"], object)
-        if "vm_pu" not in given:
-            self.gives_voltages = self.gives_voltages and estimate.failed
-            checked["vm_pu"] = np.full(self.knowledge.feeder.size, np.nan)
+        if not estimate.failed:
+            self._gives_voltages = "vm_pu" in given
+        elif self._gives_voltages:
+            checked.setdefault("vm_pu", np.full(self.knowledge.feeder.size, np.nan))
         findings = estimate.findings or ()
         checked["findings"] = (findings,) if isinstance(findings, str) else (*map(str, findings),)
         return replace(estimate, **checked)

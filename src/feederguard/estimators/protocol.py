@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -15,9 +16,7 @@ from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.forecast import Forecast
 from feederguard.grid.loads.profiles import PowerBounds
-
-VM_POSSIBLE_PU = (0.5, 1.5)
-"""A feeder in operation stays in this range. A reading outside it is false."""
+from feederguard.intervals.assumptions import VM_POSSIBLE_PU as VM_POSSIBLE_PU
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +94,7 @@ class Readings:
         commands: The operator's commands that are in force at this step.
         substation: The trusted substation meter, or None. Its shape is (3, K): the busbar's
             voltage in pu, and MW and Mvar into the line, for each row of ``feeder.substations``.
+        others: The readings of any further channel, by its name.
     """
 
     time_s: float
@@ -103,6 +103,7 @@ class Readings:
     q_mvar: FloatArray
     commands: Commands
     substation: FloatArray | None = None
+    others: Mapping[str, FloatArray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard._base.logs import noting_warnings
+from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import stage
 from feederguard.errors import (
     FeederguardWarning,
@@ -356,7 +356,7 @@ def load_feeder(source: str, line: LineSettings | None = None, phases: str = "au
     key = source, (line or LineSettings()).model_dump_json(), phases
     loaded = _slot(*key)
     if not loaded or loaded["versions"] != _versions(loaded["versions"]):
-        notes: list[str] = []
+        notes: Notes = {}
         stage("Reading the grid")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FeederguardWarning)

@@ -28,6 +28,11 @@ GRACE_S = 1e-7
 _SCHEMES = ("pandapower", "simbench", "line")
 
 
+def seconds(steps: int, step_s: float) -> float:
+    """The time after so many steps. It is rounded, so that three steps of 0.1 s are 0.3 s."""
+    return round(steps * float(step_s), 9)
+
+
 class GridSettings(Settings):
     """The network and its power flow."""
 

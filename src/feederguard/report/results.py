@@ -205,3 +205,15 @@ class Results(StoredRun):
 
     def __repr__(self) -> str:
         return f"Results({str(self.folder)!r})"
+
+
+def load_results(folder: str | PathLike[str]) -> Results:
+    """Open the results of ``run`` or ``estimate``, from this release or an earlier one.
+
+    Args:
+        folder: The folder that holds ``summary.json``.
+
+    Raises:
+        ResultsError: If it is no results folder, or comes from a later release.
+    """
+    return Results(folder)

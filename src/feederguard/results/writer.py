@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,21 +10,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from feederguard._base.channels import CHANNELS, FLOW_CHANNELS, VM
 from feederguard.devices.commands import Commands
-from feederguard.devices.settings import CHANNELS
 from feederguard.grid.feeder import Feeder
 from feederguard.results.records import StepRecord
+from feederguard.scenario.models import Models
+from feederguard.steps.estimators import PER_PORT
 
 _ROWS_PER_GROUP = 100_000
 _FEW_VALUES = ("time_s", "name", "bus", "phase", "method", "verdict", "cause")
 
 
-def _column(rows: Sequence[Any], kind: type = float) -> np.ndarray:
+def _column(rows: Sequence[Any], kind: Any = float) -> np.ndarray:
     return np.array(rows, kind).ravel()
 
 
-def _channels(values: Sequence[Any], prefix: str = "") -> dict[str, np.ndarray]:
-    return {prefix + name: _column([v[i] for v in values]) for i, name in enumerate(CHANNELS)}
+def _channels(
+    values: Sequence[Any], prefix: str = "", names: Iterable[str] = CHANNELS
+) -> dict[str, np.ndarray]:
+    return {prefix + name: _column([v[row] for v in values]) for row, name in enumerate(names)}
 
 
 def _labels(**columns: Any) -> dict[str, pa.Array]:
@@ -89,7 +93,7 @@ class TwinWriter(_Writer):
         super().__init__(folder, feeder, 2)
 
     def _tables(self, steps: list[StepRecord]) -> dict[str, dict[str, Any]]:
-        vm_pu = _column([step.truth.values[0] for step in steps if step.truth])
+        vm_pu = _column([step.truth.values[VM] for step in steps if step.truth])
         return {"twin": {**_keys(steps, self._ports), "vm_pu": vm_pu}}
 
 
@@ -108,18 +112,13 @@ class TableWriter(_Writer):
     """Writes the signals or readings, the estimates, the orders and the substation."""
 
     def __init__(
-        self,
-        folder: Path,
-        feeder: Feeder,
-        methods: Sequence[str],
-        *,
-        has_truth: bool,
-        has_substation: bool = False,
+        self, folder: Path, models: Models, methods: Sequence[str], has_truth: bool = True
     ) -> None:
+        feeder = models.feeder
         super().__init__(folder, feeder, len(methods))
         self._methods, self._has_truth, self._size = list(methods), has_truth, feeder.size
-        self._by_meter, self._substation = feeder.any_by_meter, None
-        if has_substation:
+        self._buses, self._substation = feeder.buses, None
+        if models.substation_rows:
             rows = feeder.substations
             self._substation = _labels(name=rows.names, bus=rows.buses, phase=rows.phases)
 
@@ -133,6 +132,7 @@ class TableWriter(_Writer):
             return {**tables, "readings": keys | reported}
         truths = [step.truth for step in steps if step.truth]
         orders = [truth.orders for truth in truths]
+        off = [self._disconnected(order.commands) for order in orders]
         tables["signals"] = {
             **keys,
             **_channels([truth.values for truth in truths]),
@@ -148,40 +148,42 @@ class TableWriter(_Writer):
             "tap_pu": _column([o.commands.tap_pu for o in orders]),
             "vm_ref_pu": _column([o.commands.vm_ref_pu[0] for o in orders]),
             "generation_share": _column([o.generation_share for o in orders]),
-            "disconnected": _column([self._disconnected(o.commands) for o in orders], np.int64),
+            "disconnected": _column([len(buses) for buses in off], np.int64),
             "curtailed_mw": _column([truth.curtailed_mw for truth in truths]),
             "yielded_mw": _column([truth.yielded_mw for truth in truths]),
+            "disconnected_buses": pa.array([" ".join(buses) for buses in off], pa.string()),
         }
         return tables
 
-    def _disconnected(self, commands: Commands) -> int:
+    def _disconnected(self, commands: Commands) -> list[str]:
         off = commands.disconnect
-        return 0 if off is None or not off.any() else int(self._by_meter(off).sum())
+        return [] if off is None else list(dict.fromkeys(map(str, self._buses[off].tolist())))
 
     def _at_substation(self, steps: list[StepRecord], labels: dict[str, pa.Array]) -> dict:
-        absent = np.full((len(CHANNELS), len(labels["bus"])), np.nan)
-        read = [absent if step.substation is None else step.substation for step in steps]
         true = [step.truth.substation for step in steps if step.truth]
         return {
             **_keys(steps, labels),
-            **(_channels(true) if self._has_truth else {}),
-            **_channels(read, "reported_"),
+            **(_channels(true, names=FLOW_CHANNELS) if self._has_truth else {}),
+            **_channels([step.substation for step in steps], "reported_", FLOW_CHANNELS),
         }
 
     def _estimates(self, steps: list[StepRecord]) -> dict[str, Any]:
         methods, size = self._methods, self._size
-        records = [step.methods[method] for step in steps for method in methods]
+        estimates = [step.methods[method] for step in steps for method in methods]
         names = np.tile(np.repeat(np.arange(len(methods)), size), len(steps))
+
+        def vectors(*fields: str) -> dict[str, Any]:
+            columns = {}
+            for field in fields:
+                kind = np.asarray(PER_PORT[field][1]).dtype
+                values = _column([estimate.filled(field, size) for estimate in estimates], kind)
+                columns[field] = pa.array(values, pa.string()) if kind.hasobject else values
+            return columns
+
         return {
             **_keys(steps, self._ports, len(methods)),
             "method": pa.array(methods, pa.string()).take(names),
-            "vm_pu": _column([r.vm_pu for r in records]),
-            "vm_low_pu": _column([r.vm_low_pu for r in records]),
-            "vm_high_pu": _column([r.vm_high_pu for r in records]),
-            "suspect": _column([r.suspect for r in records], bool),
-            "verdict": pa.array([v for r in records for v in r.verdict], pa.string()),
-            "unexplained": np.repeat(_column([r.unexplained for r in records], bool), size),
-            "cause": pa.array([cause for r in records for cause in r.cause], pa.string()),
-            "suspicion": _column([r.suspicion for r in records]),
-            "inverter_suspect": _column([r.inverter_suspect for r in records], bool),
+            **vectors("vm_pu", "vm_low_pu", "vm_high_pu", "suspect", "verdict"),
+            "unexplained": np.repeat(_column([e.unexplained for e in estimates], bool), size),
+            **vectors("cause", "suspicion", "inverter_suspect"),
         }

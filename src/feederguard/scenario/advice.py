@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from feederguard.attacks.chain import AttackChain
 from feederguard.attacks.settings import AttackSettings
 from feederguard.errors import warn
-from feederguard.estimators.protocol import VM_POSSIBLE_PU
 from feederguard.grid.settings import GRACE_S
+from feederguard.intervals.assumptions import VM_POSSIBLE_PU
 from feederguard.scenario.models import Models
 
 _ADDS_TO_VOLTAGE = ("bias", "sine", "noise", "consistent", "false-voltage", "curve-shift")

@@ -163,7 +163,7 @@ def _lack_of_intervals(method: str, scenario: Scenario, models: Models | None) -
     except InputError:  # reported with the method
         return None
     if covered is None:  # a plug-in that does not say is tried for one step
-        estimate = models.trial(method)
+        estimate = models.first_estimate(method)
         if estimate.vm_low_pu is not None or estimate.failed:
             return None
         return (

@@ -61,12 +61,6 @@ class Scenario(Setup):
             raise ValueError('grid.source is required, for example source = "line:5"')
         return grid
 
-    @property
-    def methods(self) -> list[str]:
-        """The methods that run: those listed, and the one that the operator trusts."""
-        trusted = [self.operator.trusts] if self.operator else []
-        return list(dict.fromkeys([*self.estimation.methods, *trusted]))
-
     def knowledge(self) -> Knowledge:
         """What the scenario's estimators are told, from which one of your own can be built.
 

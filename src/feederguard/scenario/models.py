@@ -1,4 +1,4 @@
-"""The tables that simulators share, and the models that are built from them."""
+"""The tables of a scenario, and the models that are built from them."""
 
 from __future__ import annotations
 
@@ -13,23 +13,24 @@ from pydantic import Field
 
 from feederguard._base import progress
 from feederguard._base.arrays import BoolArray, random_stream
+from feederguard._base.channels import CHANNELS
 from feederguard._base.settings import Settings
 from feederguard.attacks.base import Scene
 from feederguard.attacks.chain import AttackChain
-from feederguard.attacks.inverter import CHANNELS as INVERTER_CHANNELS
+from feederguard.attacks.inverter import CONTROL_ROWS
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.inverters.commissioned import Inverters
 from feederguard.devices.settings import (
-    CHANNELS,
     InverterSettings,
     LimitSettings,
     MeterSettings,
     OperatorSettings,
 )
 from feederguard.errors import PowerFlowError, ScenarioError, warn
+from feederguard.estimators.estimation import Estimation
 from feederguard.estimators.insider import Insider
 from feederguard.estimators.method import Method
-from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.protocol import Estimate, Knowledge
 from feederguard.estimators.registry import EstimationSettings
 from feederguard.grid.feeder import Feeder, load_feeder
 from feederguard.grid.loads.bounds import make_bounds
@@ -47,19 +48,6 @@ from feederguard.scenario.reality import (
     without_bounds,
     without_elements,
 )
-
-SHARED_TABLES = (
-    "grid",
-    "time",
-    "loads",
-    "inverters",
-    "meters",
-    "estimation",
-    "limits",
-    "tables",
-    "reality",
-)
-"""The tables that every simulator takes."""
 
 
 class Setup(Settings):
@@ -79,11 +67,17 @@ class Setup(Settings):
     reality: RealitySettings = RealitySettings()
     tables: TableSettings = TableSettings()
 
+    @property
+    def methods(self) -> list[str]:
+        """The methods that run: those listed, and the one that the operator trusts."""
+        trusted = [self.operator.trusts] if self.operator else []
+        return list(dict.fromkeys([*self.estimation.methods, *trusted]))
+
 
 class Models:
     """Builds each model of a set-up when it is first asked for.
 
-    The properties and ``knowledge()`` hold nothing of a run's course, so all simulators of a run
+    The properties and ``knowledge()`` hold nothing of a run's course, so all steps of a run
     share them. Methods and attacks do, so each call gives one that has not stepped yet.
     """
 
@@ -154,6 +148,11 @@ class Models:
     def metered(self) -> BoolArray:
         """Which ports have a meter."""
         return ~self.feeder.mask(self.meters.missing, "meters.missing")
+
+    @cached_property
+    def substation_rows(self) -> int:
+        """How many lines and phases the substation meter reads; 0 without one."""
+        return self.feeder.substations.size if self.setup.meters.substation else 0
 
     @property
     def meter_count(self) -> int:
@@ -246,24 +245,22 @@ class Models:
         self.prepare(name)
         return self._prepared.pop(name)
 
-    def trial(self, name: str) -> Estimate:
+    def first_estimate(self, name: str) -> Estimate:
         """What a fresh method makes of honest readings that follow the forecast."""
         knowledge = self.knowledge()
         p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
-        values = np.array([np.ones(len(p_mw)), p_mw - generation_mw, q_mvar])
+        vm_pu, power = np.ones(len(p_mw)), p_mw - generation_mw + 1j * q_mvar
         with suppress(PowerFlowError):
-            values[0] = model_flow(knowledge.feeder).solve(values[1], values[2]).vm_pu
-        values[[channel not in self.meters.channels for channel in CHANNELS]] = np.nan
-        values[:, ~self.metered] = np.nan
-        commands = knowledge.inverters.default_commands()
-        readings = Readings(0.0, values[0], values[1], values[2], commands)
-        return self.method(name).step(readings, np.zeros(len(p_mw), bool))
+            vm_pu = model_flow(knowledge.feeder).solve(power.real, power.imag).vm_pu
+        true = [channel.true_value(vm_pu, power) for channel in CHANNELS.values()]
+        read = np.outer([channel in self.meters.channels for channel in CHANNELS], self.metered)
+        return Estimation(knowledge, [self.method(name)]).step(0.0, np.where(read, true, np.nan))[0]
 
     def _scene(self) -> Scene:
         setup = self.setup
         return Scene(
             buses=self.feeder.buses,
-            channels=CHANNELS,
+            channels=tuple(CHANNELS),
             available=self.metered,
             live_channels=setup.meters.channels,
             max_attacked=self.max_attacked if setup.attacks else 0,
@@ -280,7 +277,7 @@ class Models:
         return AttackChain(self.setup.attacks, "meters", scene, self.setup.seed)
 
     def inverter_attacks(self) -> AttackChain:
-        rows = INVERTER_CHANNELS
+        rows = CONTROL_ROWS
         scene = replace(
             self._scene(), channels=rows, live_channels=rows, available=self.inverters.present
         )

@@ -61,8 +61,8 @@ class RealitySettings(Settings):
 
     def true_meters(self, stated: MeterSettings) -> MeterSettings:
         """The customers' meters as they really are."""
-        keys = ("vm_error_pu", "power_error_mw", "averaging_s")
-        return stated.model_copy(update=self.model_dump(include=set(keys), exclude_none=True))
+        shared_keys = set(MeterSettings.model_fields)
+        return stated.model_copy(update=self.model_dump(include=shared_keys, exclude_none=True))
 
 
 class Reality:

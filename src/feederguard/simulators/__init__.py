@@ -11,35 +11,29 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from feederguard.simulators.attacker import AttackerSim
-    from feederguard.simulators.estimator import EstimatorSim
-    from feederguard.simulators.feeder import FeederSim
-    from feederguard.simulators.inverters import InverterSim
-    from feederguard.simulators.meters import MeterSim
-    from feederguard.simulators.opendss.simulator import OpenDSSSim
-    from feederguard.simulators.opendss.writer import write_dss
-    from feederguard.simulators.operator import OperatorSim
-    from feederguard.simulators.profiles import ProfileSim
+    from feederguard.simulators.control_room import EstimatorSim, OperatorSim
+    from feederguard.simulators.field import InverterSim, MeterSim, ProfileSim
+    from feederguard.simulators.grid import FeederSim, OpenDSSSim, write_dss
     from feederguard.simulators.recorder import RecorderSim
-    from feederguard.simulators.starting import sim_config
     from feederguard.simulators.wiring import children_by_bus, children_by_port, connect_buses
-    from feederguard.simulators.world import run_world
+    from feederguard.simulators.world import run_world, sim_config
 
 _HOME = {
-    "ProfileSim": "profiles",
-    "InverterSim": "inverters",
-    "FeederSim": "feeder",
-    "OpenDSSSim": "opendss.simulator",
-    "MeterSim": "meters",
+    "ProfileSim": "field",
+    "InverterSim": "field",
+    "FeederSim": "grid",
+    "OpenDSSSim": "grid",
+    "MeterSim": "field",
     "AttackerSim": "attacker",
-    "EstimatorSim": "estimator",
-    "OperatorSim": "operator",
+    "EstimatorSim": "control_room",
+    "OperatorSim": "control_room",
     "RecorderSim": "recorder",
     "children_by_bus": "wiring",
     "children_by_port": "wiring",
     "connect_buses": "wiring",
     "run_world": "world",
-    "sim_config": "starting",
-    "write_dss": "opendss.writer",
+    "sim_config": "world",
+    "write_dss": "grid",
 }
 SIMULATOR_NAMES = tuple(name for name in _HOME if name.endswith("Sim"))
 __all__ = [

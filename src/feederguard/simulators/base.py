@@ -1,123 +1,44 @@
-"""What all simulators share: a parent entity for vectors, and a child per port for floats."""
+"""A step as a mosaik simulator: a parent entity for vectors, and a child per port for floats."""
 
 from __future__ import annotations
 
 import copy
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
 import mosaik_api_v3
 import numpy as np
-from numpy.typing import NDArray
 
-from feederguard.devices.commands import Commands
-from feederguard.devices.inverters.commissioned import Inverters
 from feederguard.errors import InputError, ScenarioError, WiringError
-from feederguard.scenario.models import SHARED_TABLES, Models, Setup
+from feederguard.grid.settings import seconds
+from feederguard.scenario.models import Models
 from feederguard.simulators.inputs import Inputs
-from feederguard.simulators.ticks import seconds, whole_ticks
-from feederguard.steps import attributes as attr
+from feederguard.simulators.parameters import SHARED_PARAMETERS, models_of, whole_ticks
 from feederguard.steps.attributes import Attribute
-
-# A key can be given by its bare name, which means the first table that has it. mosaik sets the
-# step, and [reality] repeats the names of what it departs from.
-_TABLE_OF_KEY = {
-    key: table
-    for table in reversed(SHARED_TABLES)
-    for key in Setup.model_fields[table].default.__class__.model_fields
-    if table != "reality" and key not in ("step_s", "duration_s", "methods", *SHARED_TABLES)
-}
-
-
-def make_parts(params: Mapping[str, Any], step_s: float) -> Models:
-    """Read a parent's parameters: whole tables as dictionaries, or their keys by name."""
-    if "models" in params:
-        return params["models"]
-    data: dict[str, Any] = {key: {} for key in SHARED_TABLES}
-    for key, value in params.items():
-        if key in SHARED_TABLES:
-            if not isinstance(value, Mapping):
-                raise ScenarioError(f"{key}: should be a dictionary with the keys of [{key}]")
-            data[key] = {**value, **data[key]}
-        elif key in _TABLE_OF_KEY:
-            data[_TABLE_OF_KEY[key]][key] = value
-        elif key != "net":
-            data[key] = value
-    data["time"]["step_s"] = step_s
-    return Models(Setup.parse(data, origin=""), params.get("net"))
-
-
-def read_commands(inputs: Inputs, inverters: Inverters, *, tap: bool = True) -> Commands:
-    """The operator's commands among the inputs; where there is none, nothing is ordered."""
-    return Commands(
-        inputs.number(attr.VM_TAP, 0.0) if tap else 0.0,
-        inputs.known(attr.VM_REF, inverters.settings.vm_ref_pu),
-        inputs.known(attr.P_LIMIT, np.inf),
-        inputs.vector(attr.DISCONNECT, 0) > 0 if inputs.sources(attr.DISCONNECT) else None,
-    )
-
-
-class Unit(ABC):
-    """The model behind one parent entity."""
-
-    buses: NDArray[Any]
-    """One per child, the customers' ports first."""
-    phases: NDArray[Any] | None = None
-    """One per child on an unbalanced grid."""
-
-    @property
-    def customers(self) -> int:
-        """The length of the parent's vectors."""
-        return len(self.buses)
-
-    def child_name(self, model: str, suffix: str, position: int) -> str:
-        """A child's entity id."""
-        phase = "" if self.phases is None else f"-{self.phases[position]}"
-        return f"{model}-{self.buses[position]}{phase}{suffix}"
-
-    def describe(self, position: int) -> dict[str, Any]:
-        """A child's ``extra_info``."""
-        phase = {} if self.phases is None else {"phase": self.phases.item(position)}
-        return {"bus": self.buses.item(position), **phase}
-
-    @abstractmethod
-    def step(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
-        """Return the outputs: one value per child, or anything for a parent's own attribute.
-
-        A function stands for a value that is computed only if somebody asks for it.
-        """
-
-    def repeat(self, time_s: float, inputs: Inputs) -> dict[Attribute, Any]:
-        """Step again at the same time, in a same-time loop."""
-        return self.step(time_s, inputs)
-
-    def check_request(self, position: int, inputs: Inputs) -> None:  # noqa: B027 (optional)
-        """Raise if this child, or with -1 the parent, has no output to give."""
+from feederguard.steps.base import SignalError, SignalTable, Step
 
 
 class _Parent:
-    """One parent entity: its model, and the values that came in and that go out."""
+    """One parent entity: its step, and the values that came in and that go out."""
 
-    def __init__(self, unit: Unit, inputs: Inputs) -> None:
-        self.unit, self.inputs = unit, inputs
-        self._customers = unit.customers
-        self.outputs: dict[Attribute, Any] = {}
+    def __init__(self, step: Step, inputs: Inputs) -> None:
+        self.step, self.inputs = step, inputs
+        self.outputs = SignalTable()
+        self.started = self.inspected = False
 
     def give(self, attribute: Attribute, position: int) -> Any:
-        value = self.outputs[attribute]
-        if callable(value):
-            value = self.outputs[attribute] = value()
+        value = self.outputs.value(attribute)
         if not isinstance(value, np.ndarray):
             return copy.copy(value)
         if position >= 0:
             return value.item(position)
-        return (value if attribute.parent_only else value[: self._customers]).tolist()
+        return (value if attribute.parent_only else value[: self.step.customers]).tolist()
 
 
 class BusSimulator(mosaik_api_v3.Simulator):
-    """A time-based simulator of ``Unit``s.
+    """A time-based simulator with one ``Step`` behind each parent entity.
 
     Outputs are plain lists, floats and booleans, made anew for each request, so they are safe to
     shift in time and to send to another process. ``children=False`` makes a parent without
@@ -144,13 +65,12 @@ class BusSimulator(mosaik_api_v3.Simulator):
         self._checked: set[str] = set()
 
     def _models(self, loop: bool) -> dict[str, Any]:
-        shared = ["net", "seed", "children", *SHARED_TABLES, *_TABLE_OF_KEY]
         models = {}
         for name, public in ((self.parent, True), (self.child, False)):
             own = [a.name for a in (*self.inputs, *self.outputs) if public or not a.parent_only]
             models[name] = {
                 "public": public,
-                "params": list(dict.fromkeys([*self.params, *shared])) if public else [],
+                "params": list(dict.fromkeys([*self.params, *SHARED_PARAMETERS])) if public else [],
                 "attrs": list(dict.fromkeys(own)),
             }
             if loop:
@@ -177,11 +97,32 @@ class BusSimulator(mosaik_api_v3.Simulator):
 
     def parts(self, params: Mapping[str, Any]) -> Models:
         """The models that a parent's parameters describe."""
-        return make_parts(params, self.step_size * self.time_resolution)
+        return models_of(params, self.step_size * self.time_resolution)
 
     @abstractmethod
-    def build(self, params: dict[str, Any]) -> Unit:
-        """Make the model of one parent."""
+    def build(self, params: dict[str, Any]) -> Step:
+        """Make the step of one parent."""
+
+    def _check_wiring(self, step: Any, inputs: Inputs) -> None:
+        """Raise or warn if the first inputs show a mistake in the wiring."""
+        for attribute in step.needs:
+            inputs.require(attribute)
+
+    def _inspect(self, step: Any, inputs: Inputs, signals: SignalTable) -> bool:
+        """Look at the values that arrive, in each step until this returns true."""
+        return True
+
+    def _check_request(self, step: Any, inputs: Inputs, position: int) -> None:
+        """Raise if this child, or with -1 the parent, has no output to give."""
+
+    def _describe(self, step: Any, position: int) -> dict[str, Any]:
+        """A child's ``extra_info``."""
+        phase = {} if step.phases is None else {"phase": step.phases.item(position)}
+        return {"bus": step.buses.item(position), **phase}
+
+    def _child_name(self, step: Step, suffix: str, position: int) -> str:
+        phase = "" if step.phases is None else f"-{step.phases[position]}"
+        return f"{self.child}-{step.buses[position]}{phase}{suffix}"
 
     def create(self, num: int, model: str, **params: Any) -> Any:
         return [self._create_parent(dict(params)) for _ in range(num)]
@@ -190,25 +131,25 @@ class BusSimulator(mosaik_api_v3.Simulator):
         index = len(self._parents)
         eid, has_children = f"{self.parent}-{index}", params.pop("children", True)
         try:
-            unit = self.build(params)
+            step = self.build(params)
         except InputError as error:
             place = f"{self.sid}.{eid}"
             raise type(error)(*(p.within(place=place) for p in error.problems)) from None
-        name = partial(unit.child_name, self.child, f"@{index}" if index else "")
-        inputs = Inputs(self.sid, eid, name, len(unit.buses), unit.customers, self.inputs)
-        parent = _Parent(unit, inputs)
-        children = [name(position) for position in range(len(unit.buses) if has_children else 0)]
+        name = partial(self._child_name, step, f"@{index}" if index else "")
+        inputs = Inputs(self.sid, eid, name, len(step.buses), step.customers, self.inputs)
+        parent = _Parent(step, inputs)
+        children = [name(position) for position in range(len(step.buses) if has_children else 0)]
         self._parents.append(parent)
         self._entities |= {entity: (parent, i) for i, entity in enumerate([eid, *children], -1)}
-        info = {"buses": unit.buses[: unit.customers].tolist()}
-        if unit.phases is not None:
-            info["phases"] = unit.phases[: unit.customers].tolist()
+        info = {"buses": step.buses[: step.customers].tolist()}
+        if step.phases is not None:
+            info["phases"] = step.phases[: step.customers].tolist()
         return {
             "eid": eid,
             "type": self.parent,
             "extra_info": info,
             "children": [
-                {"eid": child, "type": self.child, "extra_info": unit.describe(position)}
+                {"eid": child, "type": self.child, "extra_info": self._describe(step, position)}
                 for position, child in enumerate(children)
             ],
         }
@@ -224,12 +165,24 @@ class BusSimulator(mosaik_api_v3.Simulator):
             if time % self.step_size:  # triggered between steps: the inputs wait for the next
                 for attribute in self.loop_outputs:
                     parent.outputs.pop(attribute, None)
-            elif time == self._last_time:
-                parent.outputs = parent.unit.repeat(time_s, parent.inputs)
             else:
-                parent.outputs = parent.unit.step(time_s, parent.inputs)
+                self._advance(parent, time_s, again=time == self._last_time)
         self._last_time = time
         return int(time - time % self.step_size + self.step_size)
+
+    def _advance(self, parent: _Parent, time_s: float, again: bool) -> None:
+        step, inputs = parent.step, parent.inputs
+        signals = inputs.signals()
+        if not parent.started:
+            self._check_wiring(step, inputs)
+        parent.started = True
+        parent.inspected = parent.inspected or self._inspect(step, inputs, signals)
+        try:
+            parent.outputs = SignalTable((step.repeat if again else step.step)(time_s, signals))
+        except SignalError as error:
+            if error.port >= 0:
+                inputs.require(error.attribute, np.arange(len(step.buses)) == error.port)
+            raise inputs.error(error.attribute, error.cause, error.port) from None
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
         data: dict[str, dict[str, Any]] = {}
@@ -238,7 +191,7 @@ class BusSimulator(mosaik_api_v3.Simulator):
             if eid not in self._checked:
                 self._checked.add(eid)
                 self._check_are_outputs(eid, names)
-                parent.unit.check_request(position, parent.inputs)
+                self._check_request(parent.step, parent.inputs, position)
             data[eid] = {
                 name: parent.give(attribute, position)
                 for name in dict.fromkeys(names)  # a name comes once for each connection

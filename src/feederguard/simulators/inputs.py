@@ -1,4 +1,4 @@
-"""Turning mosaik's inputs into vectors, and naming what is wired wrongly."""
+"""Turning mosaik's inputs into a step's signals, and naming what is wired wrongly."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import WiringError
 from feederguard.steps.attributes import Attribute
+from feederguard.steps.base import SignalTable, misfit
 
 _PLAUSIBLE_PU = 3.0  # no grid runs at three times its nominal voltage
 
@@ -38,9 +39,10 @@ class Inputs:
         self._values: dict[str, dict[tuple[int, str], Any]] = {n: {} for n in self._attributes}
         self._fleeting = [self._values[a.name] for a in attributes if not a.held]
         self._at_start = True
+        self._connected: dict[str, BoolArray] = {}
 
     def begin_step(self, time: int) -> None:
-        self._at_start = time == 0
+        self._at_start, self._connected = time == 0, {}
         for values in self._fleeting:
             values.clear()
 
@@ -62,10 +64,6 @@ class Inputs:
                 except ValueError as sent:
                     raise self.error(attribute, f"{source} sent {sent}", position) from None
 
-    def put(self, attribute: Attribute, value: Any) -> None:
-        """Give the parent a value that needs no check and no copy."""
-        self._values[attribute.name][-1, "the run"] = value
-
     def sources(self, attribute: Attribute) -> set[str]:
         """The full names of the entities that are connected."""
         return {source for _, source in self._values[attribute.name]}
@@ -76,10 +74,11 @@ class Inputs:
 
     def connected(self, attribute: Attribute) -> BoolArray:
         """Which children have a source, be it only for ``None``."""
-        mask = np.zeros(self._size, bool)
-        for position, _ in self._values[attribute.name]:
-            mask[slice(self._customers) if position < 0 else position] = True
-        return mask
+        if attribute.name not in self._connected:
+            mask = self._connected[attribute.name] = np.zeros(self._size, bool)
+            for position, _ in self._values[attribute.name]:
+                mask[slice(self._customers) if position < 0 else position] = True
+        return self._connected[attribute.name]
 
     def require(self, attribute: Attribute, needed: BoolArray | None = None) -> None:
         """Insist on a source for each of the ``needed`` children, or else for any child."""
@@ -92,63 +91,31 @@ class Inputs:
         if len(lacking) and needed is not None:
             raise self.error(attribute, "is not connected", int(lacking[0]))
 
-    def vector(self, attribute: Attribute, default: float | FloatArray = np.nan) -> FloatArray:
-        """One value per child: its source's, the sum of its sources, or ``default``."""
-        size, values = self._size, self._values[attribute.name]
-        if len(values) == 1 and size == self._customers:  # the usual case, quickly
-            (((position, _), value),) = values.items()
-            if position < 0 and isinstance(value, np.ndarray):
-                return value.astype(float)
-        given = [(p, v) for (p, _), v in values.items() if v is not None] if values else []
-        if not given or (len(given) == 1 and given[0][0] < 0):
-            total = np.empty(size)
-            total[:] = default
-            if given:
-                total[: self._customers] = given[0][1]
-            return total
+    def signals(self) -> SignalTable:
+        """What has arrived, as a step takes it."""
+        signals = SignalTable()
+        for name, values in self._values.items():
+            if given := [(p, value) for (p, _), value in values.items() if value is not None]:
+                signals[self._attributes[name]] = self._merged(self._attributes[name], given)
+        return signals
+
+    def _merged(self, attribute: Attribute, given: list[tuple[int, Any]]) -> float | FloatArray:
+        """A value per child: its source's, the sum of its sources, or NaN."""
+        size, customers = self._size, self._customers
+        if len(given) == 1 and given[0][0] < 0 and (attribute.parent_only or size == customers):
+            return given[0][1]
+        if attribute.parent_only:
+            raise self._clash(attribute, (-1,))
         positions = np.array([p for p, _ in given if p >= 0], int)
         total = np.bincount(positions, [v for p, v in given if p >= 0], size).astype(float)
         sources = np.bincount(positions, minlength=size)
         for position, value in given:
             if position < 0:
-                total[: self._customers] += value
-                sources[: self._customers] += 1
+                total[:customers] += value
+                sources[:customers] += 1
         if not attribute.summed and sources.max() > 1:
             raise self._clash(attribute, (int(sources.argmax()), -1))
-        return np.where(sources > 0, total, default)
-
-    def known(self, attribute: Attribute, default: float) -> FloatArray:
-        """The same, with ``default`` in place of NaN too."""
-        values = self.vector(attribute, default)
-        if self._values[attribute.name]:
-            values[np.isnan(values)] = default
-        return values
-
-    def number(self, attribute: Attribute, default: float) -> float:
-        """A parent's own input that is one number."""
-        if not self._values[attribute.name]:
-            return default
-        return float(self.of_parent(attribute, np.array([default]))[0])
-
-    def rows(self, attributes: Sequence[Attribute], length: int) -> FloatArray:
-        """Several of a parent's own inputs as rows of one length; NaN where there is none."""
-        absent = np.full(length, np.nan)
-        return np.array([self.of_parent(attribute, absent) for attribute in attributes])
-
-    def of_parent(self, attribute: Attribute, default: FloatArray) -> FloatArray:
-        """A parent's own input, as a vector of the length of ``default``, which replaces NaN."""
-        given = [(s, v) for (_, s), v in self._values[attribute.name].items() if v is not None]
-        if len(given) > 1:
-            raise self._clash(attribute, (-1,))
-        if not given:
-            return default
-        source, value = given[0]
-        if isinstance(value, float):
-            return default if math.isnan(value) else np.full(len(default), value)
-        value = np.asarray(value, float)
-        if value.ndim and value.shape != default.shape:
-            raise self.error(attribute, f"{source} sent {_misfit(value, len(default))}")
-        return np.where(np.isnan(value), default, value)
+        return np.where(sources > 0, total, np.nan)
 
     def _clash(self, attribute: Attribute, positions: tuple[int, ...]) -> WiringError:
         keys = [key for key in self._values[attribute.name] if key[0] in positions]
@@ -167,7 +134,7 @@ class Inputs:
         if position >= 0 and not single:
             raise ValueError(f"a vector of length {value.size}, and a child takes one number")
         if position < 0 and not attribute.parent_only and not self._fits_parent(attribute, value):
-            raise ValueError(_misfit(value, self._customers))
+            raise ValueError(misfit(value, self._customers))
         if attribute.true_voltage:
             highest = value if single else np.fmax.reduce(value, axis=None, initial=0)
             if highest > _PLAUSIBLE_PU:
@@ -182,11 +149,3 @@ class Inputs:
         # At the start, one number is a shifted connection's initial data. For a power it must be
         # 0, since any other could be meant for each customer or for all together.
         return attribute.broadcast or (self._at_start and not (attribute.summed and value))
-
-
-def _misfit(value: float | FloatArray, size: int) -> str:
-    expected = f"a vector of length {size} is expected"
-    if isinstance(value, float):
-        return f"one number, and {expected}; connect single numbers to the children"
-    got = f"a vector of length {value.size}" if value.ndim == 1 else f"the shape {value.shape}"
-    return f"{got}, and {expected}"

@@ -8,17 +8,21 @@ from typing import Any
 
 import mosaik_api_v3
 
-from feederguard.simulators.ticks import seconds, whole_ticks
+from feederguard.grid.settings import seconds
+from feederguard.simulators.parameters import whole_ticks
 
-Listener = Callable[[float, dict[str, dict[str, Any]]], None]
+Callback = Callable[[float, dict[str, dict[str, Any]]], None]
 
 
 class RecorderSim(mosaik_api_v3.Simulator):
     """A `Recorder` takes any attribute from any entity.
 
     The simulator's method `records()` returns a list of rows with `time_s`, `source`, `attribute`
-    and `value`; ask for it before the world shuts down. With `listener=function`, in mosaik's own
-    process, nothing is kept: the function gets `(time_s, {attribute: {source: value}})`.
+    and `value`; ask for it before the world shuts down.
+
+    Args:
+        listener: A function that gets `(time_s, {attribute: {source: value}})` in each step.
+            Nothing is kept then. It works only in mosaik's own process.
     """
 
     def __init__(self) -> None:
@@ -31,7 +35,7 @@ class RecorderSim(mosaik_api_v3.Simulator):
                 "extra_methods": ["records"],
             }
         )
-        self._listeners: dict[str, Listener] = {}
+        self._listeners: dict[str, Callback] = {}
         self._rows: list[dict[str, Any]] = []
 
     def init(  # type: ignore[override]
@@ -41,7 +45,7 @@ class RecorderSim(mosaik_api_v3.Simulator):
         return self.meta
 
     def create(  # type: ignore[override]
-        self, num: int, model: str, listener: Listener | None = None
+        self, num: int, model: str, listener: Callback | None = None
     ) -> Any:
         eids = [f"Recorder-{len(self._listeners) + i}" for i in range(num)]
         self._listeners |= dict.fromkeys(eids, listener or self._keep)

@@ -1,4 +1,4 @@
-"""Running a World so that a failed simulator cannot pass for a finished run.
+"""Starting and running a World so that a failed simulator cannot pass for a finished run.
 
 Left to itself, mosaik logs an exception of a remote simulator and returns, and it waits forever
 for a process that died between two requests.
@@ -8,15 +8,54 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Iterator, Mapping
+import shlex
+import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from mosaik_api_v3.connection import RemoteException
 
-from feederguard.errors import RunError
+from feederguard.errors import RunError, ScenarioError, suggest
+from feederguard.simulators import SIMULATOR_NAMES
 from feederguard.simulators import mosaik_internals as internals
 
 _SHUTDOWN_S = 5.0  # for the simulators that are left to stop, after one has died
+
+
+def sim_config(processes: bool | Iterable[str] = False) -> dict[str, Any]:
+    """A new ``sim_config`` with every simulator under its class name. Add yours with ``|``.
+
+    From then on, a call to a simulator whose process has died raises, where mosaik alone would
+    wait forever.
+
+    Args:
+        processes: The simulators that mosaik starts as processes of their own; ``True`` is all
+            of them. Run such a world with ``run_world``.
+
+    Returns:
+        The dictionary for ``mosaik.World``.
+
+    Raises:
+        ScenarioError: If ``processes`` names no simulator of ours.
+
+    Example:
+        >>> sim_config()["MeterSim"]
+        {'python': 'feederguard.simulators:MeterSim'}
+    """
+    internals.refuse_dead_connections()
+    if isinstance(processes, bool):
+        processes = SIMULATOR_NAMES if processes else ()
+    config: dict[str, Any] = {
+        name: {"python": f"feederguard.simulators:{name}"} for name in SIMULATOR_NAMES
+    }
+    # mosaik's own %(python)s breaks on a path with a space in it.
+    python = shlex.quote(sys.executable).replace("%", "%%")
+    for name in [processes] if isinstance(processes, str) else processes:
+        if name not in config:
+            raise ScenarioError(f"processes: '{name}' is unknown; {suggest(name, config)}")
+        command = f"{python} -m feederguard.simulators {name} %(addr)s"
+        config[name] = {"cmd": command, "posix": True}
+    return config
 
 
 def run_world(world: Any, until: int, **options: Any) -> None:

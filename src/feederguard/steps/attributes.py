@@ -1,13 +1,19 @@
-"""Every mosaik attribute, declared once with its meaning and its rules."""
+"""Every signal between two steps, with its meaning and its rules. mosaik calls it an attribute."""
 
 from __future__ import annotations
 
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
+
+from feederguard._base.channels import CHANNELS, FLOW_CHANNELS
 
 
 @dataclass(frozen=True, eq=False)
 class Attribute:
-    """A float on a child, and a list over the ports on a parent, unless ``parent_only``."""
+    """A value for each port or, with ``parent_only``, one for the whole feeder.
+
+    Attributes of one name are the same signal, even where their rules differ.
+    """
 
     name: str
     description: str
@@ -20,6 +26,27 @@ class Attribute:
     """As an input of a parent, one number stands for every customer."""
     true_voltage: bool = False
     """As an input, it is a physical voltage: a value far from 1 is a mistake, not an attack."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Attribute) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+
+def _of_channels(
+    names: Iterable[str], suffix: str, description: str, **rules: bool
+) -> tuple[Attribute, ...]:
+    """An attribute for each channel, whose quantity takes the place of ``{}``."""
+    return tuple(
+        Attribute(f"{c.symbol}{suffix}[{c.unit}]", description.format(c.quantity), **rules)
+        for c in map(CHANNELS.__getitem__, names)
+    )
+
+
+def metered(attributes: tuple[Attribute, ...], channels: Container[str]) -> tuple[Attribute, ...]:
+    """Of an attribute for each channel, those of these channels."""
+    return tuple(a for a, name in zip(attributes, CHANNELS, strict=True) if name in channels)
 
 
 def _power(name: str, description: str) -> Attribute:
@@ -51,31 +78,18 @@ P_LIMIT = Attribute(
     "P_limit[MW]", "Limit on generation; infinite for none.", held=True, broadcast=True
 )
 
-VM = Attribute("Vm[pu]", "True voltage magnitude.", held=True, true_voltage=True)
+_TRUE_VM, *_TRUE_OTHERS = _of_channels(CHANNELS, "", "The true {}.", held=True)
+VM = replace(_TRUE_VM, true_voltage=True)
 VM_SENSED = replace(VM, description="The voltage at the terminals.", broadcast=True)
-P = Attribute("P[MW]", "True net active power, positive when consumed.", held=True)
-Q = Attribute("Q[MVar]", "True net reactive power, positive when consumed.", held=True)
-TRUE = (VM, P, Q)
+TRUE = (VM, *_TRUE_OTHERS)
 VA = Attribute("Va[deg]", "True voltage angle; NaN where the solver does not give it.")
-MEASURED = (
-    Attribute("Vm_meas[pu]", "Voltage as an honest meter reads it."),
-    Attribute("P_meas[MW]", "Active power as read; NaN if not metered."),
-    Attribute("Q_meas[MVar]", "Reactive power as read; NaN if not metered."),
+MEASURED = _of_channels(CHANNELS, "_meas", "The {} as an honest meter reads it, or NaN.")
+REPORTED = _of_channels(CHANNELS, "_rep", "The {} as reported, after any attack; NaN if missing.")
+SUBSTATION = _of_channels(
+    FLOW_CHANNELS, "_sub", "The {} at the busbar, per outgoing line and phase.", parent_only=True
 )
-REPORTED = (
-    Attribute("Vm_rep[pu]", "Voltage as reported, after any attack; NaN if missing."),
-    Attribute("P_rep[MW]", "Active power as reported; NaN if missing."),
-    Attribute("Q_rep[MVar]", "Reactive power as reported; NaN if missing."),
-)
-SUBSTATION = (
-    Attribute("Vm_sub[pu]", "Busbar voltage, per outgoing line and phase.", parent_only=True),
-    Attribute("P_sub[MW]", "Active power into each outgoing line and phase.", parent_only=True),
-    Attribute("Q_sub[MVar]", "Reactive power into each.", parent_only=True),
-)
-SUBSTATION_MEASURED = (
-    Attribute("Vm_sub_meas[pu]", "`Vm_sub[pu]` as the trusted meter reads it.", parent_only=True),
-    Attribute("P_sub_meas[MW]", "`P_sub[MW]` as read.", parent_only=True),
-    Attribute("Q_sub_meas[MVar]", "`Q_sub[MVar]` as read.", parent_only=True),
+SUBSTATION_MEASURED = _of_channels(
+    FLOW_CHANNELS, "_sub_meas", "The {} as the substation meter reads it.", parent_only=True
 )
 DISCONNECT = Attribute(
     "disconnect", "Whether the inverter is ordered off the grid.", held=True, broadcast=True
@@ -109,6 +123,7 @@ DIAGNOSTICS = Attribute(
     "`names_inverters` and `gives_voltages`, which say what the method offers.",
     parent_only=True,
 )
+ESTIMATES = Attribute("estimates", "Each method's whole estimate, by name.", parent_only=True)
 TAP_POSITION = Attribute("tap_position", "Tap steps above neutral.", parent_only=True)
 GENERATION_SHARE = Attribute(
     "generation_share", "The share of its rating that a generator may give.", parent_only=True

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from feederguard.devices.settings import CHANNELS
+from feederguard._base.channels import CHANNELS, P, Q
+from feederguard._base.logs import Notes, noting_warnings
+from feederguard._base.progress import Progress
 from feederguard.errors import Problem, ScenarioError, TableError, warn
-from feederguard.estimators.protocol import Readings
 from feederguard.grid.loads.profiles import SyntheticProfiles
-from feederguard.results.records import MethodRecord, Sink, StepRecord
+from feederguard.results.staging import refuse_occupied
+from feederguard.results.store import Store
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.file import Scenario
 from feederguard.scenario.models import Models
-from feederguard.simulators.estimator import estimate_outputs
+from feederguard.steps import attributes as attr
+from feederguard.steps.base import Outputs, command_signals
 from feederguard.study.recording import Recording
-from feederguard.study.world import single_threaded
+from feederguard.study.simulation import play
 from feederguard.tables import accounts
 from feederguard.tables.files.cells import counted
 
@@ -75,9 +79,9 @@ def _check_power_units(recording: Recording, models: Models) -> None:
     beyond = np.zeros((len(CHANNELS), models.feeder.size))
     for block in recording.blocks():
         beyond += (abs(block) > _WRONG_UNIT * reach).sum(axis=0)
-    for channel, other in zip(CHANNELS[1:], ("p_kw", "q_kvar"), strict=True):
+    for row, channel, other in ((P, "p_mw", "p_kw"), (Q, "q_mvar", "q_kvar")):
         counts = recording.counts[channel]
-        wrong = by_meter(2 * beyond[CHANNELS.index(channel)] > counts).sum()
+        wrong = by_meter(2 * beyond[row] > counts).sum()
         most = max(by_meter(counts > 0).sum() / 2, models.max_attacked)
         if channel in meters.channels and wrong > most:
             raise TableError(
@@ -96,9 +100,8 @@ class Telemetry:
     scenario's attacks and operator play no part; stored results bring their operator's orders.
 
     Attributes:
-        scenario: The scenario with those changes; `parts` are its models.
+        scenario: The scenario with those changes; `models` are its models.
         steps: How many steps the table has.
-        understood: How the table, and any that the scenario names, were read.
     """
 
     def __init__(self, scenario: Scenario, path: Path, origin: str) -> None:
@@ -116,7 +119,7 @@ class Telemetry:
             self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
             self.models = check_scenario(self.scenario, origin, run=False)
             forecast = self.models.knowledge().forecast
-        self.understood, self.steps = lines, len(self._time_s)
+        self.models.understood, self.steps = lines, len(self._time_s)
         forecast.check_covers(first_s=self._time_s[0], last_s=self._time_s[-1])
         _warn_of_weak_estimates(self._recording, self.models)
         _check_power_units(self._recording, self.models)
@@ -133,18 +136,31 @@ class Telemetry:
         duration_s = max(float(time_s[-1]), 0) + step_s
         return {"time.start": start, "time.step_s": step_s, "time.duration_s": duration_s}
 
-    def estimate(self, sink: Sink) -> None:
-        """Hand every step to `sink`, with what each method makes of it."""
-        models, limits = self.models, self.scenario.limits
-        methods = [models.method(name) for name in self.scenario.methods]
-        orders = self._recording.commands(models.known_inverters)
-        with single_threaded():
-            for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
-                substation = rows if self.scenario.meters.substation else None
-                vm_pu, p_mw, q_mvar = reported
-                readings = Readings(float(time_s), vm_pu, p_mw, q_mvar, next(orders), substation)
-                records = {
-                    m.name: MethodRecord.from_outputs(estimate_outputs(m, m.step(readings), limits))
-                    for m in methods
-                }
-                sink(StepRecord(float(time_s), reported, records, None, substation))
+    def signals(self) -> Iterator[tuple[float, Outputs]]:
+        """Each time with what was reported and ordered."""
+        orders = self._recording.commands(self.models.known_inverters)
+        for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
+            read = zip((*attr.REPORTED, *attr.SUBSTATION_MEASURED), (*reported, *rows), strict=True)
+            yield float(time_s), dict(read) | command_signals(next(orders))
+
+
+def store_estimates(
+    scenario: Scenario,
+    table: Path,
+    folder: Path,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    origin: str = "scenario",
+) -> None:
+    """Run the estimators on recorded telemetry, into a results folder."""
+    refuse_occupied(folder, overwrite)
+    notes: Notes = {}
+    with noting_warnings(notes):
+        telemetry = Telemetry(scenario, table, origin)
+    scenario, models = telemetry.scenario, telemetry.models
+    store = Store(
+        scenario, models, notes, has_truth=False, progress=progress, steps=telemetry.steps
+    )
+    with store.writing(folder, overwrite):
+        play(models, telemetry.signals(), store, only=["estimators"])

@@ -8,24 +8,24 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.channels import VM
 from feederguard.errors import WiringError, name_some
 from feederguard.grid.feeder import Feeder
 from feederguard.results.records import Sink
+from feederguard.results.transcript import Transcript
 from feederguard.scenario.models import Models
-from feederguard.simulators.estimator import EstimatorSim
+from feederguard.simulators.control_room import EstimatorSim
 from feederguard.simulators.mosaik_internals import offers
-from feederguard.simulators.stage import Signals
 from feederguard.simulators.wiring import children_by_port
 from feederguard.steps import attributes as attr
+from feederguard.steps.attacker import AttackerStep
 from feederguard.steps.attributes import Attribute
-from feederguard.study.transcript import OF_INVERTERS, OF_OPERATOR, Transcript, of_grid
+from feederguard.steps.base import Outputs, SignalTable
+from feederguard.steps.estimators import JudgedEstimate
+from feederguard.steps.operator import OperatorStep
 
 _Data = Mapping[str, Mapping[str, Any]]
-_NOT_GIVEN: dict[Attribute, Any] = {
-    **dict.fromkeys((attr.VM_EST, attr.VM_LOW, attr.VM_HIGH, attr.SUSPICION), np.nan),
-    **dict.fromkeys((attr.SUSPECT, attr.INVERTER_SUSPECT), False),
-    **dict.fromkeys((attr.VERDICT, attr.CAUSE)),
-}
+_OF_INVERTERS = (attr.P_CURTAILED, attr.P_YIELDED, attr.INVERTER_ATTACKED)
 
 
 @dataclass(frozen=True)
@@ -83,14 +83,16 @@ class _Feed:
         for child in self._children:
             world.connect(child, recorder, *(a.name for a in self._of_children))
 
-    def read(self, data: _Data) -> Signals:
+    def read(self, data: _Data) -> Outputs:
         """What has arrived of these outputs."""
-        signals: Signals = {
+        signals: Outputs = {
             a: [data.get(a.name, {}).get(child.full_id) for child in self._children]
             for a in self._of_children
         }
         for attribute in self._of_parent:
             if (value := data.get(attribute.name, {}).get(self._entity.full_id)) is None:
+                if not attribute.parent_only:
+                    signals[attribute] = [None] * self._feeder.size
                 continue
             if not attribute.parent_only and np.shape(value) != (self._feeder.size,):
                 raise WiringError(
@@ -104,56 +106,51 @@ class _Feed:
 class Listener:
     """The listener of a ``Recorder`` entity, which hands a ``StepRecord`` to a sink each step."""
 
-    def __init__(self, models: Models, cast: Roles, sink: Sink) -> None:
-        feeder, substation = models.feeder, models.setup.meters.substation
-        self._transcript, self._size = Transcript(models, sink), feeder.size
-        measured = attr.MEASURED if cast.attacker is None else ()
-        grid = _Feed(cast.grid, of_grid(models), feeder)
-        meters = _Feed(cast.meters, measured + substation * attr.SUBSTATION_MEASURED, feeder)
-        attacker = _Feed(cast.attacker, (*attr.REPORTED, attr.ATTACKED, attr.LYING), feeder)
+    def __init__(self, models: Models, roles: Roles, sink: Sink) -> None:
+        feeder, substation = models.feeder, bool(models.substation_rows)
+        self._transcript, self._sink = Transcript(models), sink
+        angles = (attr.VA,) * self._transcript.needs_angles
+        measured = attr.MEASURED if roles.attacker is None else ()
+        grid = _Feed(roles.grid, attr.TRUE + angles + substation * attr.SUBSTATION, feeder)
+        meters = _Feed(roles.meters, measured + substation * attr.SUBSTATION_MEASURED, feeder)
+        attacker = _Feed(roles.attacker, AttackerStep.outputs, feeder)
         self._feeds = [
             grid,
             meters,
             attacker,
-            _Feed(cast.inverters, OF_INVERTERS, feeder),
-            _Feed(cast.operator, OF_OPERATOR, feeder),
-            _Feed(cast.profiles, (attr.VM_SOURCE,), feeder),
+            _Feed(roles.inverters, _OF_INVERTERS, feeder),
+            _Feed(roles.profiles, (attr.VM_SOURCE,), feeder),
         ]
+        self._operator = _Feed(roles.operator, OperatorStep.outputs, feeder)
+        self._in_force: Outputs = {}
         self._methods = {
             name: _Feed(entity, EstimatorSim.outputs, feeder)
-            for name, entity in cast.estimators.items()
+            for name, entity in roles.estimators.items()
         }
         grid.require("grid", attr.VM)
         readings = meters if measured else attacker
-        readings.require("meters or attacker", attr.MEASURED[0], attr.REPORTED[0])
+        readings.require("meters or attacker", attr.MEASURED[VM], attr.REPORTED[VM])
         if substation:
-            grid.require("grid, with meters.substation", attr.SUBSTATION[0])
-            meters.require("meters, with meters.substation", attr.SUBSTATION_MEASURED[0])
+            grid.require("grid, with meters.substation", attr.SUBSTATION[VM])
+            meters.require("meters, with meters.substation", attr.SUBSTATION_MEASURED[VM])
         for name, feed in self._methods.items():
             feed.require(f"estimators: {name}", attr.VM_EST, attr.SUSPECT, attr.SUSPICION)
 
     def join(self, world: Any, step_size: int) -> None:
-        """Add a recorder with this listener to a World, and connect the cast to it."""
+        """Add a recorder with this listener to a World, and connect the roles to it."""
         recorder = world.start("RecorderSim", step_size=step_size).Recorder(listener=self)
-        for feed in (*self._feeds, *self._methods.values()):
+        for feed in (*self._feeds, self._operator, *self._methods.values()):
             feed.connect(world, recorder)
 
     def __call__(self, time_s: float, data: _Data) -> None:
-        signals: Signals = {}
+        signals = SignalTable(self._in_force)
         for feed in self._feeds:
-            signals |= feed.read(data)
+            signals.update(feed.read(data))
         for measured, reported in zip(attr.MEASURED, attr.REPORTED, strict=True):
             signals.setdefault(reported, signals.get(measured))
-        estimates = {name: self._estimate(feed, data) for name, feed in self._methods.items()}
-        self._transcript.add(time_s, signals, estimates)
-
-    def _estimate(self, feed: _Feed, data: _Data) -> Signals:
-        """Somebody's own estimator simulator may have only a few of the outputs."""
-        outputs: Signals = {a: [filler] * self._size for a, filler in _NOT_GIVEN.items()}
-        outputs[attr.UNEXPLAINED] = False
-        outputs[attr.DIAGNOSTICS] = {
-            "names_suspects": feed.has(attr.SUSPECT),
-            "names_inverters": feed.has(attr.INVERTER_SUSPECT),
-            "gives_voltages": feed.has(attr.VM_EST),
+        signals[attr.ESTIMATES] = {
+            name: JudgedEstimate.from_signals(feed.read(data))
+            for name, feed in self._methods.items()
         }
-        return outputs | feed.read(data)
+        self._sink(self._transcript.record(time_s, signals))
+        self._in_force = self._operator.read(data)

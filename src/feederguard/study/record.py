@@ -7,18 +7,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from feederguard._base.logs import noting_warnings
+from feederguard._base.logs import Notes, noting_warnings
 from feederguard.errors import Problem, RunError, ScenarioError, WiringError
 from feederguard.grid.feeder import Feeder
 from feederguard.results.scores.run import compare
 from feederguard.results.staging import refuse_occupied
+from feederguard.results.store import Store
 from feederguard.results.stored.run import StoredRun
 from feederguard.results.writer import copy_as_twin
 from feederguard.scenario.check import check_knowledge
 from feederguard.scenario.file import Scenario
-from feederguard.simulators.starting import sim_config
+from feederguard.simulators.world import sim_config
 from feederguard.study.listener import Listener, Roles
-from feederguard.study.run import Store
 
 
 @contextmanager
@@ -26,20 +26,20 @@ def store_world(
     world: Any,
     scenario: Scenario,
     folder: Path,
-    cast: Roles,
+    roles: Roles,
     *,
     net: Any = None,
     twin: Path | None = None,
     overwrite: bool = False,
     origin: str = "scenario",
 ) -> Iterator[None]:
-    """Record the cast while the block runs ``world``, and store it as ``store_run`` would.
+    """Record the roles while the block runs ``world``, and store it as ``store_run`` would.
 
     ``net`` stands for the scenario's source. ``twin`` is the results folder of the same World
     without attacks.
     """
     refuse_occupied(folder, overwrite)
-    if not cast.estimators:
+    if not roles.estimators:
         raise WiringError("estimators: needs at least one, as {name: entity}")
     ticks = scenario.time.step_s / world.time_resolution
     if round(ticks) < 1 or abs(ticks - round(ticks)) > 1e-9:
@@ -53,12 +53,12 @@ def store_world(
     if world.sim_config.setdefault("RecorderSim", _recorder()) != _recorder():
         raise WiringError("RecorderSim: must run in this process; leave it out of processes=")
     unattacked = StoredRun(twin) if twin else None
-    notes: list[str] = []
+    notes: Notes = {}
     with noting_warnings(notes):
         feeder = None if net is None else Feeder.from_net(net, phases=scenario.grid.phases)
-        parts = check_knowledge(scenario, origin, feeder)
-    store = Store(scenario, parts, notes, parts.understood, methods=list(cast.estimators))
-    Listener(parts, cast, store).join(world, round(ticks))
+        models = check_knowledge(scenario, origin, feeder)
+    store = Store(scenario, models, notes, methods=list(roles.estimators))
+    Listener(models, roles, store).join(world, round(ticks))
     with store.writing(folder, overwrite) as staging:
         yield
         _check_length(store)

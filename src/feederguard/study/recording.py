@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.channels import CHANNELS, FLOW_CHANNELS, VM
 from feederguard.devices.inverters.commissioned import Commands, Inverters
-from feederguard.devices.settings import CHANNELS
+from feederguard.devices.operator import generation_limit_mw
 from feederguard.errors import TableError, warn
 from feederguard.grid.feeder import Feeder
 from feederguard.tables import Buses, TableOptions
@@ -73,33 +74,33 @@ class Recording:
                 )
             self.has_substation = True
 
-    def _read_orders(self, path: Path) -> FloatArray:
-        """Return each step's tap, reference voltage and share of generation."""
+    def _read_orders(self, path: Path) -> pd.DataFrame:
         try:
             table = pd.read_parquet(path).set_index("time_s").loc[self.table.time_s]
-            orders = table[["tap_pu", "vm_ref_pu", "generation_share"]].to_numpy(float)
+            if "disconnected_buses" not in table:
+                if "disconnected" in table and table["disconnected"].any():
+                    warn(f"{path}: inverters were ordered off, but it does not say which")
+                table["disconnected_buses"] = ""
+            return table[["tap_pu", "vm_ref_pu", "generation_share", "disconnected_buses"]]
         except (KeyError, ValueError, OSError) as cause:
             raise TableError(f"{path} is damaged, or lacks steps of {self.path.name}.") from cause
-        if "disconnected" in table and table["disconnected"].any():
-            warn(f"{path}: inverters were ordered off, which the estimators are not told here")
-        return orders
 
     def commands(self, inverters: Inverters) -> Iterator[Commands]:
         """Yield what the operator had ordered in each step, which only stored results tell."""
         if self._orders is None:
             yield from repeat(inverters.default_commands())
             return
-        rating_mva = inverters.generator_mva
-        for tap_pu, vm_ref_pu, share in self._orders:
-            limit_mw = np.where((share < 1) & (rating_mva > 0), share * rating_mva, np.inf)
-            yield Commands(float(tap_pu), np.full(len(limit_mw), vm_ref_pu), limit_mw)
+        for tap_pu, vm_ref_pu, share, off in self._orders.itertuples(index=False):
+            limit_mw = generation_limit_mw(inverters, share)
+            disconnect = self._feeder.mask(off.split(), _STORED_ORDERS) & inverters.present
+            yield Commands(float(tap_pu), np.full(len(limit_mw), vm_ref_pu), limit_mw, disconnect)
 
     def blocks(self) -> Iterator[FloatArray]:
         """Yield the customers' readings as (steps, channels, ports)."""
         return (block[:, :, : self._feeder.size] for block in _blocks(self.table))
 
     def steps(self) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """Yield each step's (channels, ports), and the substation's (channels, rows)."""
+        """Yield each step's (channels, ports), and the substation's (V, P and Q, rows)."""
         size, rows = self._feeder.size, self._feeder.substations
         beside = (
             (step for block in _blocks(self._beside) for step in block) if self._beside else None
@@ -111,7 +112,7 @@ class Recording:
 
 
 def _blocks(table: TableStream) -> Iterator[FloatArray]:
-    rows = [CHANNELS.index(role) for role in table.roles]
+    rows = [list(CHANNELS).index(role) for role in table.roles]
     for block in table.blocks():
         full = np.full((len(block), len(CHANNELS), block.shape[2]), np.nan)
         full[:, rows] = block
@@ -120,9 +121,9 @@ def _blocks(table: TableStream) -> Iterator[FloatArray]:
 
 def _one_voltage(values: FloatArray, reads_voltage: BoolArray) -> FloatArray:
     """A busbar's voltage may stand beside any of its lines. It belongs in the first row."""
-    values, busbar = values.copy(), np.cumsum(reads_voltage) - 1
-    known = ~np.isnan(values[0])
+    values, busbar = values[: len(FLOW_CHANNELS)].copy(), np.cumsum(reads_voltage) - 1
+    known = ~np.isnan(values[VM])
     with np.errstate(invalid="ignore"):
-        means = np.bincount(busbar, np.where(known, values[0], 0)) / np.bincount(busbar, known)
-    values[0] = np.where(reads_voltage, means[busbar], np.nan)
+        means = np.bincount(busbar, np.where(known, values[VM], 0)) / np.bincount(busbar, known)
+    values[VM] = np.where(reads_voltage, means[busbar], np.nan)
     return values

@@ -16,7 +16,7 @@ from feederguard.results.scores.run import FeederScores, compare
 from feederguard.results.writer import TwinWriter
 from feederguard.scenario.file import Scenario
 from feederguard.scenario.models import Models
-from feederguard.study.world import simulate
+from feederguard.study.simulation import simulate
 
 
 def twin_of(scenario: Scenario) -> Scenario | None:

@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from feederguard.estimators.guarantee import advice
-from feederguard.results.records import MethodRecord
+from feederguard.estimators.protocol import Estimate
 
 _LISTED = 20
 _KEPT = 2_000  # sentences; a plug-in may word every step anew
@@ -23,15 +23,16 @@ class FindingCounts:
         self._causes: Counter[str] = Counter()
         self._ports: dict[str, Counter[int]] = {}
 
-    def add(self, record: MethodRecord, inconsistent: bool) -> None:
-        if record.findings:
-            self._sentences.update(dict.fromkeys(record.findings, 1))
+    def add(self, estimate: Estimate, inconsistent: bool) -> None:
+        if estimate.findings:
+            self._sentences.update(dict.fromkeys(estimate.findings, 1))
             if len(self._sentences) > _KEPT:
                 self._sentences = Counter(dict(self._sentences.most_common(_KEPT // 2)))
-        for cause in filter(None, dict.fromkeys(record.cause) if inconsistent else ()):
+        causes = estimate.cause if inconsistent and estimate.cause is not None else ()
+        for cause in filter(None, dict.fromkeys(causes)):
             if cause in self._causes or len(self._causes) < _LISTED:
                 self._causes[cause] += 1
-                ports = (port for port, own in enumerate(record.cause) if own == cause)
+                ports = (port for port, own in enumerate(causes) if own == cause)
                 self._ports.setdefault(cause, Counter()).update(ports)
 
     @property

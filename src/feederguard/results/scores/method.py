@@ -11,9 +11,9 @@ import numpy as np
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.devices.settings import LimitSettings
 from feederguard.grid.feeder import Feeder
-from feederguard.results.records import MethodRecord
 from feederguard.results.scores.findings import FindingCounts
 from feederguard.results.scores.ranking import Ranking
+from feederguard.steps.estimators import JudgedEstimate
 
 _VERDICTS = ("safe", "violated", "undecided", "inconsistent")
 _LARGEST_ERROR_PU = 1e12  # an infinite error counts as this, so that JSON can hold the scores
@@ -37,7 +37,7 @@ def _ratio(part: float, whole: float) -> float | None:
 
 @dataclass(frozen=True)
 class GroundTruth:
-    """The right answers of one step, against which every method is marked."""
+    """What was true in one step, against which every method is scored."""
 
     time_s: float
     vm_pu: FloatArray
@@ -66,88 +66,93 @@ class MethodScores:
         self._delay_s: float | None = None
         self.ranking, self.findings = Ranking(), FindingCounts(feeder.buses)
 
-    def add(self, record: MethodRecord, key: GroundTruth | None) -> None:
-        """Count a step. Without a key, only what needs no truth is counted."""
+    def add(self, estimate: JudgedEstimate, truth: GroundTruth | None) -> None:
+        """Count a step. Without the truth, only what needs no truth is counted."""
         total = self._count
         if not total["steps"]:
-            self._first_ms = record.step_ms
+            self._first_ms = estimate.step_ms
         else:
-            self._later_ms += record.step_ms or 0.0
+            self._later_ms += estimate.step_ms or 0.0
         total["steps"] += 1
-        total["failed_steps"] += record.failed
-        total["unexplained_steps"] += record.unexplained
-        inconsistent = self._add_intervals(record, key) if any(record.verdict) else 0
-        self.findings.add(record, inconsistent > 0)
-        if record.gives_voltages:
-            self._add_voltages(record, key)
-        if record.names_suspects:
-            self._add_suspects(self._by_meter(record.suspect), key)
-        if record.names_inverters:
-            self._add_inverters(self._by_meter(record.inverter_suspect), key)
-        if key:
-            self._add_liars(record.suspicion, key)
+        total["failed_steps"] += estimate.failed
+        total["unexplained_steps"] += estimate.unexplained
+        inconsistent = self._add_intervals(estimate, truth)
+        self.findings.add(estimate, inconsistent > 0)
+        if estimate.vm_pu is not None:
+            self._add_voltages(estimate.vm_pu, truth)
+        if estimate.suspect is not None:
+            self._add_suspects(self._by_meter(estimate.suspect), truth)
+        if estimate.inverter_suspect is not None:
+            self._add_inverters(self._by_meter(estimate.inverter_suspect), truth)
+        if truth:
+            self._add_liars(estimate.filled("suspicion", len(truth.vm_pu)), truth)
 
-    def _add_voltages(self, record: MethodRecord, key: GroundTruth | None) -> None:
-        total, alarm = self._count, outside(record.vm_pu, self._limits)
-        absent = np.isnan(record.vm_pu)
+    def _add_voltages(self, vm_pu: FloatArray, truth: GroundTruth | None) -> None:
+        total, alarm = self._count, outside(vm_pu, self._limits)
+        absent = np.isnan(vm_pu)
         self._offers.add("voltages")
         total["alarms"] += count(alarm)
         total["unestimated"] += count(absent)
-        if key:
-            error = np.minimum(np.abs(record.vm_pu - key.vm_pu), _LARGEST_ERROR_PU)
+        if truth:
+            error = np.minimum(np.abs(vm_pu - truth.vm_pu), _LARGEST_ERROR_PU)
             error = error[~np.isnan(error)]
             self._squares += float(error @ error)
             self._largest = max(self._largest, float(error.max(initial=0)))
             total["errors"] += len(error)
-            total["false_alarms"] += count(alarm > key.violated)
-            total["missed_violations"] += count(key.violated > alarm)
+            total["false_alarms"] += count(alarm > truth.violated)
+            total["missed_violations"] += count(truth.violated > alarm)
 
-    def _add_intervals(self, record: MethodRecord, key: GroundTruth | None) -> int:
+    def _add_intervals(self, estimate: JudgedEstimate, truth: GroundTruth | None) -> int:
         """Count verdicts, widths and misses, and return how many ports are inconsistent."""
-        total, given = self._count, Counter(record.verdict)
+        if estimate.verdict is None or not estimate.verdict.any():
+            return 0
+        total, given = self._count, Counter(estimate.verdict.tolist())
+        low, high = (
+            estimate.filled(end, len(estimate.verdict)) for end in ("vm_low_pu", "vm_high_pu")
+        )
         self._offers.add("intervals")
         for verdict in _VERDICTS:
             total[f"{verdict}_verdicts"] += given[verdict]
         total["inconsistent_steps"] += given["inconsistent"] > 0
-        width = record.vm_high_pu - record.vm_low_pu
+        width = high - low
         np.add.at(self._widths, np.searchsorted(_WIDTH_EDGES_PU, width[width >= 0]), 1)
-        if key:
-            misses = count((key.vm_pu < record.vm_low_pu) | (key.vm_pu > record.vm_high_pu))
+        if truth:
+            misses = count((truth.vm_pu < low) | (truth.vm_pu > high))
             total["bound_misses"] += misses
-            if key.assumptions_hold:
+            if truth.assumptions_hold:
                 total["bound_misses_within_assumptions"] += misses + given["inconsistent"]
         return given["inconsistent"]
 
-    def _add_suspects(self, suspect: BoolArray, key: GroundTruth | None) -> None:
+    def _add_suspects(self, suspect: BoolArray, truth: GroundTruth | None) -> None:
         total = self._count
         self._offers.add("suspects")
         total["accusations"] += count(suspect)
-        if key:
-            caught, wronged = count(suspect & key.lying), count(suspect & key.honest)
+        if truth:
+            caught, wronged = count(suspect & truth.lying), count(suspect & truth.honest)
             total["caught"] += caught
             total["wronged"] += wronged
             total["steps_accusing_honest"] += wronged > 0
             if caught and self._delay_s is None:
-                since_s = key.time_s if self._attack_s is None else self._attack_s
-                self._delay_s = round(key.time_s - since_s, 9)
+                since_s = truth.time_s if self._attack_s is None else self._attack_s
+                self._delay_s = round(truth.time_s - since_s, 9)
 
-    def _add_inverters(self, suspect: BoolArray, key: GroundTruth | None) -> None:
+    def _add_inverters(self, suspect: BoolArray, truth: GroundTruth | None) -> None:
         self._offers.add("inverters")
         self._count["inverter_accusations"] += count(suspect)
-        if key:
-            self._count["inverters_caught"] += count(suspect & key.inverter_attacked)
+        if truth:
+            self._count["inverters_caught"] += count(suspect & truth.inverter_attacked)
 
-    def _add_liars(self, suspicion: FloatArray, key: GroundTruth) -> None:
-        total, liars = self._count, count(key.lying)
+    def _add_liars(self, suspicion: FloatArray, truth: GroundTruth) -> None:
+        total, liars = self._count, count(truth.lying)
         total["liars"] += liars
-        total["honest"] += count(key.honest)
-        total["inverters_attacked"] += count(key.inverter_attacked)
+        total["honest"] += count(truth.honest)
+        total["inverters_attacked"] += count(truth.inverter_attacked)
         if liars and self._attack_s is None:
-            self._attack_s = key.time_s
+            self._attack_s = truth.time_s
         if "suspicion" in self._offers or not np.isnan(suspicion).all():
             self._offers.add("suspicion")
             of_meters = np.fmax.reduceat(suspicion, self._first_ports)
-            self.ranking.add(of_meters[key.reporting], key.lying[key.reporting])
+            self.ranking.add(of_meters[truth.reporting], truth.lying[truth.reporting])
 
     def _median_width(self) -> float | None:
         if not self._widths.any():

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.channels import VM
 from feederguard.devices.oscillation import Oscillation
-from feederguard.estimators.protocol import Knowledge
-from feederguard.results.assumptions import AssumptionMonitor
+from feederguard.results.assumptions import ASSUMPTIONS
+from feederguard.results.case import Case
 from feederguard.results.records import StepRecord, Truth
 from feederguard.results.scores.method import GroundTruth, MethodScores, count, outside
 from feederguard.scenario.file import Scenario
+from feederguard.scenario.models import Models
 
 HARM = ("violation_s", "curtailed_kwh", "tap_moves")
 """The feeder's scores in which a run is compared with its twin."""
@@ -36,7 +38,7 @@ class FeederScores:
         self._oscillation = Oscillation(self._step_s)
 
     def add(self, truth: Truth) -> None:
-        lowest_pu, highest_pu = float(truth.values[0].min()), float(truth.values[0].max())
+        lowest_pu, highest_pu = float(truth.values[VM].min()), float(truth.values[VM].max())
         limits = self._limits
         self._steps += 1
         self._violated_steps += lowest_pu < limits.vm_min_pu or highest_pu > limits.vm_max_pu
@@ -46,7 +48,7 @@ class FeederScores:
         self._yielded_mw += truth.yielded_mw
         self._tap_moves += abs(truth.orders.tap_position - self._tap_position)
         self._tap_position = truth.orders.tap_position
-        self._oscillation.add(truth.momentary[0])
+        self._oscillation.add(truth.momentary[VM])
 
     def summary(self) -> dict[str, Any]:
         scores = {
@@ -61,39 +63,60 @@ class FeederScores:
         return scores if self._steps else dict.fromkeys(scores)
 
 
+class AssumptionMonitor:
+    """Holds each step's truth against what the estimators were told."""
+
+    def __init__(self, models: Models) -> None:
+        self._case, self._steps = Case(models), 0
+        self._tested = [a for a in ASSUMPTIONS if a.spans != "run"]
+        self._broken_until = {
+            a.name: np.inf for a in ASSUMPTIONS if a.spans == "run" and a.is_broken(self._case)
+        }
+
+    def broken(self, time_s: float, truth: Truth) -> list[str]:
+        """The names of the assumptions that this step breaks."""
+        self._case.advance(time_s, truth)
+        for assumption in self._tested:
+            if assumption.is_broken(self._case):
+                lasts = self._case.window if assumption.spans == "moment" else 1
+                self._broken_until[assumption.name] = self._steps + lasts
+        self._steps += 1
+        return [name for name, step in self._broken_until.items() if self._steps <= step]
+
+
 class Scores:
     """A sink that needs the same memory however long the run."""
 
     def __init__(
         self,
         scenario: Scenario,
-        knowledge: Knowledge,
+        models: Models,
         *,
         has_truth: bool,
         methods: Sequence[str] | None = None,
     ) -> None:
-        self._scenario, self._feeder, self._has_truth = scenario, knowledge.feeder, has_truth
+        self._scenario, self._feeder, self._has_truth = scenario, models.feeder, has_truth
         self._methods = {
             name: MethodScores(self._feeder, scenario.limits)
             for name in (scenario.methods if methods is None else methods)
         }
         self._of_feeder = FeederScores(scenario)
-        self._assumptions = AssumptionMonitor(scenario, knowledge) if has_truth else None
+        self._assumptions = AssumptionMonitor(models) if has_truth else None
         self._broken: Counter[str] = Counter()
-        self._metered = self._feeder.any_by_meter(knowledge.metered)
+        self._metered = self._feeder.any_by_meter(models.metered)
         self._silent_steps = np.zeros(len(self._metered), np.int64)
         self._ever_lying, self._ever_attacked = np.zeros((2, len(self._metered)), bool)
         self.steps = self._most_lying = 0
 
     def __call__(self, step: StepRecord) -> None:
-        reporting = self._feeder.any_by_meter(~np.isnan(step.reported[0]))
+        reporting = self._feeder.any_by_meter(~np.isnan(step.reported[VM]))
         self._silent_steps += self._metered > reporting
-        key = self._mark(step.time_s, step.truth, reporting) if step.truth else None
-        for name, record in step.methods.items():
-            self._methods[name].add(record, key)
+        truth = self._ground_truth(step.time_s, step.truth, reporting) if step.truth else None
+        for name, estimate in step.methods.items():
+            self._methods[name].add(estimate, truth)
         self.steps += 1
 
-    def _mark(self, time_s: float, truth: Truth, reporting: np.ndarray) -> GroundTruth:
+    def _ground_truth(self, time_s: float, truth: Truth, reporting: np.ndarray) -> GroundTruth:
         by_meter = self._feeder.any_by_meter
         lying, inverter_attacked = by_meter(truth.lying), by_meter(truth.inverter_attacked)
         broken = self._assumptions.broken(time_s, truth) if self._assumptions else []
@@ -104,8 +127,8 @@ class Scores:
         self._most_lying = max(self._most_lying, count(lying))
         return GroundTruth(
             time_s,
-            truth.values[0],
-            outside(truth.values[0], self._scenario.limits),
+            truth.values[VM],
+            outside(truth.values[VM], self._scenario.limits),
             lying,
             ~by_meter(truth.attacked),
             reporting | lying,

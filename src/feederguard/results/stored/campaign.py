@@ -166,3 +166,15 @@ class StoredCampaign:
         for name in stored_inputs(data):
             checked_copy(self.folder, name)
         return Scenario.parse(data, origin=f"run {run_id}", folder=self.folder)
+
+
+def load_campaign_results(folder: str | os.PathLike[str]) -> StoredCampaign:
+    """Open a campaign, from this release or an earlier one.
+
+    Args:
+        folder: The folder that holds ``campaign.json``.
+
+    Raises:
+        ResultsError: If it is no campaign's folder, or comes from a later release.
+    """
+    return StoredCampaign(folder)

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from feederguard._base.progress import Progress
 from feederguard.errors import warn
 from feederguard.results.stored.campaign import WARNINGS
 from feederguard.results.stored.journal import (
@@ -23,7 +24,6 @@ from feederguard.study.campaign.folder import campaign_folder, new_manifest
 from feederguard.study.campaign.plan.runs import Plan
 from feederguard.study.campaign.signals import SignalStore
 from feederguard.study.campaign.twins import sharing_twins
-from feederguard.study.run import Progress
 
 _MAX_SHOWN_WARNINGS = 20  # a screenful
 

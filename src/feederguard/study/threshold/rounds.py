@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard._base.progress import stage
+from feederguard._base.progress import Progress, stage
 from feederguard.errors import (
     FeederguardWarning,
     InputError,
@@ -28,9 +28,9 @@ from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 from feederguard.study.campaign.cluster.client import ClusterOnDemand
 from feederguard.study.campaign.execution import fill_folder
 from feederguard.study.campaign.plan.runs import Plan
-from feederguard.study.run import Progress, twin_of
 from feederguard.study.threshold.condition import Condition, Vocabulary, parse_condition
 from feederguard.study.threshold.search import SCAN_STEPS, Outcomes, Scan, search
+from feederguard.study.twin import twin_of
 
 _MOST_STEPS = 10_000
 

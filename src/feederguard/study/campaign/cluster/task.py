@@ -171,7 +171,8 @@ def _lack_of_space(error: BaseException | None) -> str | None:
 def _score(run: Run, folder: Path, signals: Path) -> Outcome:
     from feederguard.scenario.file import Scenario
     from feederguard.study.campaign.signals import label_signals
-    from feederguard.study.run import score_run, twin_of
+    from feederguard.study.run import score_run
+    from feederguard.study.twin import twin_of
 
     data = tomllib.loads(run.toml) | {"seed": run.seed}
     scenario = Scenario.parse(data, origin="scenario", folder=folder)

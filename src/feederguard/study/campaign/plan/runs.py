@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from feederguard._base.progress import Progress
 from feederguard.errors import InputError, LimitError, Problem, ScenarioError
 from feederguard.results.scores.run import HARM, Scores
 from feederguard.results.stored.inputs import DIGEST_DIGITS, InputFiles, file_paths, stored_inputs
@@ -24,7 +25,7 @@ from feederguard.study.campaign.plan.aspects import aspects
 from feederguard.study.campaign.plan.axes import apply, as_text, read_axes
 from feederguard.study.campaign.plan.criteria import criteria_problems
 from feederguard.study.campaign.plan.settings import CAMPAIGN_FORMAT, CampaignSettings
-from feederguard.study.run import Progress, twin_of
+from feederguard.study.twin import twin_of
 
 MAX_RUNS = 1_000_000
 """Some gigabytes of results, and ten days of one core at a second a run."""
@@ -196,9 +197,9 @@ class Plan:
 
     def _build(self, position: int) -> None:
         scenario = self.scenario(position)
-        parts = check_scenario(scenario, _ORIGIN)
+        models = check_scenario(scenario, _ORIGIN)
         if not self.scores:
-            blank = Scores(scenario, parts.knowledge(), has_truth=True).summary()
+            blank = Scores(scenario, models, has_truth=True).summary()
             self.method_scores = list(blank["methods"][scenario.methods[0]])
             self.run_scores = list(run_scores(blank))
 
