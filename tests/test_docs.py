@@ -13,6 +13,7 @@ import feederguard
 from feederguard.attacks.kinds import KINDS
 from feederguard.cli import app
 from feederguard.estimators.registry import METHODS
+from feederguard.results.assumptions import ASSUMPTIONS
 from feederguard.study.run import score_run
 
 ROOT = Path(__file__).parents[1]
@@ -69,3 +70,8 @@ def test_the_python_reference_is_current():
     generator = runpy.run_path(str(ROOT / "docs" / "generate_api.py"))
     written = generator["PAGE"].read_text(encoding="utf-8")
     assert written == generator["page"](), "run python docs/generate_api.py"
+
+
+def test_every_assumption_is_described():
+    text = (ROOT / "docs" / "field.md").read_text("utf-8").partition("## Broken assumptions")[2]
+    assert sorted(re.findall(r"^\| `(\w+)` \|", text, re.M)) == sorted(a.name for a in ASSUMPTIONS)
