@@ -1,4 +1,4 @@
-"""Verdicts, causes and declared doubts, as a user meets them."""
+"""Verdicts, causes and declared uncertainties, as a user meets them."""
 
 import copy
 from dataclasses import replace
@@ -20,7 +20,7 @@ from feederguard.scenario.file import Scenario
 NO_INVERTERS = {"at": "none"}
 
 
-def told(grid, channels=ALL_CHANNELS, liars=1, meters=None, **estimation):
+def known(grid, channels=ALL_CHANNELS, liars=1, meters=None, **estimation):
     tables = {"meters": {"channels": channels, **(meters or {})}, "inverters": NO_INVERTERS}
     return models(grid, estimation={"max_attacked": liars, **estimation}, **tables).knowledge()
 
@@ -50,11 +50,11 @@ def two_islands():
         line_net(5), line_net(5), validate=False, net2_reindex_log_level=None
     )
     pp.create_line(net, 1, 5, 0.2, "NAYY 4x150 SE")
-    return told(net)
+    return known(net)
 
 
 @pytest.mark.parametrize("island", [0, 1])
-def test_a_source_outside_its_band_voids_its_own_island(two_islands, island):
+def test_a_source_outside_its_band_withdraws_the_intervals_of_its_own_island(two_islands, island):
     values, _ = state(two_islands, tap_pu=0.04 * (np.arange(2) == island))
     estimate, inside = apply(two_islands, values), np.arange(10) // 5 == island
     assert estimate.inconsistent
@@ -64,7 +64,7 @@ def test_a_source_outside_its_band_voids_its_own_island(two_islands, island):
 
 
 @pytest.mark.parametrize("customers", [[1, 3], [6, 8]])
-def test_powers_outside_their_bounds_void_those_customers(two_islands, customers):
+def test_powers_outside_their_bounds_leave_those_customers_no_interval(two_islands, customers):
     outside = np.isin(np.arange(10), customers)
     values, _ = state(two_islands, extra_mw=outside * 2 * two_islands.bounds.p_max_mw.max())
     estimate = apply(two_islands, values)
@@ -81,7 +81,7 @@ def test_one_true_power_outside_its_bounds_causes_no_miss(two_islands):
 
 @pytest.mark.parametrize("lie", [0.2, np.inf])
 @pytest.mark.parametrize("liars", [[0, 2], [6, 8], [1, 8]])
-def test_more_than_m_liars_void_everything(two_islands, liars, lie):
+def test_more_than_m_liars_leave_no_interval(two_islands, liars, lie):
     values, _ = state(two_islands)
     values[0, liars] += lie
     estimate = apply(two_islands, values)
@@ -90,7 +90,7 @@ def test_more_than_m_liars_void_everything(two_islands, liars, lie):
 
 
 def test_a_three_phase_liar_counts_once(tmp_path):
-    knowledge = told(str(four_wire(tmp_path / "street.dss", 0, 9)))
+    knowledge = known(str(four_wire(tmp_path / "street.dss", 0, 9)))
     values, _ = state(knowledge)
     true_pu = values[0].copy()
     values[:, knowledge.feeder.buses == "house2"] += 0.3
@@ -111,8 +111,8 @@ def two_feeders():
     return net
 
 
-def test_a_wrong_model_voids_the_feeder_in_which_it_shows(two_feeders):
-    knowledge = told(two_feeders, meters={"vm_error_pu": 0.0005})
+def test_a_wrong_model_withdraws_the_intervals_of_the_feeder_in_which_it_shows(two_feeders):
+    knowledge = known(two_feeders, meters={"vm_error_pu": 0.0005})
     longer = knowledge.feeder.with_line_factors(np.r_[1, 1.9, 1.9, 1.9, np.ones(4)])
     values, _ = state(knowledge, feeder=longer)
     estimate = apply(replace(knowledge, max_attacked=0), values)
@@ -121,7 +121,7 @@ def test_a_wrong_model_voids_the_feeder_in_which_it_shows(two_feeders):
 
 
 def test_a_doubtful_switch_gives_intervals_for_either_state(two_feeders):
-    knowledge = told(two_feeders, meters={"vm_error_pu": 0.0005})
+    knowledge = known(two_feeders, meters={"vm_error_pu": 0.0005})
     moved = knowledge.feeder.switched(["line 5"], ["line 8"])
     assert apply(knowledge, state(knowledge, feeder=moved)[0]).inconsistent
     for true in (knowledge.feeder, moved):
@@ -130,7 +130,7 @@ def test_a_doubtful_switch_gives_intervals_for_either_state(two_feeders):
 
 
 def test_late_meters_count_as_liars(two_feeders):
-    knowledge = told(two_feeders, liars=0)
+    knowledge = known(two_feeders, liars=0)
     values, earlier = state(knowledge)[0], state(knowledge, tap_pu=0.009)[0]
     mixed = np.where(np.arange(8) == 3, earlier, values)
     assert not all(holds(apply(knowledge, mixed), values[0]))
@@ -141,7 +141,7 @@ def test_late_meters_count_as_liars(two_feeders):
 def test_with_a_substation_meter_a_tap_needs_no_band(two_feeders, meshed):
     net = copy.deepcopy(two_feeders)
     net.line.loc[8, "in_service"] = meshed
-    plain, knowledge = (told(net, ["vm_pu"], 3, {"substation": on}) for on in (False, True))
+    plain, knowledge = (known(net, ["vm_pu"], 3, {"substation": on}) for on in (False, True))
     values, flow = state(knowledge, tap_pu=0.025)
     substation = knowledge.feeder.substations.measure(flow.potentials)
     estimate = apply(knowledge, values, substation)
@@ -155,7 +155,7 @@ def test_with_a_substation_meter_a_tap_needs_no_band(two_feeders, meshed):
 def test_a_generator_that_holds_its_voltage_leaves_no_interval():
     net = line_net(4)
     pp.create_gen(net, 2, 0.001, vm_pu=1.0)
-    knowledge = told(net)
+    knowledge = known(net)
     true_pu = runpp(net).res_bus.vm_pu[knowledge.feeder.buses].to_numpy()
     with pytest.warns(FeederguardWarning, match="4 of 4 customers get no guaranteed.*gen 0"):
         estimate = apply(knowledge, [true_pu, true_pu * np.nan, true_pu * np.nan])
@@ -171,7 +171,7 @@ def test_a_design_is_reused(two_islands, monkeypatch):
 
 
 def test_only_certificates_need_the_band_of_angles(two_islands, two_feeders):
-    assert angle_check(told(two_feeders)) is None
+    assert angle_check(known(two_feeders)) is None
     voltage = two_islands.feeder.nodal.to_ports @ state(two_islands)[1].potentials
     check = angle_check(two_islands)
     assert not check(voltage).any()
@@ -211,7 +211,7 @@ def test_a_metered_busbar_needs_nothing_from_its_transformers_tap():
         pp.create_transformer(net, 0, buses[0], "0.4 MVA 20/0.4 kV")
         pp.create_lines(net, buses[:-1], buses[1:], 0.05, "NAYY 4x150 SE")
         pp.create_loads(net, buses[1:], 0.01, 0.003)
-    knowledge = told(net, meters={"substation": True})
+    knowledge = known(net, meters={"substation": True})
     net.trafo.loc[0, "tap_pos"] = 2
     moved = Feeder.from_net(net)
     values, flow = state(knowledge, feeder=moved)
@@ -222,7 +222,7 @@ def test_a_metered_busbar_needs_nothing_from_its_transformers_tap():
 
 @pytest.mark.parametrize("really_open", [False, True])
 def test_the_substations_rows_are_those_of_the_model_in_every_state(two_feeders, really_open):
-    knowledge = told(two_feeders, meters={"substation": True, "vm_error_pu": 0.0005})
+    knowledge = known(two_feeders, meters={"substation": True, "vm_error_pu": 0.0005})
     moved = knowledge.feeder.switched(["line 0"], ["line 8"])
     true = moved if really_open else knowledge.feeder
     values, flow = state(knowledge, feeder=true)
@@ -237,7 +237,7 @@ def test_the_substations_rows_are_those_of_the_model_in_every_state(two_feeders,
 def test_a_meter_may_count_a_shunt_at_its_bus(two_feeders, counted):
     net = copy.deepcopy(two_feeders)
     pp.create_shunt(net, 4, q_mvar=-0.01, p_mw=0.02)
-    knowledge = told(net, liars=0)
+    knowledge = known(net, liars=0)
     values, _ = state(knowledge)
     values[1:, 3] += counted * np.array([0.02, -0.01]) * values[0, 3] ** 2
     assert all(holds(apply(knowledge, values), values[0]))
@@ -245,7 +245,7 @@ def test_a_meter_may_count_a_shunt_at_its_bus(two_feeders, counted):
 
 def test_averaging_names_a_source_that_is_far_off(two_feeders):
     meters = {"substation": True, "averaging_s": 900, "vm_error_pu": 1e-5}
-    knowledge = told(two_feeders, liars=0, meters=meters)
+    knowledge = known(two_feeders, liars=0, meters=meters)
     for tap_pu, cause in ((0.05, None), (0.25, "source")):
         values, flow = state(knowledge, tap_pu=tap_pu, extra_mw=0.004)
         estimate = apply(knowledge, values, knowledge.feeder.substations.measure(flow.potentials))
@@ -256,7 +256,7 @@ def test_unmetered_power_may_return_through_earth(tmp_path):
     path = four_wire(tmp_path / "street.dss", 1, 8, pv=0)
     stray = "New Load.stray bus1=pole5.1 phases=1 kv=0.23 kw=2 vminpu=0.5 vmaxpu=1.5\n"
     path.write_text(path.read_text().replace("Set VoltageBases", stray + "Set VoltageBases"))
-    knowledge = told(str(path), liars=1, meters={"missing": ["pole5"], "vm_error_pu": 1e-4})
+    knowledge = known(str(path), liars=1, meters={"missing": ["pole5"], "vm_error_pu": 1e-4})
     at = knowledge.feeder.buses == "pole5"
     none = {key: np.where(at, 0, bound) for key, bound in vars(knowledge.bounds).items()}
     knowledge = replace(knowledge, bounds=replace(knowledge.bounds, **none))

@@ -19,11 +19,11 @@ def grid(tmp_path_factory):
     return cache(lambda kind: network(kind, KINDS.index(kind), folder))
 
 
-def check(prover, told, steps):
+def check(prover, assumed, steps):
     steps = list(steps)
     assert steps
     for step in steps:
-        low, high = hard.prove(prover, told, step).vm_pu.T
+        low, high = hard.prove(prover, assumed, step).vm_pu.T
         assert ((low <= step.true_pu) & (step.true_pu <= high)).all()
 
 
@@ -31,9 +31,10 @@ def check(prover, told, steps):
 def test_no_miss_against_an_independent_solver(grid, kind):
     feeder, solver = grid(kind)
     rng = np.random.default_rng(1)
-    told = replace(hard.assume(feeder, rng, "lines"), liars=2)
-    true = hard.true_feeder(feeder, told, rng)
-    check(Prover([feeder], told), told, hard.steps(true, told, rng, 3, solver=solver, attacks=5))
+    assumed = replace(hard.assume(feeder, rng, "lines"), liars=2)
+    true = hard.true_feeder(feeder, assumed, rng)
+    steps = hard.steps(true, assumed, rng, 3, solver=solver, attacks=5)
+    check(Prover([feeder], assumed), assumed, steps)
 
 
 @pytest.mark.parametrize("condition", ["plain", "unmetered", "substation", "averaged", "all"])
@@ -41,19 +42,19 @@ def test_no_miss_against_an_independent_solver(grid, kind):
 def test_no_miss_under_a_declared_condition(grid, kind, condition):
     feeder, _ = grid(kind)
     rng = np.random.default_rng([len(kind), len(condition)])
-    told = hard.assume(feeder, rng, condition)
-    true = hard.true_feeder(feeder, told, rng)
-    check(Prover([feeder], told), told, hard.steps(true, told, rng, 10))
+    assumed = hard.assume(feeder, rng, condition)
+    true = hard.true_feeder(feeder, assumed, rng)
+    check(Prover([feeder], assumed), assumed, hard.steps(true, assumed, rng, 10))
 
 
 def test_no_miss_with_an_unbalanced_source(grid):
     feeder, _ = grid("four-wire")
     rng = np.random.default_rng(2)
-    told = replace(hard.assume(feeder, rng, "plain"), source_band_pu=0.01, liars=1)
-    prover = Prover([feeder], told)
+    assumed = replace(hard.assume(feeder, rng, "plain"), source_band_pu=0.01, liars=1)
+    prover = Prover([feeder], assumed)
     for _ in range(4):
         true = hard.with_unbalanced_source(feeder, 0.01, rng)
-        check(prover, told, hard.steps(true, told, rng, 4, source_moves=False))
+        check(prover, assumed, hard.steps(true, assumed, rng, 4, source_moves=False))
 
 
 @pytest.mark.parametrize(("condition", "most_far"), [("plain", 80), ("all", 80), ("plain", 1)])
@@ -63,9 +64,9 @@ def test_no_miss_in_patches(tmp_path, monkeypatch, condition, most_far):
         monkeypatch.setattr(patches, name, value)
     feeder, _ = network("four-wire mesh", most_far, tmp_path, size=24)
     rng = np.random.default_rng(3)
-    told = replace(hard.assume(feeder, rng, condition), liars=1, reads=(True, True, True))
-    true = hard.true_feeder(feeder, told, rng)
-    check(Prover([feeder], told), told, hard.steps(true, told, rng, 8))
+    assumed = replace(hard.assume(feeder, rng, condition), liars=1, reads=(True, True, True))
+    true = hard.true_feeder(feeder, assumed, rng)
+    check(Prover([feeder], assumed), assumed, hard.steps(true, assumed, rng, 8))
 
 
 @pytest.mark.parametrize("term", hard.TERMS)
@@ -76,9 +77,9 @@ def test_leaving_out_a_term_of_the_proof_causes_misses(grid, term):
 
         def misses(seed, feeder=feeder):
             rng = np.random.default_rng(seed)
-            told = replace(hard.assume(feeder, rng, condition), vm_error_pu=1e-5, liars=1)
-            steps = hard.steps(hard.true_feeder(feeder, told, rng), told, rng, 15)
-            with hard.without(term, told) as flawed:
+            assumed = replace(hard.assume(feeder, rng, condition), vm_error_pu=1e-5, liars=1)
+            steps = hard.steps(hard.true_feeder(feeder, assumed, rng), assumed, rng, 15)
+            with hard.without(term, assumed) as flawed:
                 return hard.count(Prover([feeder], flawed), flawed, steps)[1]
 
         assert any(misses(seed) for seed in range(12)), kind

@@ -39,7 +39,7 @@ def test_the_interval_encloses_the_exact_one_closely(channels):
     assert ratio.max() < 2
 
 
-def test_exposed_liars_narrow_the_intervals():
+def test_refuted_meters_narrow_the_intervals():
     knowledge, values = line()
     assert np.median(np.diff(ends(knowledge, values), axis=0)) > 0.008
     values[0, :2] += 0.2
@@ -51,7 +51,7 @@ def test_a_trusted_meter_bounds_its_own_voltage():
     assert np.diff(ends(*line(meters={"trusted": [7]}))[:, -1]) < 0.0061
 
 
-def test_two_worlds_that_no_estimator_can_tell_apart():
+def test_two_states_that_no_estimator_can_tell_apart():
     """Two liars at the end of the line, or none and other loads: the readings are the same."""
     knowledge, first = line(ALL_CHANNELS, inverters={"at": "none"})
     second = first.copy()
@@ -60,8 +60,8 @@ def test_two_worlds_that_no_estimator_can_tell_apart():
     assert abs(second - first)[0, :5].max() < 0.0001  # the honest meters notice nothing
     assert abs(first[0, 6] - second[0, 6]) > 0.0015
     low, high = ends(knowledge, second)
-    for world in (first, second):
-        assert ((low <= world[0]) & (world[0] <= high)).all()
+    for state in (first, second):
+        assert ((low <= state[0]) & (state[0] <= high)).all()
 
 
 def random_model(rng, rows=6, columns=10):

@@ -1,4 +1,4 @@
-"""Voltage intervals that hold whatever up to M meters report. docs/intervals.md has the proof.
+"""Set-membership estimation: voltage intervals that hold whatever up to M meters report.
 
-This package is internal: estimators use it through ``feederguard.estimators.guarantee``.
+docs/intervals.md has the proofs. Estimators use them through ``feederguard.estimators.guarantee``.
 """

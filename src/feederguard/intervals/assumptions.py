@@ -1,4 +1,4 @@
-"""What the guarantee assumes of a grid, and what one step's readings claim under it."""
+"""The assumptions of the guarantee, and interval arithmetic on one step's readings."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.channels import VM, P, Q
 
 ROUNDING = 1e-8
 """Widens each stated bound, in pu or MW, for floating point and a power flow's tolerance."""
@@ -18,7 +19,7 @@ TAP_SWING_PU = 0.1
 SIDES = np.array([-1.0, 1.0])
 """An interval is a pair (low, high) on the last axis: its centre, plus this times its radius."""
 
-_ABSURD = 1e6  # readings are cut here, so that arithmetic on them stays finite
+_MAX_READING = 1e6  # readings are clipped to this, so that arithmetic on them stays finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +75,13 @@ class Assumptions:
             tap_pu: The ordered change of every source's voltage.
             substation: The substation meter's V, P and Q, of shape (3, K).
         """
-        values = np.minimum(np.maximum(readings.T, -_ABSURD), _ABSURD)
+        values = np.minimum(np.maximum(readings.T, -_MAX_READING), _MAX_READING)
         values[~(self.metered[:, None] & self.reads)] = np.nan
         errors = np.array([self.vm_error_pu, self.power_error_mw, self.power_error_mw])
         ends = values[:, :, None] + (errors + ROUNDING)[:, None] * SIDES
         return Claims(
-            vm=np.ascontiguousarray(ends[:, 0]),
-            power=ends[:, 1:],
+            vm=np.ascontiguousarray(ends[:, VM]),
+            power=ends[:, P:],
             bounds=power + ROUNDING * SIDES,
             substation=self._substation_claims(substation),
             tap_pu=tap_pu,
@@ -93,25 +94,25 @@ class Assumptions:
         # LinDistFlow has no currents, so the substation's readings are those of another model.
         if readings is None or self.substation_error is None or self.lossless:
             return None
-        values = np.clip(np.asarray(readings, float).T, -_ABSURD, _ABSURD)
+        values = np.clip(np.asarray(readings, float).T, -_MAX_READING, _MAX_READING)
         share, fixed = self.substation_error, self.power_error_mw
         # The error is a share of the true apparent power, which may exceed the one that is read.
-        apparent = (np.hypot(values[:, 1], values[:, 2]) + 2**0.5 * fixed) / (1 - 2**0.5 * share)
+        apparent = (np.hypot(values[:, P], values[:, Q]) + 2**0.5 * fixed) / (1 - 2**0.5 * share)
         errors = np.repeat(fixed + share * apparent[:, None], 3, axis=1)
-        errors[:, 0] = self.vm_error_pu
+        errors[:, VM] = self.vm_error_pu
         return values[:, :, None] + (errors + ROUNDING)[:, :, None] * SIDES
 
 
 @dataclass(frozen=True, eq=False)
 class Claims:
-    """One step's evidence, as intervals. NaN stands where nothing was read."""
+    """One step's readings, each widened by its error bound. NaN stands where nothing was read."""
 
     vm: FloatArray
     """(ports, 2): the voltage, if the meter is honest."""
     power: FloatArray
     """(ports, 2, 2): P and Q, if the meter is honest."""
     bounds: FloatArray
-    """(ports, 2, 2): P and Q, whatever the meter says."""
+    """(ports, 2, 2): P and Q, whatever the meter reads."""
     substation: FloatArray | None
     """(K, 3, 2): V, P and Q of all the grid's substation rows."""
     tap_pu: float
@@ -128,7 +129,7 @@ class Claims:
         return replace(self, vm=self.vm[ports], power=self.power[ports], bounds=self.bounds[ports])
 
     def read_power(self) -> tuple[FloatArray, BoolArray]:
-        """P and Q as both reading and bounds allow, and the ports at which the two do not meet."""
+        """Intersect the power readings with their bounds; mark the ports where that is empty."""
         read = meet(self.bounds, self.power)
         apart = is_empty(read)
         return read, apart[:, 0] | apart[:, 1]
@@ -139,12 +140,12 @@ class Enclosure(NamedTuple):
 
     vm: FloatArray
     """(ports, 2): the intervals, in pu."""
-    exposed: BoolArray
-    """(ports,): the meter is certainly false."""
+    refuted: BoolArray
+    """(ports,): the reading contradicts what is proven, so its meter is certainly false."""
 
 
 def meet(first: FloatArray, second: FloatArray) -> FloatArray:
-    """Intersect intervals. NaN says nothing."""
+    """Intersect intervals. An end that is NaN is no constraint."""
     return np.fmin(first * SIDES, second * SIDES) * SIDES
 
 

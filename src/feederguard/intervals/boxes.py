@@ -1,7 +1,7 @@
-"""Compiled bounds on a linear function over a box, part of which liars may widen.
+"""Compiled support functions of a box: the extremes of ``factor @ x`` over intervals of ``x``.
 
 Every quantity has an interval that is ``known``, and one inside it that holds if its meter is
-``honest``.
+``honest``. A meter's *gain* is how much the maximum rises if only its known intervals hold.
 """
 
 from __future__ import annotations
@@ -16,12 +16,12 @@ from feederguard.intervals.compiling import inner, summing
 def gather(size: int, known: FloatArray, honest: FloatArray, box: FloatArray) -> bool:
     """Fill the rows of ``box`` with the first ``size`` quantities' honest middle and radius, and
     with how far the known interval goes below and above. Returns whether any does."""
-    doubted = False
+    widens = False
     for k in range(size):
         box[0, k], box[1, k] = (honest[k, 1] + honest[k, 0]) / 2, (honest[k, 1] - honest[k, 0]) / 2
         box[2, k], box[3, k] = known[k, 0] - honest[k, 0], known[k, 1] - honest[k, 1]
-        doubted |= box[2, k] != 0 or box[3, k] != 0
-    return doubted
+        widens |= box[2, k] != 0 or box[3, k] != 0
+    return widens
 
 
 @summing
@@ -33,11 +33,11 @@ def subtract(factor: FloatArray, weight: float, matrix: FloatArray, row: int) ->
 @summing
 def ends(factor: FloatArray, box: FloatArray) -> tuple[float, float]:
     """The least and the most of ``factor @ x`` in the honest box."""
-    centre = reach = 0.0
+    centre = radius = 0.0
     for k in range(len(factor)):
         centre += factor[k] * box[0, k]
-        reach += abs(factor[k]) * box[1, k]
-    return centre - reach, centre + reach
+        radius += abs(factor[k]) * box[1, k]
+    return centre - radius, centre + radius
 
 
 @summing

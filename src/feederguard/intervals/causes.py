@@ -1,7 +1,7 @@
-"""Why an island's readings contradict the assumptions: the likely cause, and what still holds.
+"""Fault isolation by constraint relaxation: why an island's readings contradict the assumptions.
 
-A contradiction proves that some assumption is broken, but not which. So each is loosened in turn,
-and the first whose loosening removes the contradiction is named.
+A contradiction proves that some assumption is broken, but not which. So each is relaxed in turn,
+and the first whose relaxation removes the contradiction is named as the likely cause.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _ADVICE: dict[str, str] = {
     "liars": "More than M meters are probably false: raise estimation.max_attacked, or "
     "meters.vm_error_pu if they are only less accurate than stated.",
     "model": "The network model probably does not fit: check its lines and switches, or declare "
-    "the doubt in estimation.impedance_tolerance, estimation.doubtful_switches or "
+    "the uncertainty in estimation.impedance_tolerance, estimation.doubtful_switches or "
     "loads.unmetered_share.",
 }
 _WRONG_FLOWS = 0.5  # a wrong model is tried as flows that are off by this share of themselves
@@ -67,18 +67,18 @@ class Diagnosis(NamedTuple):
 def diagnose(proof: Proof, claims: Claims) -> Diagnosis:
     """Find the likely cause of a contradiction in ``claims``."""
     _, outside = claims.read_power()
-    if outside.any() and _is_plausible(excused := excuse(claims), claims):
-        if enclosure := proof.enclose(excused):
+    if outside.any() and _is_plausible(widened := widen_bounds(claims), claims):
+        if enclosure := proof.enclose(widened):
             return Diagnosis("bounds", outside, enclosure)
-        claims = excused
-    for cause, loosened in _loosenings(claims):
-        if proof.enclose(loosened):
+        claims = widened
+    for cause, relaxed in _relaxations(claims):
+        if proof.enclose(relaxed):
             return Diagnosis(cause)
     return Diagnosis("liars")
 
 
-def excuse(claims: Claims) -> Claims:
-    """Let each port that reads a power outside its bounds draw anything from those to that."""
+def widen_bounds(claims: Claims) -> Claims:
+    """Where a power reading is outside its bounds, widen the bounds to it and drop the reading."""
     at = claims.read_power()[1][:, None, None]
     low = np.fmin(claims.bounds[..., 0], claims.power[..., 0])
     high = np.fmax(claims.bounds[..., 1], claims.power[..., 1])
@@ -86,30 +86,30 @@ def excuse(claims: Claims) -> Claims:
     return replace(claims, bounds=bounds, power=np.where(at, np.nan, claims.power))
 
 
-def allow_for_honest_excess(proof: Proof, claims: Claims, enclosure: Enclosure) -> Enclosure:
-    """Widen intervals that took powers outside their bounds for lies, in case those are true.
+def allow_for_wrong_bounds(proof: Proof, claims: Claims, enclosure: Enclosure) -> Enclosure:
+    """Widen the intervals to cover the case that power readings outside their bounds are true.
 
-    Up to M such readings contradict nothing, though a wrong bound is the commoner reason for
-    them. The guarantee does not need this; it only keeps that case from missing in silence.
+    The proof counts up to M such readings as lies, though a wrong bound is the commoner reason for
+    them. The guarantee does not need this step; it prevents a miss that nothing would report.
     """
     read, outside = claims.read_power()
     if not outside.any():
         return enclosure
-    believed = replace(
+    as_read = replace(
         claims, bounds=np.where(is_empty(read)[..., None], claims.power, claims.bounds)
     )
-    other = proof.enclose(believed) if _is_plausible(believed, claims) else None
-    if other is None or other.exposed[outside].any():
+    other = proof.enclose(as_read) if _is_plausible(as_read, claims) else None
+    if other is None or other.refuted[outside].any():
         return enclosure
     return enclosure._replace(vm=np.maximum(enclosure.vm * SIDES, other.vm * SIDES) * SIDES)
 
 
-def _is_plausible(excused: Claims, claims: Claims) -> bool:
-    """A reading above twenty times any customer's bounds, and above 1 MW, is simply false."""
-    return bool(largest(excused.bounds).max() <= max(20 * largest(claims.bounds).max(), 1.0))
+def _is_plausible(widened: Claims, claims: Claims) -> bool:
+    """A reading above twenty times any customer's bounds, and above 1 MW, is taken as false."""
+    return bool(largest(widened.bounds).max() <= max(20 * largest(claims.bounds).max(), 1.0))
 
 
-def _loosenings(claims: Claims) -> Iterator[tuple[Cause, Claims]]:
+def _relaxations(claims: Claims) -> Iterator[tuple[Cause, Claims]]:
     if claims.swing_pu or not claims.free_source:
         yield "source", replace(claims, free_source=True, swing_pu=3 * claims.swing_pu)
     bounds = claims.bounds + _WRONG_FLOWS * largest(claims.bounds)[..., None] * SIDES

@@ -17,11 +17,12 @@ from feederguard.intervals.assumptions import Assumptions
 from feederguard.intervals.causes import Proof
 from feederguard.intervals.general.certificates import Certificates, design_certificates
 from feederguard.intervals.general.design import Design
+from feederguard.intervals.radial.proof import TreeProof
 from feederguard.intervals.radial.tree import Trees
-from feederguard.intervals.radial.vote import TreeVote
 
 MAX_CERTIFIED_PORTS = 10_000
-"""In an island that is no balanced tree. The far variables grow with the square of this."""
+"""The most ports in an island that is no balanced tree. The coefficients of the patches' far
+variables grow with the square of this number."""
 
 
 class Island:
@@ -65,39 +66,37 @@ def find_islands(feeder: Feeder, assumptions: Assumptions) -> tuple[list[Island]
     roots = np.flatnonzero(feeder.forest.parent < 0)
     served = np.searchsorted(roots, trees.position[trees.position >= 0], side="right") - 1
     islands = [
-        Island(
-            TreeVote(trees.below(root), assumptions), partial(_feeders, trees, root, assumptions)
-        )
-        for root in roots[np.unique(served)].tolist()
+        Island(TreeProof(trees.below(top), assumptions), partial(_feeders, trees, top, assumptions))
+        for top in roots[np.unique(served)].tolist()
     ]
     if (trees.position >= 0).all():
         return islands, []
-    designs, obstacles = _designs(_Request(feeder, assumptions))
+    designs, obstacles = _designs(_DesignKey(feeder, assumptions))
     return islands + [Island(Certificates(design, assumptions)) for design in designs], obstacles
 
 
 def _feeders(trees: Trees, root: int, assumptions: Assumptions) -> list[Proof]:
     found = (trees.below(top) for top in trees.feeders(root))
-    return [TreeVote(tree, assumptions) for tree in found if len(tree.ports)]
+    return [TreeProof(tree, assumptions) for tree in found if len(tree.ports)]
 
 
 @dataclass(unsafe_hash=True)
-class _Request:
-    """Equal to another for the same network, if all their assumptions have the same values."""
+class _DesignKey:
+    """A cache key: equal to another if the network and the values of all assumptions are equal."""
 
     feeder: Feeder = field(compare=False)
     assumptions: Assumptions = field(compare=False)
     values: tuple[object, ...] = field(init=False)
 
     def __post_init__(self) -> None:
-        values = (getattr(self.assumptions, key.name) for key in fields(Assumptions))
+        values = (getattr(self.assumptions, entry.name) for entry in fields(Assumptions))
         self.values = self.feeder.nodal, *(np.asarray(v, float).tobytes() for v in values)
 
 
 @lru_cache(maxsize=6)
-def _designs(request: _Request) -> tuple[list[Design], list[str]]:
+def _designs(key: _DesignKey) -> tuple[list[Design], list[str]]:
     """Design once in a process, for all the runs and estimators that ask the same."""
-    feeder = request.feeder
+    feeder = key.feeder
     island_of, designs, obstacles = _island_of(feeder), [], []
     off_trees = feeder.ports.plus[~np.isin(feeder.ports.plus, feeder.forest.nodes)]
     for island, ports in zip(*np.unique(island_of[off_trees], return_counts=True), strict=True):
@@ -105,14 +104,14 @@ def _designs(request: _Request) -> tuple[list[Design], list[str]]:
             obstacles.append(f"an island of over {MAX_CERTIFIED_PORTS:,} ports that is no tree")
             continue
         try:
-            designs.append(design_certificates(feeder, island_of == island, request.assumptions))
+            designs.append(design_certificates(feeder, island_of == island, key.assumptions))
         except DesignError as error:
             obstacles.append(str(error))
     return designs, obstacles
 
 
 def _island_of(feeder: Feeder) -> IntArray:
-    """Per node. An element, a port or a source joins its nodes."""
+    """Each node's island: the connected components under elements, ports and sources."""
     network, at_ports = feeder.network, abs(feeder.ports.incidence(feeder.network.size))
     entries = np.ones(len(network.slack_nodes)), (network.slack_nodes, network.slack_source)
     at_sources = sparse.csr_array(entries, shape=(network.size, len(network.slack_vm_pu)))

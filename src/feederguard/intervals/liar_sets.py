@@ -1,9 +1,11 @@
-"""The worst set of liars for a pool of certificates, and the certificates that answer it.
+"""The worst set of liars for a pool of certificates, by branch and bound with cut generation.
 
 The quantities are the entries of ``x`` and then those of ``matrix @ x``. Each has an interval that
-is ``known``, a narrower one that holds if its ``meter`` is honest, and that meter. A certificate's
-bound is then its *base*, plus a *gain* for each meter that lies. Whoever lies, the lowest bound of
-a pool holds, so the highest such bound over all sets of liars holds for certain.
+is ``known``, a narrower one that holds if its ``meter`` is honest, and that meter. By weak duality,
+a certificate ``c`` bounds its target by a *base*, plus a *gain* for each meter that lies. All of a
+pool's bounds hold at once, so whichever set ``A`` of M meters lies,
+
+    target ≤ max over A of min over c of (base[c] + Σ gain[c, m] for m in A).
 """
 
 from __future__ import annotations
@@ -19,38 +21,38 @@ from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.simplex import best_weights
 
 MOST_LIARS = 8
-"""With more, the search costs too much for what it gains over the vote."""
+"""With more, the search costs too much for what it gains over disjoint certificates."""
 _MOST_BRANCHES = 100  # for each end; what is left unexplored counts with its upper bound
 _LISTED = 6  # gains of each certificate that are kept in order
 
 
 class Pool(NamedTuple):
-    """Certificates for the lower and then the upper end of some rows: a *task* for each end."""
+    """Certificates for some target rows. A *task* is the lower or the upper end of one target."""
 
     targets: IntArray
     rows: IntArray
-    """(targets, rows): those that may have a weight, padded with -1."""
+    """(targets, rows): the rows that may have a weight, padded with -1."""
     weights: FloatArray
     """(tasks, certificates, rows)."""
     counts: IntArray
     """(tasks,): how many certificates there are."""
     slack: FloatArray
-    """(tasks, certificates): what is added to each one's base."""
+    """(tasks, certificates): the allowance for model error and rounding, added to each base."""
 
     @classmethod
-    def empty(cls, targets: IntArray, rows: IntArray, room: int) -> Pool:
-        shape = 2 * len(targets), room
+    def empty(cls, targets: IntArray, rows: IntArray, slots: int) -> Pool:
+        shape = 2 * len(targets), slots
         weights, counts = np.zeros((*shape, rows.shape[1])), np.zeros(shape[0], np.int64)
         return cls(targets, np.ascontiguousarray(rows), weights, counts, np.zeros(shape))
 
     def identities(self, rows: int) -> sparse.csr_array:
-        """For each place for a certificate, its signed target's row less the weighted ones."""
-        tasks, room, _ = self.weights.shape
+        """A row for each certificate: ±1 at its target, minus its weights. Unused rows are 0."""
+        tasks, slots, _ = self.weights.shape
         task, place, entry = np.nonzero(self.weights)
-        at = task * room + place, self.rows[task // 2, entry]
-        weighted = sparse.csr_array((self.weights[task, place, entry], at), (tasks * room, rows))
-        task, place = np.nonzero(np.arange(room) < self.counts[:, None])
-        at = task * room + place, self.targets[task // 2]
+        at = task * slots + place, self.rows[task // 2, entry]
+        weighted = sparse.csr_array((self.weights[task, place, entry], at), (tasks * slots, rows))
+        task, place = np.nonzero(np.arange(slots) < self.counts[:, None])
+        at = task * slots + place, self.targets[task // 2]
         return sparse.csr_array((2.0 * (task % 2) - 1, at), weighted.shape) - weighted
 
 
@@ -72,15 +74,15 @@ def narrow(
 ) -> bool:
     """Narrow both boxes in place by a ``Pool``; False if no set of ``liars`` fits the readings.
 
-    ``grow`` first adds the best certificate for the worst set, again and again, until the pool is
-    full or an end can move by no more than the share ``close_enough`` of the width.
+    ``grow`` first generates cuts: it adds the optimal certificate for the worst set, repeatedly,
+    until the pool is full or an end can move by at most the share ``close_enough`` of the width.
     """
-    size, room = matrix.shape[1], weights.shape[1]
-    base, gain, value = np.empty(room), np.empty((room, meters)), np.empty((liars + 1, room))
-    listed, decided = np.empty((room, _LISTED), np.int64), np.empty(meters, np.int64)
+    size, slots = matrix.shape[1], weights.shape[1]
+    base, gain, value = np.empty(slots), np.empty((slots, meters)), np.empty((liars + 1, slots))
+    listed, decided = np.empty((slots, _LISTED), np.int64), np.empty(meters, np.int64)
     worst, chosen = np.empty(liars, np.int64), np.empty(liars, np.int64)
     box, columns, factor = np.empty((len(known), 2)), np.empty((4, size)), np.empty(size)
-    doubted = boxes.gather(size, known, honest, columns)
+    widens = boxes.gather(size, known, honest, columns)
     for task in range(len(counts)):
         target, own, end = targets[task // 2], rows[task // 2], task % 2
         at, sign = size + target, 2.0 * end - 1
@@ -88,16 +90,16 @@ def narrow(
         reached, stored = floor, counts[task]
         for k in range(liars):
             worst[k] = -1
-        for c in range(room if grow else stored):
+        for c in range(slots if grow else stored):
             if c >= stored:
-                _believe(known, honest, meter, worst, box)
+                _box_given(known, honest, meter, worst, box)
                 best_weights(matrix, target, sign, own, box, weights[task, c])
                 counts[task] = c + 1
             base[c] = slack[task, c] + _certify(
                 matrix, target, sign, own, weights[task, c], known, honest, meter, factor, gain[c]
             )
             base[c] += boxes.ends(factor, columns)[1]
-            if doubted:
+            if widens:
                 boxes.add_gains(factor, 1.0, columns, meter, gain[c])
             boxes.list_largest(gain[c], listed[c])
             if c >= stored:
@@ -144,7 +146,7 @@ def _certify(
 
 
 @inner
-def _believe(
+def _box_given(
     known: FloatArray, honest: FloatArray, meter: IntArray, lying: IntArray, box: FloatArray
 ) -> None:
     """Fill ``box`` with what holds if only the meters in ``lying`` lie."""
@@ -168,11 +170,11 @@ def _worst_case(
     decided: IntArray,
     chosen: IntArray,
 ) -> float:
-    """Bound the most, over all sets of ``len(worst)`` liars, of the lowest bound; or ``enough``.
+    """Bound the module's max-min over all sets of ``len(worst)`` liars, capped at ``enough``.
 
-    Branch and bound: a meter with a large gain lies, or it does not. ``worst`` is set to the worst
-    set found. The last three are room for the certificates' values at each depth, the depth at
-    which each meter was decided or -1, and the meters that lie.
+    Each branch decides whether one meter lies. ``worst`` is set to the worst set found. The last
+    three arguments are work arrays: the certificates' values at each depth, the depth at which each
+    meter was decided or -1, and the meters that lie.
     """
     count, liars = len(base), len(worst)
     for m in range(len(decided)):
@@ -190,7 +192,7 @@ def _worst_case(
                 return enough
         upper, pick = lowest, -1
         if depth < liars:
-            upper, pick = _judge(
+            upper, pick = _bound_node(
                 value[depth][:count], gain, listed, decided, liars - depth, found + margin
             )
         if pick >= 0 and upper > found + margin and branches < _MOST_BRANCHES:
@@ -207,13 +209,13 @@ def _worst_case(
 
 
 @inner
-def _judge(
+def _bound_node(
     value: FloatArray, gain: FloatArray, listed: IntArray, decided: IntArray, more: int, beat: float
 ) -> tuple[float, int]:
-    """The most that ``more`` open meters can make of the lowest bound, and the one to decide next.
+    """Bound a node of the search in which ``more`` meters may yet lie, and pick the next branch.
 
-    To ``beat`` a bound they must raise every certificate below it. The next is the open meter with
-    the largest gain in the one that is hardest to raise; -1 if there is none.
+    To ``beat`` a bound they must raise every certificate below it. The pick is the undecided meter
+    with the largest gain in the certificate that is hardest to raise; -1 if there is none.
     """
     upper, hardest, pick = np.inf, np.inf, -1
     for c in range(len(value)):

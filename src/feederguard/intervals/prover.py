@@ -1,4 +1,4 @@
-"""A step's intervals for a whole grid: every island's proof, and one budget of liars."""
+"""One step's intervals for a whole grid. Each island has its own proof, and all share M."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.channels import FLOW_CHANNELS, VM
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
-from feederguard.intervals.causes import allow_for_honest_excess, diagnose, excuse
+from feederguard.intervals.causes import allow_for_wrong_bounds, diagnose, widen_bounds
 from feederguard.intervals.islands import Island, find_islands
 
 
@@ -51,11 +52,7 @@ class Prover:
         self.covered = counts == len(feeders)
 
     def prove(self, claims: Claims) -> Intervals:
-        """Enclose every covered port's voltage, or say why the assumptions cannot hold there.
-
-        Args:
-            claims: The step's evidence, from ``Assumptions.claims``.
-        """
+        """Enclose every covered port's voltage, or say why the assumptions cannot hold there."""
         if len(self._states) == 1:
             return self._prove(self._states[0], claims)
         # The truth is one of the switching states, and none that contradicts the readings.
@@ -76,21 +73,21 @@ class Prover:
     def _prove(self, islands: list[Island], claims: Claims) -> Intervals:
         size = len(claims.vm)
         result = Intervals(np.full((size, 2), np.nan), np.zeros(size, bool), np.empty(size, object))
-        exposed = np.zeros(size, bool)
+        refuted = np.zeros(size, bool)
         found = [island.enclose(claims.at(island.ports)) for island in islands]
         for island, enclosure in zip(islands, found, strict=True):
-            if enclosure and enclosure.exposed.any():
-                enclosure = allow_for_honest_excess(island, claims.at(island.ports), enclosure)
+            if enclosure and enclosure.refuted.any():
+                enclosure = allow_for_wrong_bounds(island, claims.at(island.ports), enclosure)
             if enclosure:
-                result.vm_pu[island.ports], exposed[island.ports] = enclosure
-        too_many = len(islands) > 1 and self._count(exposed) > claims.liars
+                result.vm_pu[island.ports], refuted[island.ports] = enclosure
+        too_many = len(islands) > 1 and self._count(refuted) > claims.liars
         for island, enclosure in zip(islands, found, strict=True):
-            if enclosure is None or (too_many and enclosure.exposed.any()):
-                self._explain(island, claims, enclosure, result, exposed)
+            if enclosure is None or (too_many and enclosure.refuted.any()):
+                self._explain(island, claims, enclosure, result, refuted)
         if (too_many or result.inconsistent.any()) and (
-            self._count(exposed) > claims.liars or (result.cause == "liars").any()
+            self._count(refuted) > claims.liars or (result.cause == "liars").any()
         ):
-            _void(result, np.flatnonzero(self.covered), "liars")
+            _withdraw(result, np.flatnonzero(self.covered), "liars")
         return result
 
     def _count(self, ports: BoolArray) -> int:
@@ -102,38 +99,38 @@ class Prover:
         claims: Claims,
         enclosure: Enclosure | None,
         result: Intervals,
-        exposed: BoolArray,
+        refuted: BoolArray,
     ) -> None:
-        """Void what an island's broken assumption takes from the proof.
+        """Find the cause of an island's contradiction, and withdraw the intervals that it affects.
 
-        An island that fits by itself, with an ``enclosure``, has exposed more liars than the
-        others leave it. It is asked whether something else explains those meters.
+        An ``enclosure`` is given if the island is consistent by itself, but all islands together
+        have refuted more than M meters. Then only a cause other than liars changes ``result``.
         """
         ports = island.ports
         allowed = claims if enclosure is None else replace(claims, liars=0)
-        cause, culprits, rest = diagnose(island, allowed.at(ports))
+        cause, at_fault, rest = diagnose(island, allowed.at(ports))
         if cause == "liars" and enclosure:
             return
-        exposed[ports] = False
-        if culprits is not None and rest is not None:
+        refuted[ports] = False
+        if at_fault is not None and rest is not None:
             if enclosure:  # the diagnosis allowed for no liar, but the intervals must
-                rest = island.enclose(excuse(claims.at(ports))) or enclosure
-            result.vm_pu[ports], exposed[ports] = rest
-            _void(result, ports[culprits], cause)
+                rest = island.enclose(widen_bounds(claims.at(ports))) or enclosure
+            result.vm_pu[ports], refuted[ports] = rest
+            _withdraw(result, ports[at_fault], cause)
             return
-        _void(result, ports, cause)
+        _withdraw(result, ports, cause)
         if cause in ("bounds", "model") and enclosure is None:
-            self._keep_sound_parts(island, claims, result, exposed)
+            self._keep_consistent_parts(island, claims, result, refuted)
 
-    def _keep_sound_parts(
-        self, island: Island, claims: Claims, result: Intervals, exposed: BoolArray
+    def _keep_consistent_parts(
+        self, island: Island, claims: Claims, result: Intervals, refuted: BoolArray
     ) -> None:
         """If the fault shows in some outgoing feeders, prove the others each by itself."""
         found = [(part.ports, part.enclose(claims.at(part.ports))) for part in island.parts]
-        clean = [(ports, own) for ports, own in found if own and not own.exposed.any()]
+        clean = [(ports, own) for ports, own in found if own and not own.refuted.any()]
         if len(clean) < len(found):
             for ports, enclosure in clean:
-                result.vm_pu[ports], exposed[ports] = enclosure
+                result.vm_pu[ports], refuted[ports] = enclosure
                 result.inconsistent[ports], result.cause[ports] = False, None
 
 
@@ -142,11 +139,11 @@ def _in_rows_of(feeder: Feeder, first: Feeder, claims: Claims) -> Claims:
     if claims.substation is None or feeder is first:
         return claims
     read = dict(zip(_row_keys(first), claims.substation, strict=True))
-    busbars = {key[1:]: row[0] for key, row in read.items() if not np.isnan(row[0, 0])}
-    moved = np.full((feeder.substations.size, 3, 2), np.nan)
+    busbars = {key[1:]: row[VM] for key, row in read.items() if not np.isnan(row[VM, 0])}
+    moved = np.full((feeder.substations.size, len(FLOW_CHANNELS), 2), np.nan)
     for row, key in zip(moved, _row_keys(feeder), strict=True):
         row[:] = read.get(key, np.nan)
-        row[0] = busbars.get(key[1:], np.nan)
+        row[VM] = busbars.get(key[1:], np.nan)
     return replace(claims, substation=moved)
 
 
@@ -156,5 +153,5 @@ def _row_keys(feeder: Feeder) -> list[tuple[object, ...]]:
     return list(zip(rows.names, rows.buses.tolist(), phases, strict=True))
 
 
-def _void(result: Intervals, ports: IntArray, cause: str) -> None:
+def _withdraw(result: Intervals, ports: IntArray, cause: str) -> None:
     result.vm_pu[ports], result.inconsistent[ports], result.cause[ports] = np.nan, True, cause

@@ -1,8 +1,8 @@
-"""The small linear programme that picks a certificate's weights.
+"""A dense bounded-variable dual simplex method, which picks a certificate's weights.
 
-Any weights give a valid certificate, so nothing here can affect soundness. A design solves
-thousands of these programmes, each in microseconds, where a general solver's set-up alone takes
-far longer.
+By weak duality any weights give a valid bound, so nothing here can affect soundness. A design
+solves thousands of these linear programmes, each in microseconds, where a general solver's set-up
+alone takes far longer.
 """
 
 from __future__ import annotations
@@ -29,24 +29,23 @@ def best_weights(
     """Set the ``weights`` on ``rows`` for the lowest upper bound on ``sign * matrix[target] @ x``.
 
     A row of -1 is no row. ``box`` bounds the entries of ``x``, and after them each entry of
-    ``matrix @ x``. The weights are the multipliers of maximising over that set, found by the dual
-    simplex method with bound flipping, on variables scaled to [-1, 1]. If the set is empty, they
-    prove it.
+    ``matrix @ x``. The weights are the Lagrange multipliers of maximising over that set, with the
+    variables scaled to [-1, 1]. If the set is empty, they follow a dual ray that proves it.
     """
     size, count = matrix.shape[1], 0
     # Each column's variable and then each row's: an index of ``rows``, or -1 for an entry of x.
-    holder, slots = np.empty(size + len(rows), np.int64), np.empty(size, np.int64)
+    variable, slots = np.empty(size + len(rows), np.int64), np.empty(size, np.int64)
     for j in range(len(rows)):
-        weights[j], holder[size + count] = 0.0, j
+        weights[j], variable[size + count] = 0.0, j
         count += rows[j] >= 0
     # The last row is the objective, and the last column holds each row's constant.
     table, corner, ratio = np.empty((count + 1, size + 1)), np.empty(size + 1), np.empty(size)
     for j in range(count + 1):
-        row = rows[holder[size + j]] if j < count else target
+        row = rows[variable[size + j]] if j < count else target
         scale = 1 / _radius(box, size + row) if j < count else sign
         _fill(table[j], matrix[row], scale, box, (box[size + row, 0] + box[size + row, 1]) / 2)
     for k in range(size):
-        holder[k], corner[k] = -1, 1.0 if table[count, k] >= 0 else -1.0
+        variable[k], corner[k] = -1, 1.0 if table[count, k] >= 0 else -1.0
     corner[size] = 1.0
     for _ in range(3 * count + 8):
         p, value = _most_violated(table, corner)
@@ -56,12 +55,12 @@ def best_weights(
         q, step = _ratio_test(table, p, side, abs(value) - 1, corner, ratio, slots)
         if q < 0:
             subtract(table[count], side * step, table, p)
-            _weigh(weights, holder[size + p], side * step, rows, box, size)
+            _set_weight(weights, variable[size + p], side * step, rows, box, size)
             break
         _pivot(table, p, q)
-        corner[q], holder[q], holder[size + p] = side, holder[size + p], holder[q]
+        corner[q], variable[q], variable[size + p] = side, variable[size + p], variable[q]
     for k in range(size):
-        _weigh(weights, holder[k], table[count, k], rows, box, size)
+        _set_weight(weights, variable[k], table[count, k], rows, box, size)
 
 
 @inner
@@ -81,7 +80,7 @@ def _fill(
 
 
 @inner
-def _weigh(
+def _set_weight(
     weights: FloatArray, j: int, cost: float, rows: IntArray, box: FloatArray, size: int
 ) -> None:
     if j >= 0:
@@ -114,7 +113,7 @@ def _ratio_test(
     ratio: FloatArray,
     slots: IntArray,
 ) -> tuple[int, float]:
-    """Flip the cheapest variables until row ``p`` can reach its range: a weighted median.
+    """The bound-flipping ratio test for row ``p``, as a weighted median of the dual ratios.
 
     Returns the variable that enters; or -1, and a long step along the ray that proves emptiness.
     """

@@ -1,1 +1,1 @@
-"""The proof on any network: linear certificates from disjoint sets of meters."""
+"""The proof on any network, by weak-duality certificates on the linear network equations."""

@@ -1,4 +1,4 @@
-"""An island's linear model in patches, each with certificates that vote.
+"""The offline part of the proof: an island's linear model in patches, and their certificates.
 
 The choice of certificates decides the width, never the soundness.
 """
@@ -12,35 +12,36 @@ import numpy as np
 
 from feederguard._base import progress
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.channels import P
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import SIDES, VM_POSSIBLE_PU, Assumptions, largest
 from feederguard.intervals.general import patches
-from feederguard.intervals.general.kernels import bound_currents
+from feederguard.intervals.general.kernels import NO_SWING, bound_currents
 from feederguard.intervals.general.model_error import ModelErrorBounds
-from feederguard.intervals.general.partition import Ballots, MeterPartition
-from feederguard.intervals.general.response import Answer, LinearResponse
+from feederguard.intervals.general.partition import DisjointCertificates, MeterPartition
+from feederguard.intervals.general.response import Coefficients, LinearResponse
 from feederguard.intervals.liar_sets import Pool
 
 _ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's tolerance
 _MOST_FEEDERS = 9  # substation rows that a patch uses
 _USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
-_READ_SHARE = 0.3  # of a port's bounds: what power readings leave of them, with liars about
+_READ_SHARE = 0.3  # the usual share of a port's power range that readings leave, despite liars
 
 
 class DesignEffort(NamedTuple):
-    """How much the pools may cost."""
+    """The size of the pools. Each certificate weighs at most ``rows`` rows of nearby meters."""
 
     rows: int
-    room: tuple[int, int]
+    capacity: tuple[int, int]
     """Certificates for each end of an imaginary and of a real part."""
-    lessons: tuple[tuple[float, float], ...]
-    """The states from which they learn: a share of the bounds, and of the meters' error bound.
-    Few customers are near their peak at one time."""
+    states: tuple[tuple[float, float], ...]
+    """The states for which certificates are generated: load as a share of the bounds, and noise as
+    a share of the error bound. The loads are low, since few customers peak at one time."""
 
 
-_THOROUGH = DesignEffort(64, (10, 12), ((0.05, 0.0), (0.03, 0.5), (0.2, 0.5)))
-_WITH_POWERS = _THOROUGH._replace(room=(3, 10))  # which reveal the imaginary parts by themselves
-_THRIFTY = DesignEffort(24, (2, 7), ((0.2, 0.0),))
+_SINGLE_PATCH = DesignEffort(64, (10, 12), ((0.05, 0.0), (0.03, 0.5), (0.2, 0.5)))
+_WITH_POWERS = _SINGLE_PATCH._replace(capacity=(3, 10))  # power readings bound the imaginary parts
+_PER_PATCH = DesignEffort(24, (2, 7), ((0.2, 0.0),))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +53,12 @@ class Patch:
     feeders: IntArray
     matrix: FloatArray
     left_out: FloatArray
-    """For each row, the most that the far variables miss."""
+    """For each row, a bound on the truncation error of the far variables."""
     ids: IntArray
     """The quantity of each column and then each row."""
     meter: IntArray
-    """Its owner, numbered within the patch. What no meter owns has a number too."""
-    ballots: Ballots
+    """Each quantity's meter, numbered within the patch. Those without one share a number."""
+    disjoint: DisjointCertificates
     pools: tuple[Pool, Pool]
     """For the imaginary parts, and for the real parts and levels."""
 
@@ -89,19 +90,17 @@ class Design:
 
         power = np.r_[assumptions.power[self.ports], response.ward_power]
         usual = response.reference_pu[: self.drawing, None, None] * np.array([[1], [0]])
-        self._current = bound_currents(
-            usual + _USUAL_SWING_PU * SIDES, power, np.zeros((0, 2)), 1.0
-        )
+        self._current = bound_currents(usual + _USUAL_SWING_PU * SIDES, power, NO_SWING, 1.0)
         self._most_current = np.hypot(*largest(self._current).T) + 1e-6
         self._most_source = np.full(response.source_variables, assumptions.source_band_pu + 1e-6)
         self._most_source[: len(self.set_point_pu)] += _USUAL_TAP_PU
-        self._doubts = ModelErrorBounds(
+        self._errors = ModelErrorBounds(
             response, assumptions, self._most_current, self._most_source, self.set_point_pu
         )
 
         cuts = list(patches.cut(feeder, self.ports, 3 * assumptions.liars + 7))
-        thorough = _WITH_POWERS if assumptions.reads[1] else _THOROUGH
-        self.effort = thorough if len(cuts) == 1 else _THRIFTY
+        single = _WITH_POWERS if assumptions.reads[P] else _SINGLE_PATCH
+        self.effort = single if len(cuts) == 1 else _PER_PATCH
         self.patches: list[Patch] = []
         shares: list[FloatArray] = []
         for done, (core, near) in enumerate(cuts):
@@ -110,7 +109,7 @@ class Design:
         self.shares = np.vstack(shares)
 
     def growth(self, current: FloatArray, source: FloatArray) -> float:
-        """By what factor the variables may exceed the sizes for which the slacks were found."""
+        """By what factor, at least 1, the variables exceed the sizes that the slacks assume."""
         size = largest(current[: self.drawing])
         departure = source.copy()
         departure[: len(self.set_point_pu)] -= self.set_point_pu[:, None]
@@ -118,39 +117,36 @@ class Design:
         return float(max(1.0, by_current, (largest(departure) / self._most_source).max()))
 
     def add_slacks(self) -> None:
-        """Finish the design: find what the model's doubts can add to each certificate."""
+        """Set each slack: the most that model errors, truncation and rounding add to a bound."""
         for patch in self.patches:
-            answer = self._answer(patch.points, patch.feeders) if self._doubts.exist else None
-            for certificates in (patch.ballots, *patch.pools):
+            linear = self._linear(patch.points, patch.feeders) if self._errors.exist else None
+            for certificates in (patch.disjoint, *patch.pools):
                 rows = certificates.identities(len(patch.matrix))[:, : len(patch.left_out)]
                 slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
-                if answer:
-                    slack += self._doubts.slack(rows, answer.line_error, answer.unmetered)
+                if linear:
+                    slack += self._errors.slack(rows, linear.line_error, linear.unmetered)
                 certificates.slack[:] = slack.reshape(certificates.slack.shape)
 
-    def _answer(self, points: IntArray, feeders: IntArray) -> Answer:
-        answers = self.response.voltages(points), self.response.feeder_currents(feeders)
-        return Answer(*(patches.both_parts(np.vstack(a)) for a in zip(*answers, strict=True)))
+    def _linear(self, points: IntArray, feeders: IntArray) -> Coefficients:
+        pairs = zip(self.response.voltages(points), self.response.currents(feeders), strict=True)
+        return Coefficients(*(patches.both_parts(np.vstack(pair)) for pair in pairs))
 
     def _patch(self, core: IntArray, near: IntArray, shares: list[FloatArray]) -> Patch:
         """The next patch. The ``shares`` of its far variables are appended to the earlier ones."""
-        wards, feeders = (
-            np.arange(len(self.ports), 0 if shares else self.drawing),
-            self._feeders(core),
-        )
+        wards = np.arange(len(self.ports), 0 if shares else self.drawing)
+        feeders = self._feeders(core)
         drawing, points = np.r_[near, wards], np.r_[near, wards, feeders]
-        answer, levels = self._answer(points, feeders), len(self.set_point_pu)
-        outside = answer.current[::2].copy()
+        linear, levels = self._linear(points, feeders), len(self.set_point_pu)
+        outside = linear.current[::2].copy()
         outside[:, drawing] = 0
         far, own_shares, left_out = patches.sum_far(outside, self._most_current)
         far_ids = self.sources.stop + sum(map(len, shares)) + np.arange(2 * len(own_shares))
         shares.append(patches.as_real(patches.both_parts(own_shares)).astype(np.float32))
 
-        variables = patches.as_real(answer.current[:, drawing]), answer.source.real
+        variables = patches.as_real(linear.current[:, drawing]), linear.source.real
         matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
-        matrix = np.ascontiguousarray(
-            np.r_[matrix, np.eye(levels, matrix.shape[1], 2 * len(drawing))]
-        )
+        level_rows = np.eye(levels, matrix.shape[1], 2 * len(drawing))
+        matrix = np.ascontiguousarray(np.r_[matrix, level_rows])
         sources = np.arange(self.sources.start, self.sources.stop)
         columns = np.r_[_parts(drawing), sources, far_ids]
         ids = np.r_[columns, 2 * self.points + _parts(points), _parts(feeders), sources[:levels]]
@@ -158,7 +154,7 @@ class Design:
         owner = np.where((point >= 0) & (point < len(self.ports)), self.meter[point], -1)
         meter = np.unique(owner, return_inverse=True)[1]
 
-        dealer = MeterPartition(
+        partition = MeterPartition(
             matrix,
             self._usual_box(drawing, shares[-1]),
             self._assumptions,
@@ -168,7 +164,7 @@ class Design:
             feeders=len(feeders),
             levels=levels,
         )
-        certificates = dealer.ballots(), dealer.empty_pools(*self.effort[:2])
+        certificates = partition.disjoint(), partition.empty_pools(*self.effort[:2])
         return Patch(points, feeders, matrix, left_out.repeat(2), ids, meter, *certificates)
 
     def _feeders(self, core: IntArray) -> IntArray:
@@ -182,7 +178,7 @@ class Design:
         """Where a patch's variables usually lie."""
         assumptions, current = self._assumptions, self._current.reshape(-1, 2)
         middle, radius = current.mean(axis=1), np.diff(current)[:, 0] / 2
-        radius *= _READ_SHARE if assumptions.reads[1] else 1
+        radius *= _READ_SHARE if assumptions.reads[P] else 1
         source = np.zeros((len(self._most_source), 2))
         source[:, 1] = assumptions.source_band_pu
         levels = len(self.set_point_pu)

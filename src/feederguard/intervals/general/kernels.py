@@ -1,7 +1,4 @@
-"""Compiled steps of the certificates' proof.
-
-Every quantity has an interval that is ``known``, and one that holds if its meter is ``honest``.
-"""
+"""Compiled interval arithmetic for the certificates. ``boxes`` defines ``known`` and ``honest``."""
 
 from __future__ import annotations
 
@@ -12,6 +9,8 @@ from feederguard.intervals import boxes
 from feederguard.intervals.compiling import entry, inner
 from feederguard.intervals.radial.kernels import square, times
 
+NO_SWING = np.zeros((0, 2))
+
 
 @entry
 def bound_currents(
@@ -20,8 +19,8 @@ def bound_currents(
     """Bound ``conj(S / V)``. Each array is (n, 2, 2): the real and imaginary part, low and high.
 
     If ``power`` is a mean, ``swing`` (n, 2) holds the largest magnitudes of P and Q at any moment,
-    and ``voltage`` holds at every moment. Otherwise it has no rows. ``tangent`` is that of the
-    band of angles.
+    and ``voltage`` holds at every moment. Otherwise it is ``NO_SWING``. ``tangent`` is that of
+    the band of angles.
     """
     current, w = np.empty((len(power), 2, 2)), np.empty((2, 2))
     for i in range(len(power)):
@@ -57,10 +56,10 @@ def bound_sums(
     """Bound ``shares`` times the quantities: as read, but for the worst ``liars`` meters."""
     sums, box = np.empty((len(shares), 2)), np.empty((4, len(meter)))
     gain, listed = np.empty(meter[-1] + 1), np.empty(liars, np.int64)
-    doubted = boxes.gather(len(meter), known, honest, box)
+    widens = boxes.gather(len(meter), known, honest, box)
     for row in range(len(shares)):
         sums[row, 0], sums[row, 1] = boxes.ends(shares[row], box)
-        for end in range(2 if doubted else 0):
+        for end in range(2 if widens else 0):
             sign = 2.0 * end - 1
             sums[row, end] += sign * _widening(shares[row], sign, box, meter, gain, listed)
     return sums
@@ -84,7 +83,7 @@ def _widening(
 
 
 @entry
-def vote(
+def apply_disjoint(
     matrix: FloatArray,
     known: FloatArray,
     honest: FloatArray,
@@ -97,8 +96,9 @@ def vote(
     weights: FloatArray,
     slack: FloatArray,
 ) -> None:
-    """Narrow both boxes in place by the ``groups`` of certificates of some ``Ballots``.
+    """Narrow both boxes in place by the ``groups`` of some ``DisjointCertificates``.
 
+    A liar corrupts at most one certificate of a group, so one of its ``liars + 1`` tightest holds.
     The boxes and ``meter`` run over the columns and then the rows of ``matrix``. Certificate ``c``
     has the entries ``first[c]`` to ``first[c + 1]`` of ``rows`` and ``weights``.
     """
@@ -106,33 +106,33 @@ def vote(
     for g in range(len(groups)):
         most = max(most, groups[g, 2] - groups[g, 1])
     box, residual, base = np.empty((4, size)), np.empty((most, size)), np.empty((2, most))
-    doubted = boxes.gather(size, known, honest, box)
+    widens = boxes.gather(size, known, honest, box)
     gain, listed = np.empty(meters), np.empty(liars, np.int64)
-    spoilable = np.empty(most, np.bool_)
+    corruptible = np.empty(most, np.bool_)
     for g in range(len(groups)):
         target, start, count = groups[g, 0], groups[g, 1], groups[g, 2] - groups[g, 1]
         for c in range(count):
-            factor, low, high, spoilable[c] = residual[c], 0.0, 0.0, False
+            factor, low, high, corruptible[c] = residual[c], 0.0, 0.0, False
             for k in range(size):
                 factor[k] = matrix[target, k]
             for j in range(first[start + c], first[start + c + 1]):
                 at, weight, side = size + rows[j], weights[j], int(weights[j] > 0)
                 boxes.subtract(factor, weight, matrix, np.int64(rows[j]))
                 low, high = low + weight * honest[at, 1 - side], high + weight * honest[at, side]
-                spoilable[c] |= honest[at, 0] > known[at, 0] or honest[at, 1] < known[at, 1]
+                corruptible[c] |= honest[at, 0] > known[at, 0] or honest[at, 1] < known[at, 1]
             least, greatest = boxes.ends(factor, box)
             base[0, c] = slack[start + c] - low - least
             base[1, c] = slack[start + c] + high + greatest
         for end in range(2):
             at, sign, bound = size + target, 2.0 * end - 1, -np.inf
-            # The liars spoil the best certificates. The first that they leave holds.
+            # At worst the tightest are corrupt. One that needs no honest meter ends the search.
             for _ in range(liars + 1):
                 c = boxes.lowest(base[end], count)
                 value, base[end, c] = base[end, c], np.inf
-                if doubted and value < sign * known[at, end]:
+                if widens and value < sign * known[at, end]:
                     value += _widening(residual[c], sign, box, meter, gain, listed)
                 bound = max(bound, value)
-                if not spoilable[c] or bound >= sign * known[at, end]:
+                if not corruptible[c] or bound >= sign * known[at, end]:
                     break
             known[at, end] = sign * min(sign * known[at, end], bound)
             honest[at, end] = sign * min(sign * honest[at, end], bound)

@@ -1,7 +1,7 @@
-"""What wrong lines and unmetered power can add to a certificate.
+"""Bounds on what impedance errors and unmetered power can add to a certificate.
 
-An error in a line's impedance acts as a series voltage of that error times the line's current.
-Unmetered power acts as currents whose magnitudes have a known sum. Both enter linearly.
+By the compensation theorem, an error in a line's impedance acts as a series voltage of that error
+times the line's current. Unmetered power acts as currents of bounded total magnitude.
 """
 
 from __future__ import annotations
@@ -19,8 +19,8 @@ _WEAK = 1e-5  # weaker couplings between lines are added up instead of stored
 
 
 class ModelErrorBounds:
-    """Bounds that hold while the variables are at most ``current`` and ``source`` in magnitude,
-    and grow no faster than these do. A source's level counts from its ``set_point``."""
+    """Bounds that hold while the variables are at most ``current`` and ``source`` in magnitude, and
+    grow at most in proportion beyond that. A source's level counts from its ``set_point``."""
 
     def __init__(
         self,
@@ -36,25 +36,26 @@ class ModelErrorBounds:
         driven, weak, strong = np.zeros(count), np.zeros(count), [sparse.csr_array((0, count))]
         for first in range(0, count, _CHUNK):
             part = slice(first, first + _CHUNK)
-            answer = response.line_currents(part)
-            levels = answer.source[:, : len(set_point)]
+            linear = response.line_currents(part)
+            levels = linear.source[:, : len(set_point)]
             driven[part] = (
-                abs(answer.current) @ current
+                abs(linear.current) @ current
                 + abs(levels @ set_point)
-                + abs(answer.source) @ source
-                + abs(answer.unmetered).max(axis=1, initial=0) * self._unmetered
+                + abs(linear.source) @ source
+                + abs(linear.unmetered).max(axis=1, initial=0) * self._unmetered
             )
-            coupling = tolerance * _at_worst_corner(answer.line_error)
+            coupling = tolerance * _at_worst_corner(linear.line_error)
             weak[part] = (coupling * (coupling < _WEAK)).sum(axis=1)
             strong.append(sparse.csr_array(coupling * (coupling >= _WEAK)))
-        self._line_error = tolerance * _close(driven, sparse.vstack(strong, format="csr"), weak)
+        couplings = sparse.vstack(strong, format="csr")
+        self._line_error = tolerance * _fixed_point(driven, couplings, weak)
 
     def slack(
         self, weights: sparse.csr_array, line_error: ComplexArray, unmetered: ComplexArray
     ) -> FloatArray:
-        """The most that the doubts add to each row of ``weights`` times some real quantities.
+        """The most that model errors add to each row of ``weights`` times some real quantities.
 
-        Those are the real parts of the rows of ``line_error`` and ``unmetered`` times the causes.
+        Those are the real parts of the rows of ``line_error`` and ``unmetered`` times the errors.
         """
         slack = np.zeros(weights.shape[0])
         used = np.flatnonzero(np.diff(weights.indptr))
@@ -71,7 +72,7 @@ def _at_worst_corner(line_error: ComplexArray) -> FloatArray:
     return np.maximum(*np.hsplit(abs(line_error), 2))
 
 
-def _close(driven: FloatArray, strong: sparse.csr_array, weak: FloatArray) -> FloatArray:
+def _fixed_point(driven: FloatArray, strong: sparse.csr_array, weak: FloatArray) -> FloatArray:
     """Bound the lines' currents, which in a loop the errors drive as well.
 
     They satisfy ``|I| <= driven + K |I|``. Any positive ``w > driven + K w`` shows that ``K`` is

@@ -1,4 +1,4 @@
-"""Certificates for a vote: meters are dealt into disjoint sets, and each set gets its weights."""
+"""Partition the meters into disjoint sets, and solve a linear programme for each set's weights."""
 
 from __future__ import annotations
 
@@ -15,23 +15,23 @@ from feederguard.intervals.liar_sets import MOST_LIARS, Pool
 from feederguard.intervals.simplex import best_weights
 
 _MOST_TRUSTED = 4  # trusted meters that a certificate may use
-_DEPTH = 6  # meters in a set
+_SET_SIZE = 6  # untrusted meters in each disjoint set
 _USUAL_EXCESS_PU = 2e-4  # of a magnitude over its real part
 
 
-class Ballots(NamedTuple):
-    """Groups of certificates for one target, which share no meter that may lie."""
+class DisjointCertificates(NamedTuple):
+    """Groups of certificates. Those of a group have one target, and share no untrusted meter."""
 
     groups: IntArray
     """(groups, 3): the target's row, the first certificate, and one past the last."""
     usual: int
-    """How many of them serve if all meters are heard. The rest need only one meter each."""
+    """How many groups, from the first, usually suffice. The rest use one meter per certificate."""
     weights: sparse.csr_array
     """(certificates, rows)."""
     slack: FloatArray
 
     def identities(self, rows: int) -> sparse.csr_array:
-        """For each certificate, its target's row less the weighted ones."""
+        """A row for each certificate: 1 at its target, minus its weights."""
         targets = self.groups[:, 0].repeat(self.groups[:, 2] - self.groups[:, 1])
         return sparse.eye_array(rows, format="csr")[targets] - self.weights
 
@@ -85,48 +85,50 @@ class MeterPartition:
             np.tile(substation, (len(self._targets), 1)),
         ]
 
-    def ballots(self) -> Ballots:
-        """Certificates with no meter that may lie, with several each, and with one each."""
+    def disjoint(self) -> DisjointCertificates:
+        """Build each target's groups: one certificate without untrusted meters, a group with
+        several such meters per certificate (two groups for large M), and a group with one each."""
         currents, shared, nothing = self._currents, self._shared, self._shared[:, :0]
         # The feeders' currents come first: where they are not read, the variables bound them.
         count = len(currents)
         groups = [np.c_[currents, np.arange(count), 1 + np.arange(count)]]
         weights = [sparse.csr_array((count, len(self._matrix)))]
         most = 2 * self._liars + 1
-        dealings = [(1, 0, shared), (most, _DEPTH, shared)]
+        partitions = [(1, 0, shared), (most, _SET_SIZE, shared)]
         if self._liars > MOST_LIARS:
-            dealings.append((self._liars + 1, 2 * _DEPTH, shared))
-        for sets, depth, always in [*dealings, (most + 1, 1, nothing)]:
-            weights.append(self._deal(sets, depth, always))
+            partitions.append((self._liars + 1, 2 * _SET_SIZE, shared))
+        for sets, size, always in [*partitions, (most + 1, 1, nothing)]:
+            weights.append(self._partition(sets, size, always))
             first = count + sets * np.arange(len(self._targets))
             groups.append(np.c_[self._targets, first, first + sets])
             count += weights[-1].shape[0]
         every, usual = np.vstack(groups), sum(map(len, groups[:-1]))
-        return Ballots(every, usual, sparse.vstack(weights, format="csr"), np.zeros(count))
+        stacked = sparse.vstack(weights, format="csr")
+        return DisjointCertificates(every, usual, stacked, np.zeros(count))
 
-    def empty_pools(self, most_rows: int, room: tuple[int, int]) -> tuple[Pool, Pool]:
-        """Room for certificates on the nearest rows: for the imaginary parts, and the real."""
+    def empty_pools(self, most_rows: int, capacity: tuple[int, int]) -> tuple[Pool, Pool]:
+        """Empty pools on each target's nearest rows: for the imaginary parts, and the real."""
         rows = self._rows(self._nearest)
         rows = np.take_along_axis(rows, (rows < 0).argsort(axis=1, kind="stable"), axis=1)
         rows = np.c_[self._shared, rows[:, : min(most_rows, (rows >= 0).sum(axis=1).max())]]
         parts = slice(self._imaginary), slice(self._imaginary, None)
         imaginary, real = (
-            Pool.empty(self._targets[part], rows[part], places * (self._liars <= MOST_LIARS))
-            for part, places in zip(parts, room, strict=True)
+            Pool.empty(self._targets[part], rows[part], count * (self._liars <= MOST_LIARS))
+            for part, count in zip(parts, capacity, strict=True)
         )
         return imaginary, real
 
     def _rows(self, meters: IntArray) -> IntArray:
         return self._rows_of[meters].reshape(len(meters), -1)
 
-    def _deal(self, sets: int, depth: int, shared: IntArray) -> sparse.csr_array:
-        """Deal each target's nearest meters like cards, and find each hand's weights."""
-        count, nearest = len(self._targets), self._nearest[:, : depth * sets]
-        depth = -(-nearest.shape[1] // sets)
-        hands = np.full((count, depth, sets), -1)
-        hands.reshape(count, -1)[:, : nearest.shape[1]] = nearest
-        hands[:, 1::2] = hands[:, 1::2, ::-1]  # there and back, so that no set is always last
-        meters = hands.transpose(0, 2, 1).reshape(count * sets, depth)
+    def _partition(self, sets: int, size: int, shared: IntArray) -> sparse.csr_array:
+        """Split each target's nearest meters into disjoint sets, and solve for their weights."""
+        count, nearest = len(self._targets), self._nearest[:, : size * sets]
+        size = -(-nearest.shape[1] // sets)
+        members = np.full((count, size, sets), -1)
+        members.reshape(count, -1)[:, : nearest.shape[1]] = nearest
+        members[:, 1::2] = members[:, 1::2, ::-1]  # snake order: no set is always farthest
+        meters = members.transpose(0, 2, 1).reshape(count * sets, size)
         rows = np.ascontiguousarray(np.c_[self._rows(meters), shared.repeat(sets, axis=0)])
         weights = _solve(self._matrix, self._targets.repeat(sets), rows, self._box)
         used = np.isfinite(weights) & (weights != 0)

@@ -1,8 +1,8 @@
-"""Cutting an island into patches, so that a certificate costs the same in a grid of any size.
+"""Domain decomposition into patches, so that a certificate costs the same in a grid of any size.
 
 A patch has its own variables in full. All other currents reach it through the few conductors that
-join it to the rest, so their coefficients have a low rank: they are summed into a few *far*
-variables, and what that leaves out is bounded and added to each certificate.
+join it to the rest, so their coefficients have a low rank. They are summed into a few *far*
+variables, and the truncation error is bounded and added to each certificate.
 """
 
 from __future__ import annotations
@@ -41,9 +41,9 @@ def cut(feeder: Feeder, ports: IntArray, neighbours: int) -> Iterator[tuple[IntA
 def sum_far(
     coefficients: ComplexArray, current: FloatArray
 ) -> tuple[ComplexArray, ComplexArray, FloatArray]:
-    """Write ``coefficients`` as a few of its own columns times ``shares``, and a remainder.
+    """Interpolative decomposition by pivoted QR: ``coefficients ≈ columns @ shares``.
 
-    Such a column stands for all currents that act like its own, as those beyond one cable do.
+    Each of the columns stands for all currents that act like its own, as those beyond one cable do.
     Returns the columns, the shares, and the most that the remainder adds to each row while the
     currents' magnitudes are at most ``current``.
     """

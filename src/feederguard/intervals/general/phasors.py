@@ -1,4 +1,4 @@
-"""Between a voltage's magnitude and its two parts, when it is turned by its reference angle.
+"""Interval arithmetic on ``|V|² = (Re V)² + (Im V)²``, with V rotated by its reference angle.
 
 A ``voltage`` has the shape (n, 2, 2): the real and the imaginary part, low and high. If it is a
 mean over a window, ``always`` bounds it at every moment; otherwise that is None.
@@ -13,6 +13,8 @@ from feederguard.intervals.assumptions import SIDES, VM_POSSIBLE_PU, largest, me
 
 
 class Phasors:
+    """Converts between a voltage's magnitude and its parts, within the assumed band of angles."""
+
     def __init__(self, angle_band_deg: float) -> None:
         angle, (low, high) = np.deg2rad(angle_band_deg), VM_POSSIBLE_PU
         self._cos, self.tangent = np.cos(angle), np.tan(angle)

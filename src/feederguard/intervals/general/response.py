@@ -1,4 +1,5 @@
-"""How an island's voltages and currents answer, exactly linearly, to all that is uncertain."""
+"""The Z-bus model of an island: by superposition, its voltages and currents are exactly linear in
+the drawn currents, the source voltages and the model errors. A row costs one adjoint solve."""
 
 from __future__ import annotations
 
@@ -17,7 +18,7 @@ _NEUTRAL = 4
 _LIVE_PU = 0.7  # a busbar's phase that is lower in the reference state is not in operation
 
 
-class Answer(NamedTuple):
+class Coefficients(NamedTuple):
     """The complex coefficients of some quantities, a row for each."""
 
     current: ComplexArray
@@ -34,7 +35,7 @@ class Answer(NamedTuple):
 class LinearResponse:
     """An island's *points*: its ports, then its wards, and then its substation rows.
 
-    Each point has a voltage and a current, both turned by the reference angle of its voltage.
+    Each point has a voltage and a current, both rotated by the reference angle of its voltage.
     The currents of ports and wards are free variables. So is each source's level, and for a
     source of several phases each phase's departure from it.
     """
@@ -68,9 +69,10 @@ class LinearResponse:
         self.reference_pu = abs(voltage @ reference)
         self._turn = np.exp(-1j * np.angle(voltage @ reference))
         self.voltage = (sparse.diags_array(self._turn) @ voltage).tocsr()
-        """From the nodes' potentials to the points' turned voltages."""
+        """From the nodes' potentials to the points' rotated voltages."""
         self._drawn = self.voltage[: self.drawing].conj()
         self.sources, self._by_source = _source_variables(feeder, nodes)
+        self.source_variables = self._by_source.shape[1]
         self.is_phased = np.count_nonzero(self._by_source[:, : len(self.sources)], axis=0) > 1
 
         lines = network.lines
@@ -83,10 +85,6 @@ class LinearResponse:
         self._error_injects = (self._by_error.T @ across).tocsr()
         self._unmetered = _connections(feeder, nodes & unmetered)
 
-    @property
-    def source_variables(self) -> int:
-        return self._by_source.shape[1]
-
     def magnitudes(self, power: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Roughly, the points' voltages and substation rows' P and Q at the ports' ``power``."""
         feeder, nodal = self._feeder, self._feeder.nodal
@@ -95,21 +93,21 @@ class LinearResponse:
         sent = feeder.substations.measure(potentials)[1:, self.substation_rows]
         return abs(self.voltage @ potentials), sent.T
 
-    def voltages(self, points: IntArray) -> Answer:
-        return self._answer(self.voltage[points])
+    def voltages(self, points: IntArray) -> Coefficients:
+        return self._adjoint(self.voltage[points])
 
-    def feeder_currents(self, points: IntArray) -> Answer:
-        """Of the substation rows among the points."""
+    def currents(self, points: IntArray) -> Coefficients:
+        """The coefficients of the currents at these points, which must be substation rows."""
         substations, lines = self._feeder.substations, self._feeder.network.lines
         rows = self.substation_rows[points - self.drawing]
-        answer = self._answer(sparse.diags_array(self._turn[points]) @ substations.current[rows])
+        linear = self._adjoint(sparse.diags_array(self._turn[points]) @ substations.current[rows])
         for i, row in enumerate(rows.tolist() if len(self.conductors) else []):
             for sign, end in ((1, lines.start), (-1, lines.end)):
                 for conductor in np.flatnonzero(end == substations.nodes[row]).tolist():
                     if lines.names[lines.line[conductor]] == substations.names[row]:
                         own = self._by_error[[conductor]].toarray()[0]
-                        answer.line_error[i] -= sign * self._turn[points[i]] * own
-        return answer
+                        linear.line_error[i] -= sign * self._turn[points[i]] * own
+        return linear
 
     def carried(self, points: IntArray) -> FloatArray:
         """The current in each substation row while each of these points draws a unit current."""
@@ -117,19 +115,19 @@ class LinearResponse:
         potentials = nodal.solve(self._drawn[points].sum(axis=0)[nodal.free])
         return abs(self._feeder.substations.current[rows][:, nodal.free] @ potentials)
 
-    def line_currents(self, conductors: slice) -> Answer:
-        answer = self._answer(self._line_current[conductors])
-        answer.line_error[:] -= self._by_error[self.conductors[conductors]].toarray()
-        return answer
+    def line_currents(self, conductors: slice) -> Coefficients:
+        linear = self._adjoint(self._line_current[conductors])
+        linear.line_error[:] -= self._by_error[self.conductors[conductors]].toarray()
+        return linear
 
-    def _answer(self, functional: sparse.csr_array) -> Answer:
-        """For quantities that are ``functional @ potentials``."""
+    def _adjoint(self, functional: sparse.csr_array) -> Coefficients:
+        """The coefficients of the quantities ``functional @ potentials``."""
         nodal, network = self._feeder.nodal, self._feeder.network
         by_injection = np.zeros((network.size, functional.shape[0]), complex)
         solved = nodal.solve(functional[:, nodal.free].T.toarray(), trans=True)
         by_injection[nodal.free] = solved
         by_slack = functional[:, network.slack_nodes].toarray() - (nodal.from_slack.T @ solved).T
-        return Answer(
+        return Coefficients(
             current=-(self._drawn @ by_injection).T,
             source=by_slack @ self._by_source,
             line_error=(self._error_injects @ by_injection).T,
@@ -171,6 +169,5 @@ def _connections(feeder: Feeder, nodes: BoolArray) -> sparse.csr_array:
         found += [(a, b, 1.0) for a in phases for b in returns + bypass or [-1] if earthed]
     table: FloatArray = np.array(found, float).reshape(-1, 3)
     plus, minus = table[:, :2].astype(np.int64).T
-    return (
-        sparse.diags_array(1 / table[:, 2]) @ voltage_between(plus, minus, network.size)
-    ).tocsr()
+    across = voltage_between(plus, minus, network.size)
+    return (sparse.diags_array(1 / table[:, 2]) @ across).tocsr()

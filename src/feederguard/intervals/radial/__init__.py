@@ -1,1 +1,1 @@
-"""The proof on a balanced tree: interval arithmetic on the DistFlow equations, and a vote."""
+"""The proof on a balanced tree, by interval arithmetic on the DistFlow equations."""

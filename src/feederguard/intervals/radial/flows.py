@@ -1,39 +1,43 @@
-"""Bounds on the power that each subtree's ports and wards consume."""
+"""Interval sums of the power that each subtree consumes, with up to M false readings."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import P
 from feederguard.intervals.assumptions import SIDES, Assumptions, Claims, is_empty, meet
 from feederguard.intervals.radial.kernels import subtree_sums
 from feederguard.intervals.radial.tree import Tree
 
 
 class Flows:
-    """``power``, of shape (nodes, 2, 2), is the sum as ``read`` but for the worst ``liars``."""
+    """``power``, of shape (nodes, 2, 2), bounds the MW and Mvar of each subtree's ports and wards.
+
+    Each end is the sum as ``read``, with the ``liars`` ports that move it most put at their bounds.
+    """
 
     def __init__(
         self, tree: Tree, assumptions: Assumptions, claims: Claims, read: FloatArray, liars: int
     ) -> None:
         self._tree, self._unmetered = tree, assumptions.unmetered_mva
-        doubt = (claims.bounds - read).reshape(-1, 4)
-        doubt[assumptions.trusted[tree.ports]] = 0
-        order = abs(doubt).argsort(axis=0)
+        deviation = (claims.bounds - read).reshape(-1, 4)
+        deviation[assumptions.trusted[tree.ports]] = 0
+        order = abs(deviation).argsort(axis=0)
 
         def sums(power: FloatArray, liars: int) -> FloatArray:
             value = power.reshape(-1, 4)
-            total: FloatArray = subtree_sums(tree.parent, tree.position, value, doubt, order, liars)
-            return total.reshape(-1, 2, 2) + tree.ward[:, :, None]
+            total = subtree_sums(tree.parent, tree.position, value, deviation, order, liars)
+            return np.reshape(total, (-1, 2, 2)) + tree.ward[:, :, None]
 
         self.power = sums(read, liars)
         self._sent: FloatArray | None = None
         if (heads := tree.heads) and claims.substation is not None:
             self._sent = np.zeros((len(heads.lines), 2, 2))
-            np.add.at(self._sent, heads.line_of, claims.substation[heads.line_rows, 1:])
+            np.add.at(self._sent, heads.line_of, claims.substation[heads.line_rows, P:])
             # A subtree takes its feeder's total less what the rest takes. That is bounded by the
             # rest's bounds. It is also at least the feeder's lower end less the subtree's
-            # readings, since every doubt about the rest is one about the feeder; and so above.
+            # readings, as a lie in the rest is a lie in the feeder too. Likewise the upper end.
             self._below = below = np.flatnonzero(heads.above >= 0)
             top, bounds = heads.lines[heads.above[below]], sums(claims.bounds, 0)
             rest = meet(bounds[top] - bounds[below], self.power[top] - sums(read, 0)[below])

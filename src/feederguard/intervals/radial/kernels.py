@@ -25,13 +25,13 @@ def subtree_sums(
     parent: IntArray,
     position: IntArray,
     value: FloatArray,
-    doubt: FloatArray,
+    deviation: FloatArray,
     order: IntArray,
     liars: int,
 ) -> FloatArray:
-    """Sum each column of ``value`` over each subtree's ports, and add its ``liars`` worst doubts.
+    """Sum each column of ``value`` over each subtree, and add its ``liars`` largest deviations.
 
-    Each column of ``order`` lists the ports by rising size of that column of ``doubt``.
+    Each column of ``order`` lists the ports by rising size of that column of ``deviation``.
     """
     total = np.zeros((len(parent), value.shape[1]))
     for k in range(value.shape[1]):
@@ -43,9 +43,9 @@ def subtree_sums(
         for rank in range(len(order) - 1, -1, -1):
             port = order[rank, k]
             node = position[port]
-            # A subtree that has its fill of liars lies inside others that have theirs.
-            while node >= 0 and counted[node] < liars and doubt[port, k] != 0:
-                total[node, k] += doubt[port, k]
+            # Once a subtree has counted M deviations, so have all that contain it.
+            while node >= 0 and counted[node] < liars and deviation[port, k] != 0:
+                total[node, k] += deviation[port, k]
                 counted[node] += 1
                 node = parent[node]
     return total
@@ -61,7 +61,7 @@ def drops(
     unmetered: float,
     lossless: bool,
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Bound the fall in squared voltage over each branch.
+    """The backward sweep of DistFlow: bound the fall in squared voltage over each branch.
 
     ``impedance`` (r, x) and ``power`` (P, Q consumed in the subtree) have the shape (n, 2, 2), and
     ``shunt`` holds (g, -b). Returns the fall; the part of it that losses, shunts and the
@@ -93,7 +93,7 @@ def drops(
         if not lossless:
             flow_low = max(flow_low**0.5 - unmetered, 0.0) ** 2
             flow_high = (flow_high**0.5 + unmetered) ** 2
-            # |z I| cannot exceed the sum of the two voltages, which keeps wild bounds finite.
+            # |z I| cannot exceed the sum of the two voltages, which keeps very wide bounds finite.
             across = 2 * (squared[i, 1] + squared[up, 1])
             current_high = min(flow_high / squared[i, 0], across / max(z_low, 1e-30))
             current_low = min(flow_low / squared[i, 1], current_high)
@@ -132,22 +132,22 @@ def _merge(
 
 
 @entry
-def vote(
+def relaxed_intersection(
     parent: IntArray,
     stop: IntArray,
     position: IntArray,
-    claim: FloatArray,
-    voting: BoolArray,
+    reading: FloatArray,
+    usable: BoolArray,
     drop: FloatArray,
     liars: int,
     level: FloatArray,
 ) -> float:
-    """Narrow each node's ``level`` in place by the meters' vote, and then by its neighbours'.
+    """Narrow each node's ``level`` in place by the readings, and then by its neighbours' levels.
 
-    Carried to a node, the upper end of a claim grows along the path, and the ``liars + 1``-th
-    smallest holds. A step there and back never shrinks it, so the smallest at a node are among
-    the smallest at its neighbours, and two passes over short lists find them. Lower ends are
-    upper ends of the negative. Returns the largest gain, or -1 if an interval came out empty.
+    Carried to a node, a reading's upper end grows along the path, and the ``liars + 1``-th smallest
+    holds. A step there and back never shrinks it, so the smallest at a node are among the smallest
+    at its neighbours, and two passes over short lists find them. Lower ends are upper ends of the
+    negative. Returns the most that an end moved, or -1 if an interval came out empty.
     """
     size, gain = len(parent), 0.0
     values, owners = np.empty((size + 1, liars + 1)), np.zeros((size + 1, liars + 1), np.int64)
@@ -157,14 +157,14 @@ def vote(
             for k in range(liars + 1):
                 values[i, k] = np.inf
         for port in range(len(position)):
-            if voting[port]:
-                values[size, 0], owners[size, 0] = sign * claim[port, end], position[port]
+            if usable[port]:
+                values[size, 0], owners[size, 0] = sign * reading[port, end], position[port]
                 _merge(values, owners, position[port], size, 0.0, none, none)
         known = np.empty(size)
         for i in range(size - 1, 0, -1):
             _merge(values, owners, parent[i], i, sign * drop[i, end], none, none)
         for i in range(size):
-            if i > 0:  # the claims of its own subtree are here already
+            if i > 0:  # the readings of its own subtree are here already
                 _merge(values, owners, i, parent[i], -sign * drop[i, 1 - end], i, stop[i])
             known[i] = min(sign * level[i, end], values[i, liars])
         _propagate(parent, drop, end, known)

@@ -1,4 +1,4 @@
-"""A small tree's equations as a linear model, for the search through its sets of liars."""
+"""A small tree as LinDistFlow with bounded remainders, for branch and bound over its liars."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ _CLOSE_ENOUGH = 0.1
 class TreeSearch:
     """Each squared voltage is exactly linear in the ports' P and Q, the root's squared voltage,
     and one remainder for each branch: what losses, shunts, unmetered power and an error in the
-    impedance add to its drop. The vote has bounded those. Branches with the same ports beyond
-    them share one variable."""
+    impedance add to its drop. ``TreeProof`` has bounded those. Branches with the same ports
+    beyond them share one variable."""
 
     def __init__(self, tree: Tree, assumptions: Assumptions) -> None:
         size, branches = len(tree.ports), np.arange(len(tree.parent))
@@ -40,35 +40,35 @@ class TreeSearch:
         sums[:, : 2 * size] = np.kron(beyond[self._lines], np.eye(2))
         self._matrix = np.ascontiguousarray(np.r_[voltages, sums])
 
-        ports, nobody = np.arange(size), np.full(len(groups) + 1, size)
-        self._meter = np.r_[ports.repeat(2), nobody, ports, np.full(len(sums), size)]
+        ports, unmetered = np.arange(size), np.full(len(groups) + 1, size)
+        self._meter = np.r_[ports.repeat(2), unmetered, ports, np.full(len(sums), size)]
         self._rows = np.tile(np.arange(len(self._matrix)), (size, 1))
         self._position, self._trusted = tree.position, assumptions.trusted[tree.ports, None, None]
 
     def narrow(
         self,
         level: FloatArray,
-        claim: FloatArray,
+        reading: FloatArray,
         bounds: FloatArray,
         read: FloatArray,
         power: FloatArray,
         rest: FloatArray,
         liars: int,
     ) -> FloatArray | None:
-        """Narrow the vote's result at the ports; None if no set of ``liars`` fits the readings.
+        """Narrow the ports' squared voltages; None if no set of ``liars`` fits the readings.
 
-        The arguments are the vote's own: each node's squared voltage; each port's claim to it,
+        The arguments are intervals: each node's squared voltage; each port's reading of it, power
         bounds and powers as read; each subtree's power, and the remainder of each drop.
         """
         wrong = 2 * (self._radius * largest(power)).sum(axis=1, keepdims=True) + ROUNDING / 100
         remainder = self._grouping @ (rest + self._fixed + wrong * SIDES)
         sums = (power[self._lines] - self._other).reshape(-1, 2)
-        own, size = level[self._position], len(claim)
+        own, size = level[self._position], len(reading)
         bounds = np.where(self._trusted, read, bounds)
         known = np.concatenate([bounds.reshape(-1, 2), remainder, level[:1], own, sums])
         honest = known.copy()
         rows = slice(self._matrix.shape[1], self._matrix.shape[1] + size)
-        honest[: 2 * size], honest[rows] = read.reshape(-1, 2), meet(own, claim)
+        honest[: 2 * size], honest[rows] = read.reshape(-1, 2), meet(own, reading)
         pool = liar_sets.Pool.empty(np.arange(size), self._rows, _PROGRAMMES)
         model = self._matrix, known, honest, self._meter, size + 1, int(liars)
         return known[rows] if liar_sets.narrow(*model, *pool, _CLOSE_ENOUGH, True) else None

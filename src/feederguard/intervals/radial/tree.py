@@ -1,4 +1,4 @@
-"""A radial island or a part of one, as the arrays that the tree vote works on."""
+"""A radial island or a part of one, as the arrays that the radial proof works on."""
 
 from __future__ import annotations
 

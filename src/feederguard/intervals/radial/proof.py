@@ -1,4 +1,11 @@
-"""Intervals on a balanced tree: each meter speaks for every bus, and the meters vote."""
+"""Intervals on a balanced tree, from the DistFlow equations in the squared voltages ``u``:
+
+    u_near - u_far = 2 (r P + x Q) + (r² + x²) (P² + Q²) / u_far.
+
+Interval arithmetic carries each reading to every node. At most M of those intervals are false, so
+``u`` lies between the (M + 1)-th largest lower end and the (M + 1)-th smallest upper end. That
+encloses their q-relaxed intersection for q = M, which Marzullo's algorithm would compute.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray
+from feederguard._base.channels import VM
 from feederguard.intervals.assumptions import (
     ROUNDING,
     SIDES,
@@ -37,7 +45,7 @@ class _Drops(NamedTuple):
     squared: FloatArray
 
 
-class TreeVote:
+class TreeProof:
     """The proof for one tree. It works on each node's *level*: the squared referred voltage, or
     with averaged readings the mean referred voltage."""
 
@@ -54,56 +62,56 @@ class TreeVote:
     def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of the tree's ports, or None if the assumptions cannot all hold."""
         tree, trusted = self._tree, self._trusted
-        read, exposed = claims.read_power()
-        claim = (np.maximum(claims.vm, 0) / self._scale) ** self._exponent
-        level, heard = self._first_levels(claims, claim), ~np.isnan(claim[:, 0])
+        read, refuted = claims.read_power()
+        reading = (np.maximum(claims.vm, 0) / self._scale) ** self._exponent
+        level, present = self._first_levels(claims, reading), ~np.isnan(reading[:, 0])
         moment = self._moment(claims) if self._assumptions.averaged else None
         liars = claims.liars + 1
         for _ in range(_MAX_ROUNDS):
-            # A meter that is proven false uses up one of the M, and has no further say.
-            left = claims.liars - int(np.count_nonzero(exposed))
+            # A refuted meter counts as one of the M, and its readings are discarded.
+            left = claims.liars - int(np.count_nonzero(refuted))
             if left != liars:
-                if left < 0 or (exposed & trusted).any() or is_empty(level).any():
+                if left < 0 or (refuted & trusted).any() or is_empty(level).any():
                     return None
-                liars, voting = left, heard & ~exposed & ~trusted
-                read[exposed] = claims.bounds[exposed]
+                liars, usable = left, present & ~refuted & ~trusted
+                read[refuted] = claims.bounds[refuted]
                 flows = Flows(tree, self._assumptions, claims, read, liars)
             drops = self._drops(flows.power, level, moment)
-            voters = tree.parent, tree.stop, tree.position, claim, voting
-            gain = kernels.vote(*voters, drops.drop, liars, level)
+            readings = tree.parent, tree.stop, tree.position, reading, usable
+            gain = kernels.relaxed_intersection(*readings, drops.drop, liars, level)
             metered = flows.narrow(drops.beyond, drops.squared)
             if gain < 0 or metered < 0:
                 return None
             own = level[tree.position]
-            caught = voting & ((claim[:, 1] < own[:, 0]) | (claim[:, 0] > own[:, 1]))
-            if caught.any():
-                exposed = exposed | caught
+            outside = usable & ((reading[:, 1] < own[:, 0]) | (reading[:, 0] > own[:, 1]))
+            if outside.any():
+                refuted = refuted | outside
             elif gain + metered < _CONVERGED:
                 break
         if self._search and liars <= MOST_LIARS:
-            claim[exposed] = np.nan
-            evidence = claim, claims.bounds, read, flows.power, drops.rest
-            if (narrowed := self._search.narrow(level, *evidence, liars)) is None:
+            reading[refuted] = np.nan
+            given = reading, claims.bounds, read, flows.power, drops.rest
+            if (narrowed := self._search.narrow(level, *given, liars)) is None:
                 return None
             own = narrowed
-        return Enclosure(own ** (1 / self._exponent) * self._scale, exposed)
+        return Enclosure(own ** (1 / self._exponent) * self._scale, refuted)
 
     def _source_range(self, claims: Claims, set_point_pu: float, swing_pu: float) -> FloatArray:
-        reach = self._assumptions.source_band_pu + swing_pu + ROUNDING
-        return np.maximum(set_point_pu + claims.tap_pu + reach * SIDES, ROUNDING)
+        radius = self._assumptions.source_band_pu + swing_pu + ROUNDING
+        return np.maximum(set_point_pu + claims.tap_pu + radius * SIDES, ROUNDING)
 
-    def _first_levels(self, claims: Claims, claim: FloatArray) -> FloatArray:
-        """What the assumptions and the trusted meters say of each node by themselves."""
+    def _first_levels(self, claims: Claims, reading: FloatArray) -> FloatArray:
+        """Each node's level as bounded by the assumptions and its own trusted meter alone."""
         tree, voltage = self._tree, self._possible.copy()
         if tree.set_point_pu is not None and not claims.free_source:
             voltage[0] = self._source_range(claims, tree.set_point_pu, 0.0)
         if tree.heads and claims.substation is not None:
             busbars = tree.heads.busbars
-            read = claims.substation[tree.heads.busbar_rows, 0] / tree.scale[busbars, None]
+            read = claims.substation[tree.heads.busbar_rows, VM] / tree.scale[busbars, None]
             _meet_at(voltage, busbars, np.maximum(read, 0))
         level = voltage**self._exponent
         if self._trusted.any():
-            _meet_at(level, tree.position[self._trusted], claim[self._trusted])
+            _meet_at(level, tree.position[self._trusted], reading[self._trusted])
         return level
 
     def _drops(self, power: FloatArray, level: FloatArray, moment: _Drops | None) -> _Drops:
@@ -116,9 +124,9 @@ class TreeVote:
         return drops
 
     def _square_drops(self, power: FloatArray, squared: FloatArray) -> _Drops:
-        tree, told = self._tree, self._assumptions
-        branches = tree.parent, tree.impedance, tree.shunt
-        found = kernels.drops(*branches, power, squared, float(told.unmetered_mva), told.lossless)
+        branches = self._tree.parent, self._tree.impedance, self._tree.shunt
+        unmetered, lossless = float(self._assumptions.unmetered_mva), self._assumptions.lossless
+        found = kernels.drops(*branches, power, squared, unmetered, lossless)
         return _Drops(found[0], found[1], found[2], squared)
 
     def _mean_drops(self, power: FloatArray, moment: _Drops) -> _Drops:
@@ -139,15 +147,15 @@ class TreeVote:
         if tree.set_point_pu is not None:
             squared[0] = self._source_range(claims, tree.set_point_pu, claims.swing_pu) ** 2
         power = Flows(tree, self._assumptions, claims, claims.bounds, 0).power
-        nobody = tree.parent, tree.stop, tree.position, claims.vm, np.zeros(len(self.ports), bool)
+        unread = tree.parent, tree.stop, tree.position, claims.vm, np.zeros(len(self.ports), bool)
         for _ in range(_MAX_ROUNDS):
             drops = self._square_drops(power, squared.copy())
-            if kernels.vote(*nobody, drops.drop, 0, squared) < _CONVERGED:
+            if kernels.relaxed_intersection(*unread, drops.drop, 0, squared) < _CONVERGED:
                 break
         return drops
 
 
 def _meet_at(intervals: FloatArray, at: IntArray, others: FloatArray) -> None:
-    """Intersect in place. ``at`` may repeat, and NaN says nothing."""
+    """Intersect in place. ``at`` may repeat, and NaN is no constraint."""
     np.fmax.at(intervals[:, 0], at, others[:, 0])
     np.fmin.at(intervals[:, 1], at, others[:, 1])
