@@ -87,13 +87,13 @@ def test_the_worst_pair_looks_alike_at_all_other_meters(case):
     scenario, audit, brute = case
     pair, summary = audit.summary["worst_pair"], audit.summary
     difference = np.r_[pair["p_mw"], pair["q_mvar"], pair["vm_source_pu"]]
-    void = audit.worst_meters + summary["framed_meters"]
-    heard = brute.knowledge.metered & ~np.isin(brute.feeder.buses, void)
-    rows, limits = brute.rows(heard)
+    relaxed = audit.worst_meters + summary["framed_meters"]
+    enforced = brute.knowledge.metered & ~np.isin(brute.feeder.buses, relaxed)
+    rows, limits = brute.rows(enforced)
     assert len(audit.worst_meters) == len(summary["framed_meters"]) == summary["max_attacked"]
-    assert not set(void) & set(scenario.meters.trusted)
+    assert not set(relaxed) & set(scenario.meters.trusted)
     assert np.all(rows @ difference <= limits * (1 + 1e-5))
-    assert np.all(abs(difference) <= brute.span(heard) * (1 + 1e-5))
+    assert np.all(abs(difference) <= brute.span(enforced) * (1 + 1e-5))
     assert (brute.by_state @ difference).max() / 2 == pytest.approx(brute.exposure().max(), 0.006)
 
 
@@ -129,8 +129,8 @@ def deepest(brute, port, vm_pu, state, limit_pu, fixed):
     box = np.c_[np.r_[brute.low.T.ravel(), 1 - band], np.r_[brute.high.T.ravel(), 1 + band]]
     box -= state[:, None]
     depths = [0.0]
-    for void in brute.choices():
-        rows, limits = brute.rows(~np.isin(brute.feeder.meter_of, list(void)))
+    for relaxed in brute.choices():
+        rows, limits = brute.rows(~np.isin(brute.feeder.meter_of, list(relaxed)))
         inside = np.r_[0 * row, -row]
         result = linprog(
             np.r_[row, 0 * row],

@@ -1,4 +1,4 @@
-"""From what an estimator knows to the linear model of an audit."""
+"""The audit's measurement model, from the voltage sensitivities and the meters' error bounds."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Which meters to trust, in order of benefit."""
+"""Which meters to trust, in order of benefit: lazy greedy selection with an exchange step."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MOST_TRIED = 12  # candidates searched in full for one pick; the pairs found ra
 def risk(low: FloatArray) -> FloatArray:
     """What hardening lowers: halfway between the mean and the largest exposure, over the last axis.
 
-    The largest alone would not move until the last of several equally weak places is mended.
+    The largest alone would not move until the last of several equally weak places is hardened.
     """
     return (low.mean(axis=-1) + low.max(axis=-1)) / 2
 
@@ -25,8 +25,8 @@ def risk(low: FloatArray) -> FloatArray:
 class Planner:
     """Picks meters one after another, each the best given those before it.
 
-    The pairs found so far bound every candidate's benefit from above. The most promising one is
-    searched, which finds new pairs, until the leader is one that has been searched.
+    The pairs found so far bound every candidate's benefit from above. The candidate with the
+    best bound is searched, which finds new pairs, until that candidate has been searched before.
     """
 
     def __init__(self, search: ExposureSearch) -> None:
@@ -65,8 +65,8 @@ class Planner:
         metering, others = self._after(chosen).metering, np.setdiff1d(candidates, chosen)
         tried: list[int] = []
         while len(others) and len(tried) < _MOST_TRIED:
-            hoped = risk(self._search.pairs.lower_with_each(metering, others))
-            if (leader := int(others[hoped.argmin()])) in tried:
+            least_risk = risk(self._search.pairs.lower_with_each(metering, others))
+            if (leader := int(others[least_risk.argmin()])) in tried:
                 break
             self._after([*chosen, leader])
             tried.append(leader)

@@ -1,4 +1,4 @@
-"""The linear model on which exposure is defined."""
+"""The linear measurement model on which exposure is defined."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from scipy import sparse
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 
-Room = tuple[FloatArray | float, FloatArray | float]
+Domain = tuple[FloatArray | float, FloatArray | float]
 """The lowest and the highest value of each entry of ``u``, with 0 between them."""
+FULL = -1.0, 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,7 @@ class Model:
 
     The unknown ``u`` has an entry for each port's P, each port's Q and each source's voltage. It
     is half the states' difference, as a share of half the entry's range, so it lies in [-1, 1].
-    Two states look alike at a meter if ``|rows @ u|`` is within ``row_error`` in each of its rows,
+    A meter's constraints are that ``|rows @ u|`` is within ``row_error`` in each of its rows,
     and ``|u|`` within ``entry_error`` at each entry that it reads directly.
 
     Attributes:
@@ -46,27 +47,26 @@ class Model:
         return int(self.row_meter[-1]) + 1
 
     @cached_property
-    def row_reach(self) -> FloatArray:
-        """The most that each row can be, with no meter at all."""
+    def row_max(self) -> FloatArray:
+        """The largest magnitude of each row over all ``u``, with no meter's constraint."""
         return np.abs(self.rows).sum(axis=1)
 
-    def strain(self, u: FloatArray) -> FloatArray:
-        """Each meter's largest reading of ``u``, over its error. Up to 1, it sees no difference."""
-        strain = np.zeros(self.meters)
-        np.maximum.at(strain, self.row_meter, np.abs(self.rows @ u) / self.row_error)
-        np.maximum.at(strain, self.entry_meter, np.abs(u) / self.entry_error)
-        return strain
+    def residuals(self, u: FloatArray) -> FloatArray:
+        """Each meter's largest normalised residual for ``u``. Up to 1, its constraints hold."""
+        residuals = np.zeros(self.meters)
+        np.maximum.at(residuals, self.row_meter, np.abs(self.rows @ u) / self.row_error)
+        np.maximum.at(residuals, self.entry_meter, np.abs(u) / self.entry_error)
+        return residuals
 
-    def most(self, weights: FloatArray, room: Room = (-1.0, 1.0)) -> tuple[FloatArray, FloatArray]:
-        """Bound ``w @ u`` for each row ``w`` of ``weights``, by the direct readings of ``u``.
+    def support(self, weights: FloatArray, domain: Domain = FULL) -> tuple[FloatArray, FloatArray]:
+        """The support function: the maximum of ``w @ u`` for each row ``w`` of ``weights``.
 
-        Returns:
-            The bounds while all those readings hold, and what each meter adds once its readings
-            are void: shape (bounds, meters).
+        Returns the maxima while all direct readings of ``u`` hold, and what relaxing each meter
+        adds to them, of shape (rows of ``weights``, meters).
         """
-        limit = np.where(weights > 0, room[1], -room[0])
-        size, heard = np.abs(weights), np.minimum(limit, self.entry_error)
-        return (size * heard).sum(axis=1), (size * (limit - heard)) @ self._entries_of_meter
+        limit = np.where(weights > 0, domain[1], -domain[0])
+        size, enforced = np.abs(weights), np.minimum(limit, self.entry_error)
+        return (size * enforced).sum(axis=1), (size * (limit - enforced)) @ self._entries_of_meter
 
     @cached_property
     def _entries_of_meter(self) -> sparse.csr_array:

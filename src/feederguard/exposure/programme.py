@@ -1,4 +1,4 @@
-"""The linear programme for one port and one set of void meters."""
+"""The linear programme for one port and one set of relaxed meters, by HiGHS's simplex method."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from scipy import sparse
 
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import RunError
-from feederguard.exposure.model import Model, Room
+from feederguard.exposure.model import FULL, Domain, Model
 
 _OPTIONS: dict[str, bool | int | str] = {
     "output_flag": False,
@@ -19,15 +19,15 @@ _OPTIONS: dict[str, bool | int | str] = {
 
 
 class Programme:
-    """Maximises a port's voltage over what the heard meters cannot see, from the last basis.
+    """Maximises a port's voltage under the enforced meters' constraints, from the last basis.
 
-    It only proposes. Both bounds on an exposure are worked out from its answers by plain
-    arithmetic, so the solver's tolerances cannot make them wrong.
+    Both bounds on an exposure are recomputed from its solutions by plain arithmetic, so the
+    solver's tolerances cannot make them wrong.
     """
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._unit = np.maximum(model.row_error, 1e-3 * model.row_reach)
+        self._unit = np.maximum(model.row_error, 1e-3 * model.row_max)
         matrix = sparse.csc_array(model.rows / self._unit[:, None])
         self._row = np.zeros(matrix.shape[0])
         self._entries = np.arange(matrix.shape[1], dtype=np.int32)
@@ -43,24 +43,20 @@ class Programme:
         self._highs.passModel(lp)
 
     def solve(
-        self,
-        port: int,
-        heard: BoolArray,
-        reach: FloatArray,
-        room: Room = (-1.0, 1.0),
+        self, port: int, enforced: BoolArray, row_bound: FloatArray, domain: Domain = FULL
     ) -> tuple[FloatArray, FloatArray]:
-        """Return the best ``u``, and the weights on the rows that prove it to be the best.
+        """Return the optimal ``u``, and the dual weights on the rows.
 
         Args:
             port: The row to maximise.
-            heard: The meters that must see no difference.
-            reach: A bound on each row that holds anyway.
-            room: The lowest and highest ``u``.
+            enforced: The meters whose constraints must hold.
+            row_bound: A bound on each row that holds even if its meter is relaxed.
+            domain: The lowest and highest ``u``.
         """
         model, highs = self._model, self._highs
-        row = np.where(heard[model.row_meter], model.row_error, reach) / self._unit
-        high = np.where(heard[model.entry_meter], model.entry_error, 1.0)
-        low, high = np.maximum(-high, room[0]), np.minimum(high, room[1])
+        row = np.where(enforced[model.row_meter], model.row_error, row_bound) / self._unit
+        high = np.where(enforced[model.entry_meter], model.entry_error, 1.0)
+        low, high = np.maximum(-high, domain[0]), np.minimum(high, domain[1])
         for changed in np.flatnonzero(row != self._row).tolist():
             highs.changeRowBounds(changed, -row[changed], row[changed])
         self._row = row
