@@ -1,8 +1,9 @@
-"""The lies that are worth trying on an estimator, from a linear model of it.
+"""Candidate false-data injections, from a weighted least-squares model of the estimator.
 
-A lie ``a`` gives least squares the evidence ``aᵀ Ω a``, and moves its estimate by ``K a``. The
-lies here move it far for their evidence, under each story that an estimator might believe: usual
-loads or unusual ones, with or without some honest neighbours taken for the liars.
+A lie ``a`` has the chi-squared statistic ``aᵀ Ω a``, and moves the estimate by ``K a``. The largest
+error for a given statistic solves the generalised eigenproblem ``Kᵀ K a = λ Ω a``. It is solved for
+each hypothesis set that an estimator might select: with the usual or an inflated covariance of the
+loads, and with or without some honest neighbours excluded as liars (a framing attack).
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from feederguard._base.arrays import FloatArray, IntArray
+from feederguard._base.channels import VM
 from feederguard.attacks.base import Insight, Scene
 
 _MOST_PORTS = 300  # of a larger grid, the model holds only the surroundings of a few meters
@@ -24,7 +26,8 @@ _LEADING_SETS = 6
 
 @dataclass(frozen=True)
 class Lie:
-    """What some ports add to their readings: shape (channels, ports). NaN withholds a reading."""
+    """What some ports add to their readings, of shape (channels, ports), with a row for each live
+    one of ``FLOW_CHANNELS``. NaN withholds a reading."""
 
     ports: IntArray
     added: FloatArray
@@ -42,41 +45,41 @@ class Lie:
 
 
 @dataclass(frozen=True)
-class _Story:
-    """Least squares as it answers to the readings of some liars."""
+class _LieResponse:
+    """``Ω`` and ``K`` for the readings of the lying ``ports``, under one hypothesis set."""
 
     ports: IntArray
     precision: FloatArray
     gain: FloatArray
 
     def stealthiest(self) -> tuple[float, FloatArray]:
-        """The largest squared error ``|K a|²`` for the evidence ``aᵀ Ω a = 1``, and that ``a``."""
+        """The largest squared error ``|K a|²`` subject to ``aᵀ Ω a = 1``, and that ``a``."""
         values, vectors = eigh(self.gain.T @ self.gain, self.precision)
         return values[-1], vectors[:, -1]
 
     def lie(self, shape: FloatArray) -> Lie:
-        """A lie of this shape and of unit evidence."""
+        """A lie in this direction, scaled to a chi-squared statistic of 1."""
         unit = shape / np.sqrt(shape @ self.precision @ shape)
         return Lie(self.ports, unit.reshape(len(self.ports), -1).T)
 
 
 class AttackCandidates:
-    """Makes lies for ``count`` of the meters that own the ports ``reach``."""
+    """Makes lies for ``count`` of the meters that own the attackable ``ports``."""
 
-    def __init__(self, scene: Scene, insight: Insight, reach: IntArray, count: int) -> None:
+    def __init__(self, scene: Scene, insight: Insight, ports: IntArray, count: int) -> None:
         assert scene.feeder
         self._scene, self._insight, self._count = scene, insight, count
         linear, meter_of = scene.feeder.sensitivities, scene.meter_of
         # The most remote first, so that a large grid is attacked where it is weak.
-        pool = list(dict.fromkeys(meter_of[reach[np.argsort(-linear.remoteness[reach])]].tolist()))
-        watched = np.arange(meter_of[-1] + 1)
+        pool = list(dict.fromkeys(meter_of[ports[np.argsort(-linear.remoteness[ports])]].tolist()))
+        modelled = np.arange(meter_of[-1] + 1)
         if len(meter_of) > _MOST_PORTS:
-            watched = self._surroundings(np.array(pool))
-        self._ports = np.flatnonzero(np.isin(meter_of, watched))
-        self._owner, self._reached = meter_of[self._ports], np.isin(self._ports, reach)
-        self._pool = np.unique(self._owner[self._reached])
-        innocent = (scene.available & ~scene.protected("meters"))[self._ports]
-        self._blamable = np.unique(self._owner[innocent])
+            modelled = self._surroundings(np.array(pool))
+        self._ports = np.flatnonzero(np.isin(meter_of, modelled))
+        self._owner, self._attackable = meter_of[self._ports], np.isin(self._ports, ports)
+        self._pool = np.unique(self._owner[self._attackable])
+        untrusted = (scene.available & ~scene.protected("meters"))[self._ports]
+        self._frameable = np.unique(self._owner[untrusted])
         self._near = {meter: linear.by_distance(meter) for meter in self._pool.tolist()}
 
     def _surroundings(self, pool: IntArray) -> IntArray:
@@ -84,26 +87,26 @@ class AttackCandidates:
         assert self._scene.feeder
         meter_of = self._scene.meter_of
         around = max(_MOST_PORTS * (meter_of[-1] + 1) // len(meter_of) // _MOST_CENTRES, 1)
-        watched = np.zeros(0, np.int64)
+        modelled = np.zeros(0, np.int64)
         for _ in range(_MOST_CENTRES):
-            if len(left := pool[~np.isin(pool, watched)]):
+            if len(left := pool[~np.isin(pool, modelled)]):
                 near = self._scene.feeder.sensitivities.by_distance(int(left[0]))
-                company = near[np.isin(near, pool)][: self._count]
-                watched = np.unique(np.r_[watched, near[: max(around, 3 * self._count)], company])
-        return watched
+                group = near[np.isin(near, pool)][: self._count]
+                modelled = np.unique(np.r_[modelled, near[: max(around, 3 * self._count)], group])
+        return modelled
 
     def lies(self, time_s: float) -> list[Lie]:
-        """Lies of unit evidence, the most promising of each family first."""
-        usual, wary = (self._insight.response(time_s, self._ports, wary) for wary in (False, True))
+        """Lies with a chi-squared statistic of 1, the most promising of each family first."""
+        usual, wide = (self._insight.response(time_s, self._ports, wide) for wide in (False, True))
         clusters = sorted({tuple(sorted(self._nearest(m, self._pool))) for m in self._near})
         families = []
-        for response, framing in ((usual, False), (wary, True), (wary, False), (usual, True)):
-            stories = [self._story(response, np.array(meters), framing) for meters in clusters]
-            stories.sort(key=lambda story: -story.stealthiest()[0])
-            apart = self._story(response, self._influential(response), framing)
-            stories = [stories[0], apart, *stories[1:_LEADING_SETS]]
-            distinct = {story.ports.tobytes(): story for story in stories}.values()
-            families.append([lie for story in distinct for lie in _shapes(story)])
+        for response, framing in ((usual, False), (wide, True), (wide, False), (usual, True)):
+            models = [self._restrict(response, np.array(meters), framing) for meters in clusters]
+            models.sort(key=lambda model: -model.stealthiest()[0])
+            apart = self._restrict(response, self._influential(response), framing)
+            models = [models[0], apart, *models[1:_LEADING_SETS]]
+            distinct = {model.ports.tobytes(): model for model in models}.values()
+            families.append([lie for model in distinct for lie in _shapes(model)])
         lies: list[Lie] = []
         for lie in chain(*zip_longest(*families)):
             if lie is not None and not any(map(lie.resembles, lies)):
@@ -118,7 +121,7 @@ class AttackCandidates:
             return None
         leaving = owner == rng.choice(owner)
         joining = rng.choice(self._nearest(int(rng.choice(owner)), free))
-        new = self._ports[self._reached & (self._owner == joining)]
+        new = self._ports[self._attackable & (self._owner == joining)]
         part = np.tile(lie.added[:, leaving].mean(axis=1, keepdims=True), len(new))
         ports, added = np.r_[lie.ports[~leaving], new], np.c_[lie.added[:, ~leaving], part]
         return Lie(np.sort(ports), added[:, np.argsort(ports)])
@@ -132,42 +135,41 @@ class AttackCandidates:
         precision, gain = response
         alone = ((gain**2).sum(axis=0) / precision.diagonal()).reshape(len(self._ports), -1)
         order = np.argsort(-alone.max(axis=1), kind="stable")
-        return np.array(
-            list(dict.fromkeys(self._owner[order][self._reached[order]]))[: self._count]
-        )
+        ranked = dict.fromkeys(self._owner[order][self._attackable[order]])
+        return np.array(list(ranked)[: self._count])
 
-    def _story(
+    def _restrict(
         self, response: tuple[FloatArray, FloatArray], meters: IntArray, framing: bool
-    ) -> _Story:
-        """With ``framing``, the honest meters that would object most have been left out."""
+    ) -> _LieResponse:
+        """With ``framing``, the M nearest other meters are excluded, by a Schur complement."""
         precision, gain = response
         channels = np.arange(len(precision)).reshape(len(self._ports), -1)
-        lying = self._reached & np.isin(self._owner, meters)
+        lying = self._attackable & np.isin(self._owner, meters)
         own = channels[lying].ravel()
-        story = _Story(self._ports[lying], precision[np.ix_(own, own)], gain[:, own])
+        model = _LieResponse(self._ports[lying], precision[np.ix_(own, own)], gain[:, own])
         if not framing:
-            return story
-        others = np.setdiff1d(self._blamable, meters)
+            return model
+        others = np.setdiff1d(self._frameable, meters)
         rank = np.min([np.argsort(self._near[meter])[others] for meter in meters.tolist()], axis=0)
         framed = others[np.argsort(rank, kind="stable")][: self._scene.max_attacked]
         out = channels[np.isin(self._owner, framed)].ravel()
-        excuse = np.linalg.solve(precision[np.ix_(out, out)], precision[np.ix_(out, own)])
-        left = story.precision - precision[np.ix_(own, out)] @ excuse
-        left[np.diag_indices(len(own))] += 1e-9 * story.precision.diagonal()  # for rounding
-        return _Story(story.ports, left, story.gain - gain[:, out] @ excuse)
+        coupling = np.linalg.solve(precision[np.ix_(out, out)], precision[np.ix_(out, own)])
+        left = model.precision - precision[np.ix_(own, out)] @ coupling
+        left[np.diag_indices(len(own))] += 1e-9 * model.precision.diagonal()  # for rounding
+        return _LieResponse(model.ports, left, model.gain - gain[:, out] @ coupling)
 
 
-def _shapes(story: _Story) -> Iterator[Lie]:
-    hidden = story.stealthiest()[1]
-    width = len(hidden) // len(story.ports)
-    voltage = np.arange(len(hidden)) % width == 0
-    yield story.lie(hidden)
-    yield story.lie(voltage.astype(float))
+def _shapes(model: _LieResponse) -> Iterator[Lie]:
+    stealthy = model.stealthiest()[1]
+    width = len(stealthy) // len(model.ports)
+    voltage = np.arange(len(stealthy)) % width == VM
+    yield model.lie(stealthy)
+    yield model.lie(voltage.astype(float))
     # Each channel at its own threshold, pushing the estimate the same way.
-    spread = np.sign((story.gain @ hidden) @ story.gain) / np.sqrt(story.precision.diagonal())
+    spread = np.sign((model.gain @ stealthy) @ model.gain) / np.sqrt(model.precision.diagonal())
     for shape in (spread, spread * ~voltage):
         if shape.any():
-            yield story.lie(shape)
-    if not voltage.all() and hidden[voltage].any():
+            yield model.lie(shape)
+    if not voltage.all() and stealthy[voltage].any():
         # With no powers to contradict it, a false voltage can pass for an unusual load.
-        yield story.lie(hidden).times(np.where(voltage[:width, None], 1, np.nan))
+        yield model.lie(stealthy).times(np.where(voltage[:width, None], 1, np.nan))

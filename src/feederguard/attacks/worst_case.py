@@ -1,4 +1,5 @@
-"""The attack that knows the model and the estimator, and searches for the largest error."""
+"""The attack that maximises an estimator's error by black-box optimisation on a copy of it: a line
+search along each attack candidate, and then random local search around the best lie."""
 
 from __future__ import annotations
 
@@ -9,16 +10,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import FLOW_CHANNELS
 from feederguard.attacks.base import Attack, Replica, Signals
 from feederguard.attacks.candidates import AttackCandidates, Lie
 
-# Sizes of a lie in standard deviations of its evidence, from well hidden to brazen.
+# Sizes of a lie in standard deviations: the square root of its chi-squared statistic.
 _SIZES = (2.5, 5.0, 10.0, 20.0, 45.0, 120.0)
-_PROMISING = 0.5  # a direction with this share of the best harm is tried the other way too
+_PROMISING = 0.5  # a direction with this share of the best objective is tried negated too
 _BISECTIONS = 3
 _EXPLORING = 0.65  # of the trials; the rest refine the best lie
-_FIRST_SURVEY = 4  # times the trials, in the first step, which has no earlier lies to build on
-_STRETCHED, _REMEMBERED = 2, 8
+_FIRST_STEP = 4  # times the trials, in the first step, which has no earlier lies to build on
+_SEARCHED, _REMEMBERED = 2, 8  # of the best lies of the step before: line-searched, and kept
 
 
 class WorstCase(Attack):
@@ -34,12 +36,13 @@ class WorstCase(Attack):
         scene = self.scene
         assert scene.insight
         self._insight = scene.insight()
-        reached = len(np.unique(scene.meter_of[self.meters]))
-        count = min(self.chosen_count or reached, reached)
-        self._arsenal = AttackCandidates(scene, self._insight, self.meters, count)
-        self.channels = np.flatnonzero(np.isin(scene.channels, scene.live_channels))
-        self._victim = self._insight.replica(str(self.settings.target))
-        # The attacker has no truth either. It measures against least squares on honest readings.
+        available = len(np.unique(scene.meter_of[self.meters]))
+        count = min(self.chosen_count or available, available)
+        self._candidates = AttackCandidates(scene, self._insight, self.meters, count)
+        modelled = [name for name in scene.live_channels if name in FLOW_CHANNELS]
+        self.channels = np.flatnonzero(np.isin(scene.channels, modelled))
+        self._target = self._insight.replica(str(self.settings.target))
+        # The true voltages are unknown, so errors are measured against WLS on honest readings.
         self._reference = self._insight.replica("wls")
         self._spread: FloatArray | None = None
         self._pool: list[Lie] = []
@@ -47,99 +50,100 @@ class WorstCase(Attack):
         self._turn = 0
 
     def observe(self, signals: Signals, sent: FloatArray) -> None:
-        self._victim.step(replace(signals, values=sent.copy()))
+        self._target.step(replace(signals, values=sent.copy()))
         self._reference.step(signals)
 
     def falsify(self, signals: Signals) -> FloatArray:
         spread = self._insight.power_spread(signals.time_s)
         if self._spread is None or not np.array_equal(spread, self._spread):
-            self._spread, self._pool = spread, self._arsenal.lies(signals.time_s)
+            self._spread, self._pool = spread, self._candidates.lies(signals.time_s)
             self._turn = 0
-        truth = self._reference.copy().step(signals)[0]
-        trial = _Trials(self, self._victim, signals, truth)
-        budget = (self.settings.trials or 1) * (1 if self._recent else _FIRST_SURVEY)
-        # What worked lately, also mirrored: that cancels the evidence of the step before.
+        reference = self._reference.copy().step(signals)[0]
+        trial = _LieTrials(self, self._target, signals, reference)
+        budget = (self.settings.trials or 1) * (1 if self._recent else _FIRST_STEP)
+        # The last step's best lies, also negated, which cancels the residuals that they left.
         for rank, lie in enumerate(self._recent[: 1 + budget // 15]):
-            if rank < _STRETCHED:
+            if rank < _SEARCHED:
                 for sign in (1, -1):
-                    trial.stretch(lie.times(sign), (0.7, 1.0, 1.4))
+                    trial.line_search(lie.times(sign), (0.7, 1.0, 1.4))
             else:
-                trial.harm(lie)
+                trial.objective(lie)
         while True:
             lie = self._pool[self._turn % len(self._pool)].times(self.rng.choice([-1.0, 1.0]))
-            if trial.stretch(lie, _SIZES) >= _PROMISING * trial.record:
-                trial.stretch(lie.times(-1), _SIZES)
+            if trial.line_search(lie, _SIZES) >= _PROMISING * trial.highest:
+                trial.line_search(lie.times(-1), _SIZES)
             self._turn += 1
             if len(trial.made) >= _EXPLORING * budget:
                 break
         while len(trial.made) < budget:
-            trial.harm(self._nudged(trial.best))
+            trial.objective(self._perturbed(trial.best))
         self._recent, self.meters = trial.leaders()[:_REMEMBERED], trial.best.ports
         return self.own(signals) + trial.best.added
 
-    def _nudged(self, lie: Lie) -> Lie:
-        """Change one meter, or push a few channels to their own edge of detection, or all."""
+    def _perturbed(self, lie: Lie) -> Lie:
+        """Swap one meter, scale the whole lie up, or change a few of its entries, at random."""
         shape, rng = lie.added.shape, self.rng
-        if rng.random() < 0.25 and (moved := self._arsenal.moved(lie, rng)):
+        if rng.random() < 0.25 and (moved := self._candidates.moved(lie, rng)):
             return moved
         if rng.random() < 0.2:
             return lie.times(1 + abs(rng.normal(0, 0.1)))
-        nudged = rng.random(shape) < 1.5 / lie.added.size
-        nudged.flat[rng.integers(nudged.size)] = True
+        changed = rng.random(shape) < 1.5 / lie.added.size
+        changed.flat[rng.integers(changed.size)] = True
         # A channel that lies little so far is moved on the scale of the others of its kind.
         scale = np.maximum(abs(lie.added), 0.3 * abs(lie.added).max(axis=1, keepdims=True))
-        push = nudged * np.copysign(scale, lie.added) * rng.normal(0.1, 0.3, shape)
+        push = changed * np.copysign(scale, lie.added) * rng.normal(0.1, 0.3, shape)
         return Lie(lie.ports, lie.added + push)
 
 
-class _Trials:
-    """The lies of one step, each tried on a copy of the victim."""
+class _LieTrials:
+    """The lies of one step, each evaluated on a copy of the target estimator."""
 
     def __init__(
-        self, attack: Attack, victim: Replica, signals: Signals, truth: FloatArray
+        self, attack: Attack, target: Replica, signals: Signals, reference: FloatArray
     ) -> None:
-        self._attack, self._victim, self._signals, self._truth = attack, victim, signals, truth
+        self._attack, self._target = attack, target
+        self._signals, self._reference = signals, reference
         self.made: list[tuple[float, Lie]] = []
 
     @property
-    def record(self) -> float:
-        return max(harm for harm, _ in self.made)
+    def highest(self) -> float:
+        return max(objective for objective, _ in self.made)
 
     @property
     def best(self) -> Lie:
         return max(self.made, key=lambda made: made[0])[1]
 
-    def harm(self, lie: Lie) -> float:
-        """The mean squared error in pu², and for the goal ``blame`` one more for each innocent."""
+    def objective(self, lie: Lie) -> float:
+        """The mean squared error in pu². The goal ``blame`` adds 1 per honest meter suspected."""
         attack, values = self._attack, self._signals.values.copy()
         values[np.ix_(attack.channels, lie.ports)] += lie.added
-        vm_pu, suspect = self._victim.copy().step(replace(self._signals, values=values))
-        harm = float(np.nansum((vm_pu - self._truth) ** 2)) / len(vm_pu)
+        vm_pu, suspect = self._target.copy().step(replace(self._signals, values=values))
+        objective = float(np.nansum((vm_pu - self._reference) ** 2)) / len(vm_pu)
         if attack.settings.goal == "blame":
             meter_of = attack.scene.meter_of
-            harm += len(np.setdiff1d(meter_of[suspect], meter_of[lie.ports]))
-        self.made.append((harm, lie))
-        return harm
+            objective += len(np.setdiff1d(meter_of[suspect], meter_of[lie.ports]))
+        self.made.append((objective, lie))
+        return objective
 
     def leaders(self) -> list[Lie]:
-        """The best lie of each set of ports in each sense, the most harmful first."""
+        """The best lie for each set of ports and pattern of signs, by falling objective."""
         leading: dict[bytes, Lie] = {}
         for _, lie in sorted(self.made, key=lambda made: -made[0]):
             sense = np.sign(lie.added.sum(axis=1))
             leading.setdefault(lie.ports.tobytes() + (sense[:2] * sense[0]).tobytes(), lie)
         return list(leading.values())
 
-    def stretch(self, lie: Lie, sizes: Sequence[float]) -> float:
-        """Find the best size on a ladder, then the edge of detection above it; return the harm."""
-        harms = [self.harm(lie.times(size)) for size in sizes]
-        rung = int(np.argmax(harms))
-        best, low = harms[rung], sizes[rung]
-        high = sizes[rung + 1] if rung + 1 < len(sizes) else 2 * low
+    def line_search(self, lie: Lie, sizes: Sequence[float]) -> float:
+        """The best objective over these sizes, refined by bisection towards the next size up."""
+        values = [self.objective(lie.times(size)) for size in sizes]
+        index = int(np.argmax(values))
+        best, low = values[index], sizes[index]
+        high = sizes[index + 1] if index + 1 < len(sizes) else 2 * low
         for _ in range(_BISECTIONS):
-            if best * (high / low) ** 2 < self.record:  # the error grows no faster than the lie
+            if best * (high / low) ** 2 < self.highest:  # the error grows no faster than the lie
                 break
             middle = (low * high) ** 0.5
-            if (found := self.harm(lie.times(middle))) > best:
+            if (found := self.objective(lie.times(middle))) > best:
                 best, low = found, middle
             else:
                 high = middle
