@@ -135,8 +135,8 @@ def design_bank(
     min_rate = positive("min_decay_rate_per_s", min_decay_rate_per_s, or_zero=True)
     if injection_rate_per_s is not None:
         positive("injection_rate_per_s", injection_rate_per_s, or_zero=True)
-    if blind := _without_sensors(system, min_rate):
-        return _share(system, subsets, blind, injection_rate_per_s)
+    if open_loop := _without_sensors(system, min_rate):
+        return _share(system, subsets, open_loop, injection_rate_per_s)
 
     _require_solvable(system, solves=len(subsets))
     lmi = Lmi(system, min_rate)
@@ -212,11 +212,11 @@ def _without_sensors(system: LureSystem, min_rate: float) -> Certificate | None:
 
 
 def _share(
-    system: LureSystem, subsets: Subsets, blind: Certificate, injection_rate_per_s: float | None
+    system: LureSystem, subsets: Subsets, open_loop: Certificate, injection_rate_per_s: float | None
 ) -> BankDesign:
     if injection_rate_per_s is None:
-        injection_rate_per_s = _INJECTION_SPEED_UP * blind.decay_rate_per_s
-    L = np.linalg.solve(blind.P, system.C.T).astype(np.float64)
+        injection_rate_per_s = _INJECTION_SPEED_UP * open_loop.decay_rate_per_s
+    L = np.linalg.solve(open_loop.P, system.C.T).astype(np.float64)
     if fastest := np.linalg.norm(system.C @ L, 2):
         L *= injection_rate_per_s / fastest
     return BankDesign(
@@ -225,11 +225,11 @@ def _share(
         shared=True,
         L=L,
         K=np.zeros((len(system.H), len(system.C))),
-        decay_rate_per_s=blind.decay_rate_per_s,
-        overshoot=blind.overshoot,
+        decay_rate_per_s=open_loop.decay_rate_per_s,
+        overshoot=open_loop.overshoot,
         # Dropping columns of L cannot raise its norm, so this bounds every set.
-        iss_gain=blind.overshoot * float(np.linalg.norm(L, 2)) / blind.decay_rate_per_s,
-        _proofs=(blind,),
+        iss_gain=open_loop.overshoot * float(np.linalg.norm(L, 2)) / open_loop.decay_rate_per_s,
+        _proofs=(open_loop,),
     )
 
 

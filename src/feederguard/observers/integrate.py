@@ -1,8 +1,8 @@
-"""Adaptive integration of many small, independent differential equations as one batch.
+"""Adaptive integration of a batch of small ODEs, by Dormand-Prince 5(4) and, if stiff, RODAS.
 
-States are columns. Each has its own step size and error control, so an observer driven wild by an
-attack costs the others neither accuracy nor time. ``solve_ivp`` on the stacked system would share
-one step size and one error norm among them.
+States are columns. Each has its own step size and error control, so an observer that an attack
+drives far off costs the others neither accuracy nor time. ``solve_ivp`` on the stacked system would
+share one step size and one error norm among them.
 """
 
 from __future__ import annotations
@@ -23,11 +23,11 @@ _EXPLICIT_ATTEMPTS = 100
 # The usual controller: aim a little under the tolerance, and change the step within these factors.
 _SAFETY, _MIN_FACTOR, _MAX_FACTOR = 0.9, 0.1, 6.0
 
-# RODAS, the L-stable Rosenbrock method of order 4(3) by Hairer and Wanner.
+# RODAS, the L-stable Rosenbrock method of order 4(3) by Hairer and Wanner: its a_ij and c_ij.
 _TIMES = (0.0, 0.386, 0.21, 0.63, 1.0, 1.0)
 _GAMMAS = (0.25, -0.1043, 0.1035, -0.0362, 0.0, 0.0)
 _LAST = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.687886036105895)
-_POINTS = (
+_A = (
     (),
     (1.544,),
     (0.9466785280815826, 0.2557011698983284),
@@ -35,7 +35,7 @@ _POINTS = (
     _LAST,
     (*_LAST, 1.0),
 )
-_CARRIES = (
+_C = (
     (),
     (-5.6688,),
     (-2.430093356833875, -0.2063599157091915),
@@ -46,7 +46,7 @@ _CARRIES = (
 )  # fmt: skip
 
 
-class Field(Protocol):
+class OdeBatch(Protocol):
     """The right-hand sides of a batch. ``time_s`` has an entry for each column of ``x``."""
 
     def __call__(self, time_s: FloatArray, x: FloatArray) -> FloatArray: ...
@@ -54,12 +54,12 @@ class Field(Protocol):
     def derivatives(self, time_s: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the Jacobians, stacked along the first axis, and the derivatives by time."""
 
-    def only(self, keep: BoolArray) -> Field:
-        """Return the field of some of the equations."""
+    def only(self, keep: BoolArray) -> OdeBatch:
+        """Return the batch of some of the equations."""
 
 
 def integrate(
-    field: Field, start: FloatArray, duration_s: float, *, stiff: bool, rtol: float, atol: float
+    odes: OdeBatch, start: FloatArray, duration_s: float, *, stiff: bool, rtol: float, atol: float
 ) -> FloatArray:
     """Return the states after ``duration_s``, with NaN for those that cannot be followed."""
     result = np.full_like(start, np.nan)
@@ -70,7 +70,7 @@ def integrate(
         attempt, order = (_rosenbrock, 4) if implicit else (_dormand_prince, 5)
         last = step_s >= duration_s - time_s
         step_s = np.where(last, duration_s - time_s, step_s)
-        trial, error = attempt(field, time_s, x, step_s)
+        trial, error = attempt(odes, time_s, x, step_s)
         allowed = atol + rtol * np.maximum(np.abs(x), np.abs(trial))
         ratio = (np.abs(error) / allowed).max(axis=0)
         accepted = ratio <= 1
@@ -84,39 +84,39 @@ def integrate(
             result[:, columns[done]] = x[:, done]
             if not keep.any():
                 break
-            field, x = field.only(keep), x.compress(keep, axis=1)
+            odes, x = odes.only(keep), x.compress(keep, axis=1)
             columns, time_s, step_s = columns[keep], time_s[keep], step_s[keep]
     return result
 
 
 def _dormand_prince(
-    field: Field, t: FloatArray, x: FloatArray, h: FloatArray
+    odes: OdeBatch, t: FloatArray, x: FloatArray, h: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return one explicit step and its error estimate."""
     stages = np.empty((RK45.n_stages + 1, *x.shape))
-    np.multiply(h, field(t, x), out=stages[0])
+    np.multiply(h, odes(t, x), out=stages[0])
     for i in range(1, RK45.n_stages):
         point = x + _mix(RK45.A[i, :i], stages)
-        np.multiply(h, field(t + RK45.C[i] * h, point), out=stages[i])
+        np.multiply(h, odes(t + RK45.C[i] * h, point), out=stages[i])
     trial = x + _mix(RK45.B, stages)
-    np.multiply(h, field(t + h, trial), out=stages[-1])
+    np.multiply(h, odes(t + h, trial), out=stages[-1])
     return trial, _mix(RK45.E, stages)
 
 
 def _rosenbrock(
-    field: Field, t: FloatArray, x: FloatArray, h: FloatArray
+    odes: OdeBatch, t: FloatArray, x: FloatArray, h: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """Return one linearly implicit step and its error estimate."""
-    jacobians, by_time = field.derivatives(t, x)
+    jacobians, by_time = odes.derivatives(t, x)
     try:
         inverses = np.linalg.inv(np.eye(len(x)) / (_GAMMAS[0] * h[:, None, None]) - jacobians)
     except np.linalg.LinAlgError:  # singular at exactly this step size: have it rejected
         return x, np.full_like(x, np.nan)
     stages = np.empty((len(_TIMES), *x.shape))
     for i, (fraction, gamma) in enumerate(zip(_TIMES, _GAMMAS, strict=True)):
-        point = x + _mix(_POINTS[i], stages)
-        load = field(t + fraction * h, point) + _mix(_CARRIES[i], stages) / h + gamma * h * by_time
-        stages[i] = (inverses @ load.T[:, :, None])[:, :, 0].T
+        point = x + _mix(_A[i], stages)
+        rhs = odes(t + fraction * h, point) + _mix(_C[i], stages) / h + gamma * h * by_time
+        stages[i] = (inverses @ rhs.T[:, :, None])[:, :, 0].T
     return point + stages[-1], stages[-1]
 
 

@@ -1,4 +1,5 @@
-"""Finding solutions of the circle-criterion inequality. Every answer passes through ``certify``."""
+"""Solving the circle criterion's linear matrix inequality (LMI): in closed form, by a Riccati
+equation, or as a semidefinite programme. Every solution passes through ``certify``."""
 
 from __future__ import annotations
 
@@ -18,7 +19,7 @@ from feederguard.observers.lure import LureSystem, ShiftedLoop
 _RIDGE = 1e-8
 # Shares of the linear part's decay rate that the Riccati equation asks for, best first.
 _DECAY_SHARES = (0.9, 0.5, 0.1, 0.0)
-# Margins in that equation, relative to its constant term. A larger one gives a rounder P.
+# Margins in that equation, relative to its constant term. A larger one conditions P better.
 _RICCATI_MARGINS = (1e-1, 1e-3, 1e-6)
 # The LMI is homogeneous, so any margin keeps it feasible; this one is well above Clarabel's
 # tolerance and asks for a tenth or so of the system's own speed.
@@ -140,7 +141,7 @@ class Lmi:
         failure = f"no circle-criterion observer was found for sensors {list(sensors)}"
         try:
             with warnings.catch_warnings():
-                # The check below decides, not the solver's opinion of its own answer.
+                # The solution is checked below, whatever accuracy the solver reports.
                 warnings.filterwarnings("ignore", message="Solution may be inaccurate")
                 self._problem.solve(solver=cp.CLARABEL, warm_start=False)
         except cp.SolverError:

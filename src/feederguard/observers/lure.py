@@ -1,4 +1,4 @@
-"""A linear system in feedback with slope-restricted nonlinearities."""
+"""A Lur'e system: a linear system in feedback with slope-restricted nonlinearities."""
 
 from __future__ import annotations
 

@@ -116,7 +116,7 @@ class LureBank:
             finite("u", u, system.n_states),
         )
         start = self._previous if self._previous and self._hold == "linear" else end
-        y_ramp, w_ramp, u_ramp = (_Ramp.of(a, b, step_s) for a, b in zip(start, end, strict=True))
+        signals = [_Segment.of(a, b, step_s) for a, b in zip(start, end, strict=True)]
 
         estimates = np.empty_like(self.estimates)
         width = max(1, _BLOCK_SIZE // system.n_states)
@@ -126,7 +126,7 @@ class LureBank:
             reads = (self._reads[:, rows] & usable[:, None]).astype(float)
             with np.errstate(all="ignore"):
                 estimates[rows] = integrate(
-                    _Observers(system, L, K, reads, y_ramp, w_ramp, u_ramp),
+                    _Observers(system, L, K, reads, *signals),
                     np.ascontiguousarray(self.estimates[rows].T),
                     step_s,
                     stiff=self._fastest_per_s * step_s > _STIFF_TIME_CONSTANTS,
@@ -147,15 +147,15 @@ class LureBank:
 
 
 @dataclass(frozen=True)
-class _Ramp:
-    """A signal over one step, as columns."""
+class _Segment:
+    """A signal that is interpolated linearly over one step, as columns."""
 
     start: FloatArray
     per_s: FloatArray
     moves: bool
 
     @classmethod
-    def of(cls, start: FloatArray, end: FloatArray, step_s: float) -> _Ramp:
+    def of(cls, start: FloatArray, end: FloatArray, step_s: float) -> _Segment:
         end = np.where(np.isnan(end), 0.0, end)
         start = np.where(np.isnan(start), end, start)
         return cls(start[:, None], (end - start)[:, None] / step_s, bool((end != start).any()))
@@ -172,9 +172,9 @@ class _Observers:
     L: FloatArray
     K: FloatArray | None
     reads: FloatArray
-    y: _Ramp
-    w: _Ramp
-    u: _Ramp
+    y: _Segment
+    w: _Segment
+    u: _Segment
 
     def __call__(self, time_s: FloatArray, x: FloatArray) -> FloatArray:
         innovation, argument = self._signals(time_s, x)
@@ -187,8 +187,8 @@ class _Observers:
     def derivatives(self, time_s: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
         system = self.system
         argument = self._signals(time_s, x)[1].T
-        nudge = _DIFFERENCE_STEP * (1 + np.abs(argument))
-        slopes = (system.phi(argument + nudge) - system.phi(argument - nudge)) / (2 * nudge)
+        delta = _DIFFERENCE_STEP * (1 + np.abs(argument))
+        slopes = (system.phi(argument + delta) - system.phi(argument - delta)) / (2 * delta)
         sloped = system.G * np.clip(slopes, system.slope_min, system.slope_max)[:, None, :]
         gain = (self.L if self.K is None else self.L + sloped @ self.K) * self.reads.T[:, None, :]
         by_time = gain @ self.y.per_s + sloped @ self.w.per_s + self.u.per_s

@@ -26,7 +26,7 @@ class Selection:
     Attributes:
         state: its estimate, of shape (states,).
         sensors: the ``N - M`` sensors of that observer.
-        excluded: the other ``M``. Some are always left out, so this is no accusation.
+        excluded: the other ``M``. Some are always left out, even if no sensor is attacked.
         consistency: its consistency measure; infinite if no set has finite estimates throughout.
     """
 
