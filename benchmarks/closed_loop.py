@@ -57,7 +57,7 @@ def tables(metered: str, liars: int, step_s: int, steps: int) -> dict[str, Any]:
 
 
 def as_run(scenario: dict[str, Any], note: Callable[..., None]) -> None:
-    """The World of ``feederguard.run``."""
+    """The chain of steps that ``feederguard.run`` makes."""
     checked = Scenario.parse(scenario, origin="benchmark")
     simulate(checked, check_scenario(checked), note)
 
@@ -92,7 +92,7 @@ def by_hand(scenario: dict[str, Any], note: Callable[..., None]) -> None:
 
 
 def step_ms(world: Callable[..., None], scenario: dict[str, Any]) -> float:
-    """The mean CPU time of a step of the whole World."""
+    """The mean CPU time of a whole step."""
     ends: list[float] = []
     world(scenario, lambda *_: ends.append(time.process_time()))
     return 1000 * float(np.diff(ends[WARM_UP_STEPS - 1 :]).mean())
@@ -140,10 +140,10 @@ def section() -> str:
 
 {markdown(header, cells)}
 
-This is the CPU time of one step through mosaik on SimBench rural3: profiles, inverters, power flow,
+This is the CPU time of one step on SimBench rural3: profiles, inverters, power flow,
 meters, attack, and `subset-search` with intervals for M = 2, without scores and files. It is held
 against the grid step of mosaik-pandapower-2 alone, which took {rows.their_grid_ms.median():.0f} ms
-in turns with ours. `run` groups these models into two mosaik simulators; by hand they are seven.
+in turns with ours. `run` calls these steps one after another; by hand they are seven mosaik simulators.
 
 Where we lose: the aim is {TARGET} times at steps of 1 s, and `run` {reached}.
 Most of its step is the estimator with its intervals. Seven simulators also pay for mosaik's

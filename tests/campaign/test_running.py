@@ -97,6 +97,7 @@ def test_a_row_equals_the_same_scenario_run_alone(undisturbed):
     assert set(rows["vm_min_pu"]) == {alone.summary["feeder"]["vm_min_pu"]}
 
 
+@pytest.mark.slow
 def test_killing_a_worker_and_then_the_client_changes_nothing(
     tmp_path, write_campaign, run, undisturbed
 ):
@@ -131,6 +132,7 @@ def test_killing_a_worker_and_then_the_client_changes_nothing(
     assert_frame_equal(untimed(resumed.runs), untimed(undisturbed.runs), check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_run_that_kills_its_worker_is_a_row_and_its_neighbours_are_made_again(
     tmp_path, write_campaign, undisturbed
 ):

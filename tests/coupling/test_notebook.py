@@ -40,6 +40,7 @@ def execute(tmp_path_factory):
         manager.shutdown_kernel(now=True)
 
 
+@pytest.mark.slow
 def test_the_notebook_runs_and_shows_tables_and_a_plot(execute):
     assert (
         execute("import asyncio; asyncio.get_running_loop().is_running()")["text/plain"] == "True"

@@ -85,6 +85,7 @@ def test_an_estimator_and_a_grid_of_somebody_else_are_scored(tmp_path, monkeypat
     assert results.settings["time"]["duration_s"] == 240
 
 
+@pytest.mark.slow
 def test_processes_give_the_numbers_of_one_process(by_hand):
     records, expected = script("coupling/processes").main(), by_hand[1]
     assert set(records["source"]) == set(expected["source"])

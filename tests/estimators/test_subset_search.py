@@ -147,7 +147,10 @@ def test_our_least_squares_is_pandapowers():
     assert abs(ours.vm_pu - steps[48].truth.values[0]).max() > 0.001
 
 
-@pytest.mark.parametrize("name", ["pandapower-lnr", "pandapower-lav", "pandapower-shgm"])
+@pytest.mark.parametrize(
+    "name",
+    ["pandapower-lnr", "pandapower-lav", pytest.param("pandapower-shgm", marks=pytest.mark.slow)],
+)
 def test_pandapowers_robust_estimators_withstand_a_lone_liar(name):
     scenario, steps = attacked_day(ALL_CHANNELS, LIE | {"count": 1})
     estimate = Method(name, Models(scenario).knowledge()).step(common.readings(steps[48]))

@@ -11,6 +11,7 @@ from report.folders import HOSTILE, campaign_rows, fail, store_campaign
 
 from feederguard.report import Results, write_report
 
+pytestmark = pytest.mark.slow
 NAMES = ("chromium", "chromium-browser", "google-chrome", "chrome")
 
 

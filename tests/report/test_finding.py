@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from circuits import four_wire
 from report.folders import edit_json, part, section
 
 import feederguard
@@ -185,6 +186,15 @@ def test_more_liars_than_allowed_for(simulate):
     assert "In 5 of 20 steps, more meters lied than the M = 1" in text
     assert "at most M = 1. Broken in 5 of the steps." in text
     assert "subset-search could not explain the readings in 5 of 20 steps" in text
+
+
+def test_the_angle_band_is_listed_with_the_steps_that_broke_it(simulate, tmp_path):
+    folder = simulate(
+        grid={"source": str(four_wire(tmp_path / "street.dss", seed=1, houses=5))},
+        time={"duration_s": 180},
+        estimation={"methods": ["raw"], "angle_band_deg": 1e-4},
+    )
+    assert "unbalanced or meshed. Broken in 3 of the steps." in part(folder, "main")
 
 
 def test_absurd_readings_give_readable_words(absurd):

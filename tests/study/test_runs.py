@@ -205,7 +205,7 @@ def test_a_method_that_returns_the_wrong_shape(monkeypatch, tmp_path):
         feederguard.run(scenario(**{"estimation.methods": ["short"]}), tmp_path)
 
 
-def test_a_type_error_in_a_method_is_not_taken_for_one_of_mosaik(monkeypatch):
+def test_a_fault_in_a_method_reaches_the_caller_as_it_is(monkeypatch):
     class Faulty:
         def step(self, readings):
             return len(readings.time_s)
