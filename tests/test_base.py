@@ -47,3 +47,53 @@ def test_kernels_run_when_their_cache_cannot_be_written(tmp_path, obstacle):
     command = [sys.executable, "-B", "-c", code]
     assert subprocess.check_output(command, cwd=tmp_path, env=environment, text=True) == "42\n"
     assert not list(tmp_path.rglob("*.nbc"))
+
+
+CALLER = """
+import callee
+from callee import inner
+from feederguard._base.compiled import kernel
+
+@kernel
+def by_name(x):
+    return defined_later(x)
+
+@kernel
+def defined_later(x):
+    return inner(x)
+
+@kernel
+def by_module(x):
+    return callee.inner(x)
+"""
+CALLEE = """
+from constants import WEIGHTS
+from feederguard._base.compiled import kernel
+
+@kernel(fastmath={"nsz", "contract", "reassoc"})
+def inner(x):
+    return WEIGHTS[0] * x + 1
+"""
+
+
+def test_a_cached_kernel_follows_edits_to_other_files(tmp_path):
+    def run(first=""):
+        """Each caller's result, and whether it came from the cache, in a new process."""
+        code = f"{first}from caller import *\nfor k in by_name, by_module:\n"
+        code += "    print(k(10), bool(k.stats.cache_hits))"
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-B", "-c", code]
+        output = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True)
+        return set(output.splitlines())
+
+    (tmp_path / "caller.py").write_text(CALLER)
+    (tmp_path / "callee.py").write_text(CALLEE)
+    (tmp_path / "constants.py").write_text("import numpy\nWEIGHTS = numpy.array([2])")
+    assert run() == {"21 False"}
+    for path in tmp_path.glob("*.py"):
+        os.utime(path, (1e9, 1e9))
+    assert run(first="import numpy.random, constants, callee\n") == {"21 True"}
+    (tmp_path / "callee.py").write_text(CALLEE.replace("+ 1", "+ 2"))
+    assert run() == {"22 False"}
+    (tmp_path / "constants.py").write_text("import numpy\nWEIGHTS = numpy.array([3])")
+    assert run() == {"32 False"}
