@@ -1,4 +1,4 @@
-"""Choosing the solver for a feeder."""
+"""Choosing a feeder's solver: the fastest that can represent all of it."""
 
 from __future__ import annotations
 
@@ -15,15 +15,31 @@ from feederguard.grid.solvers.pandapower import PandapowerFlow
 __all__ = ["Flow", "PowerFlow", "model_flow", "power_flow"]
 
 
-def _obstacles(feeder: Feeder, solver: str) -> tuple[str, ...]:
-    """What the feeder has that a solver cannot represent."""
+def _obstacles(
+    feeder: Feeder, solver: str, laws: bool = True, controls: bool = True
+) -> tuple[str, ...]:
+    """What a solver cannot represent of a feeder, whose laws and controls may be left out."""
     by_phase = () if feeder.balanced else ("a grid by phase",)
     if solver == "pandapower":
         return by_phase
+    active = feeder.network.controls if controls else ()
     if solver in ("nodal", "opendss"):
-        return feeder.network.controls
-    laws = (feeder.laws.label,) if feeder.laws else ()
-    return by_phase or (*feeder.forest.loops, *feeder.network.controls, *laws)
+        return active
+    dependent = (feeder.laws.label,) if feeder.laws and laws else ()
+    return by_phase or (*feeder.forest.loops, *active, *dependent)
+
+
+def _fastest(feeder: Feeder, laws: bool = True, controls: bool = True) -> str:
+    own = (name for name in ("distflow", "nodal") if not _obstacles(feeder, name, laws, controls))
+    return next(own, "pandapower")
+
+
+def _make(feeder: Feeder, solver: str) -> PowerFlow:
+    if solver == "opendss":
+        return OpenDSSFlow(feeder)
+    if solver == "pandapower":
+        return PandapowerFlow(feeder)
+    return NodalFlow(feeder) if solver == "nodal" else DistFlow(feeder, solver)
 
 
 def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
@@ -46,21 +62,12 @@ def power_flow(feeder: Feeder, solver: str = "auto") -> PowerFlow:
     """
     if solver not in (known := get_args(Solver)):
         raise GridError(f"unknown solver '{solver}'; {suggest(solver, known)}")
-    exact = [name for name in ("distflow", "nodal", "pandapower") if not _obstacles(feeder, name)]
-    solver = exact[0] if solver == "auto" else solver
+    solver = _fastest(feeder) if solver == "auto" else solver
     if obstacles := _obstacles(feeder, solver):
-        fix = f'use solver = "auto" or "{exact[0]}"'
-        raise GridError(
-            *(
-                Problem(f"{solver} cannot represent {what}; {fix}", feeder.name)
-                for what in obstacles
-            )
-        )
-    if solver == "opendss":
-        return OpenDSSFlow(feeder)
-    if solver == "pandapower":
-        return PandapowerFlow(feeder)
-    return NodalFlow(feeder) if solver == "nodal" else DistFlow(feeder, solver)
+        fix = f'use solver = "auto" or "{_fastest(feeder)}"'
+        causes = (f"{solver} cannot represent {what}; {fix}" for what in obstacles)
+        raise GridError(*(Problem(cause, feeder.name) for cause in causes))
+    return _make(feeder, solver)
 
 
 def model_flow(
@@ -71,14 +78,9 @@ def model_flow(
     With ``constant_power``, voltage-dependent loads draw exactly what they are given. With
     ``passive``, so do machines, and what only pandapower models is left out.
     """
-    follows_laws = feeder.laws and not (constant_power or passive)
-    flow: PowerFlow
-    if feeder.network.controls and not passive:
-        flow = PandapowerFlow(feeder)
-    elif follows_laws or feeder.forest.loops or not feeder.balanced:
-        flow = NodalFlow(feeder)
-    else:
-        flow = DistFlow(feeder, "lindistflow" if solver == "lindistflow" else "distflow")
+    follows_laws = not (constant_power or passive)
+    name = _fastest(feeder, follows_laws, controls=not passive)
+    flow = _make(feeder, solver if (name, solver) == ("distflow", "lindistflow") else name)
     if not follows_laws:
         flow.laws = NO_LAWS
     return flow
