@@ -1,4 +1,8 @@
-"""The interface of a power flow, and our own solvers behind it."""
+"""The interface of a power flow, and our own two solvers behind it.
+
+``NodalFlow`` is the Z-bus fixed-point iteration of ``network.zbus``. ``DistFlow`` is the
+backward/forward sweep of ``network.distflow``.
+"""
 
 from __future__ import annotations
 
@@ -163,26 +167,17 @@ class PowerFlow(ABC):
         np.add.at(total, self.feeder.nodes, power)
         return total
 
-
-class NodalFlow(PowerFlow):
-    """The port model: exact on any passive network, by phase or balanced."""
-
-    name = "nodal"
-
-    def _solve(self, demand: Demand, vm_source_pu: FloatArray) -> Flow:
-        nodal = self.feeder.nodal
-        voltage, potentials = solve_ports(nodal, demand, vm_source_pu)
-        vm_pu, vm_source_pu = np.abs(voltage), vm_source_pu.copy()
-        power = demand.at(vm_pu)
-        responds = self.feeder.balanced and len(self.laws.port)
+    def _flow(
+        self, demand: Demand, vm_pu: FloatArray, potentials: Callable[[Flow], ComplexArray]
+    ) -> Flow:
+        """The whole solution, from the ports' voltages and a way to get the nodes' potentials."""
+        power, responds = demand.at(vm_pu), self.feeder.balanced and len(self.laws.port)
         return LazyFlow(
             vm_pu=vm_pu,
             power=power,
-            potentials=lambda _: (
-                complete(nodal, power, voltage, vm_source_pu) if potentials is None else potentials
-            ),
+            potentials=potentials,
             node_vm_pu=lambda flow: abs(flow.potentials),
-            losses_mw=lambda flow: self._losses(flow.potentials),
+            losses_mw=lambda flow: float(np.vdot(v := flow.potentials, self._lossy @ v).real),
             response=lambda _: self._at_nodes(power - demand.power) if responds else None,
         )
 
@@ -190,12 +185,24 @@ class NodalFlow(PowerFlow):
     def _lossy(self) -> sparse.csc_array:
         return self.feeder.network.admittance(without=["source"])
 
-    def _losses(self, potentials: ComplexArray) -> float:
-        return float(np.vdot(potentials, self._lossy @ potentials).real)
+
+class NodalFlow(PowerFlow):
+    """The port model: exact on any passive network, by phase or balanced."""
+
+    name = "nodal"
+
+    def _solve(self, demand: Demand, vm_source_pu: FloatArray) -> Flow:
+        nodal, vm_source_pu = self.feeder.nodal, vm_source_pu.copy()
+        voltage, known = solve_ports(nodal, demand, vm_source_pu)
+
+        def potentials(flow: Flow) -> ComplexArray:
+            return complete(nodal, flow.power, voltage, vm_source_pu) if known is None else known
+
+        return self._flow(demand, np.abs(voltage), potentials)
 
 
 class DistFlow(PowerFlow):
-    """Sweeps over a balanced tree, exact or as LinDistFlow. They beat the port model's speed."""
+    """Exact DistFlow or LinDistFlow on a balanced radial grid, where it is the fastest solver."""
 
     def __init__(self, feeder: Feeder, name: str) -> None:
         super().__init__(feeder)

@@ -1,8 +1,13 @@
-"""OpenDSS as the solver, with its own elements and load models."""
+"""OpenDSS as the solver, with its own elements and load models.
+
+Its default method is a fixed-point iteration on the current injections, ``V ← Y⁻¹ I(V)``, with a
+sparse LU factorisation of the admittance matrix.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +20,51 @@ from feederguard.grid.readers.opendss.circuit import held_engine
 from feederguard.grid.readers.opendss.confinement import confined
 from feederguard.grid.readers.opendss.load_models import ZIP, LoadModel, LoadPart
 from feederguard.grid.readers.opendss.script.reader import parse_script
-from feederguard.grid.solvers.flow import Flow, LazyFlow, PowerFlow
+from feederguard.grid.solvers.flow import Flow, PowerFlow
 from feederguard.grid.solvers.opendss_writer import dss_text, lag_rad, node_names
+
+
+class DrivenEngine:
+    """An engine whose added loads and sources are set before each solution. Call it ``confined``.
+
+    Args:
+        dss: The engine, with its circuit built.
+        loads: The properties of each load to add, apart from its power.
+        vm_source_pu: The sources' voltages as the circuit has them.
+    """
+
+    def __init__(self, dss: Any, loads: Sequence[str], vm_source_pu: FloatArray) -> None:
+        self._dss, self._first_load = dss, dss.Loads.Count() + 1
+        for index, load in enumerate(loads):
+            dss.Text.Command(f"new load.feederguard_{index} {load} kw=0 kvar=0")
+        self._sources = list(engine.each(dss, "vsource"))
+        self._mva, self._vm_source_pu = np.zeros(len(loads), complex), vm_source_pu
+
+    def solve(
+        self, mva: ComplexArray, vm_source_pu: FloatArray, method: Callable[[Any], None]
+    ) -> ComplexArray:
+        """The nodes' potentials in volts, with the added loads consuming ``mva``."""
+        dss, loads = self._dss, self._dss.Loads
+        if not np.isfinite(mva).all():
+            raise PowerFlowError("a power is no finite number")
+        for index in np.flatnonzero(mva != self._mva).tolist():
+            loads.Idx(self._first_load + index)
+            loads.kW(1000 * mva[index].real)
+            loads.kvar(1000 * mva[index].imag)
+        for index in np.flatnonzero(vm_source_pu != self._vm_source_pu).tolist():
+            dss.Vsources.Name(self._sources[index])
+            dss.Vsources.PU(vm_source_pu[index])
+        self._mva, self._vm_source_pu = mva.copy(), vm_source_pu.copy()
+        method(dss)
+        return engine.volts(dss)
+
+    def positions(self, nodes: Sequence[str]) -> IntArray:
+        """Where nodes such as ``bus7.1`` stand in a solution, until an element is switched.
+
+        A node that the circuit lacks gets the position of earth.
+        """
+        order = {name.lower(): i for i, name in enumerate(self._dss.Circuit.YNodeOrder())}
+        return np.array([order.get(name, -1) for name in nodes])
 
 
 class OpenDSSFlow(PowerFlow):
@@ -54,31 +102,23 @@ class OpenDSSFlow(PowerFlow):
             pairs = np.column_stack([ports.plus, ports.minus])
             places = at_ports = [f"phases=1 bus1={_terminal(feeder, pair)}" for pair in pairs]
             kv, self._per_volt = feeder.base_v / 1000, 1 / (1000 * network.node_kv) + 0j
-        dss = self._dss = held_engine(script, [], self)
-        self._first_load = dss.Loads.Count() + 1
+        dss = held_engine(script, [], self)
         loads = [f"{at_ports[part.port]} {part.model.properties} status=fixed" for part in parts]
         loads += [f"{at} kv={v} {engine.CONSTANT_POWER}" for at, v in zip(places, kv, strict=True)]
         with engine.blaming(dss, feeder.name):
-            self._replace_customers(loads)
-        order = {name.lower(): index for index, name in enumerate(dss.Circuit.YNodeOrder())}
-        self._nodes = np.array([order.get(name, -1) for name in nodes])
-        self._sources = list(engine.each(dss, "vsource"))
+            if not feeder.balanced:
+                for name in feeder.elements["name"].unique():
+                    dss.Text.Command(f'disable "{name}"')
+                for command in _line_changes(feeder):
+                    dss.Text.Command(command)
+            self._engine = DrivenEngine(dss, loads, network.slack_vm_pu)
+            dss.Text.Command("set year=0 loadmodel=powerflow")
+            dss.Solution.SolveDirect()  # numbers the nodes anew
+        self._nodes = self._engine.positions(nodes)
         self._port = np.array([part.port for part in parts], np.int64)
         self._shares = np.array([part[2:] for part in parts]).reshape(-1, 2).T
-        self._mva, self._vm_source_pu = np.zeros(len(loads), complex), network.slack_vm_pu
 
-    def _replace_customers(self, loads: list[str]) -> None:
-        run, feeder = self._dss.Text.Command, self.feeder
-        if not feeder.balanced:
-            for name in feeder.elements["name"].unique():
-                run(f'disable "{name}"')
-            for command in _line_changes(feeder):
-                run(command)
-        for index, load in enumerate(loads):
-            run(f"new load.feederguard_{index} {load} kw=0 kvar=0")
-        run("set year=0 loadmodel=powerflow")
-        self._dss.Solution.SolveDirect()  # numbers the nodes anew
-
+    @confined
     def _solve(self, demand: Demand, vm_source_pu: FloatArray) -> Flow:
         feeder, network = self.feeder, self.feeder.network
         dependent = demand.dependent[self._port]
@@ -88,38 +128,10 @@ class OpenDSSFlow(PowerFlow):
         if feeder.balanced:  # the script has the wards already
             elsewhere = 0 if demand.at_nodes is None else demand.at_nodes - network.ward_power
             rest = self._at_nodes(rest) + elsewhere
-        potentials = self._run(np.r_[modelled, rest], vm_source_pu)[self._nodes] * self._per_volt
+        volts = self._engine.solve(np.r_[modelled, rest], vm_source_pu, engine.solve_closely)
+        potentials = volts[self._nodes] * self._per_volt
         potentials[network.slack_nodes] = network.slack_potentials(vm_source_pu)
-        vm_pu = abs(feeder.nodal.to_ports @ potentials)
-        power, responds = demand.at(vm_pu), feeder.balanced and len(self._port)
-        return LazyFlow(
-            vm_pu=vm_pu,
-            power=power,
-            potentials=potentials,
-            node_vm_pu=abs(potentials),
-            losses_mw=lambda _: self._losses_mw(potentials),
-            response=self._at_nodes(power - demand.power) if responds else None,
-        )
-
-    def _losses_mw(self, potentials: ComplexArray) -> float:
-        lossy = self.feeder.network.admittance(without=["source"])
-        return float(np.vdot(potentials, lossy @ potentials).real)
-
-    @confined
-    def _run(self, mva: ComplexArray, vm_source_pu: FloatArray) -> ComplexArray:
-        dss, loads = self._dss, self._dss.Loads
-        if not np.isfinite(mva).all():
-            raise PowerFlowError("a power is no finite number")
-        for index in np.flatnonzero(mva != self._mva).tolist():
-            loads.Idx(self._first_load + index)
-            loads.kW(1000 * mva[index].real)
-            loads.kvar(1000 * mva[index].imag)
-        for index in np.flatnonzero(vm_source_pu != self._vm_source_pu).tolist():
-            dss.Vsources.Name(self._sources[index])
-            dss.Vsources.PU(vm_source_pu[index])
-        self._mva, self._vm_source_pu = mva, vm_source_pu.copy()
-        engine.solve_closely(dss)
-        return engine.volts(dss)
+        return self._flow(demand, abs(feeder.nodal.to_ports @ potentials), lambda _: potentials)
 
 
 def _terminal(feeder: Feeder, nodes: IntArray) -> str:

@@ -1,4 +1,4 @@
-"""Writing a pandapower net as a balanced OpenDSS circuit."""
+"""Writing a pandapower net as a balanced OpenDSS circuit, from its per-unit π-equivalents."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def dss_text(feeder: Feeder, *, customers: bool = True) -> str:
         raise GridError(
             *(f"{feeder.name}: {what} cannot be written for OpenDSS" for what in controls)
         )
-    writer = _Writer(feeder)
+    writer = _ScriptParts(feeder)
     bases = " ".join(f"{kv:.12g}" for kv in np.unique(writer.kv))
     lines = [
         "! A balanced circuit written by feederguard. busN is pandapower's bus N.",
@@ -69,7 +69,7 @@ def _line(name: str, start: str, end: str, ohm: complex) -> str:
     return f"New Line.{name} bus1={start} bus2={end} phases=3 {_impedance(ohm)} c1=0 c0=0 length=1"
 
 
-class _Writer:
+class _ScriptParts:
     """The parts of the script. Impedances come from pandapower's own per-unit model."""
 
     def __init__(self, feeder: Feeder) -> None:

@@ -1,4 +1,7 @@
-"""pandapower as the solver, for the elements that only it models."""
+"""pandapower's Newton-Raphson power flow, for the elements that only it models.
+
+Voltage-dependent loads are followed by an outer fixed-point iteration on their powers.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""A balanced circuit in an OpenDSS engine of its own."""
+"""A user's balanced circuit in OpenDSS, with its own elements and controls at work.
+
+Each solution is a snapshot power flow with OpenDSS's control iterations, so it depends on the
+taps and switch states that the last one left.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +18,7 @@ from feederguard.grid.readers.opendss.bases import base_kv, own_kv
 from feederguard.grid.readers.opendss.confinement import confined
 from feederguard.grid.readers.opendss.script.reader import Script
 from feederguard.grid.readers.opendss.wiring import Wiring
+from feederguard.grid.solvers.opendss import DrivenEngine
 from feederguard.grid.solvers.opendss_writer import WARD_PREFIX
 
 _ROLE_OF_CLASS = {
@@ -39,10 +44,7 @@ _BY_PHASE = 'give phases="unbalanced" for a child at each port'
 
 
 class Circuit:
-    """Vectors are over ``buses``: the customers in ascending order, then the other buses.
-
-    The circuit's own controls act at every solution.
-    """
+    """Vectors are over ``buses``: the customers in ascending order, then the other buses."""
 
     @confined
     def __init__(self, script: Script) -> None:
@@ -75,11 +77,13 @@ class Circuit:
         position = {bus: i for i, bus in enumerate(self.bus_names)}
         self._own = [(element, kind, position[bus]) for element, kind, bus in own]
         self.roles = {_ROLE_OF_CLASS[kind] for _, kind, _ in own}
-        self._sources = list(engine.each(dss, "vsource"))
         self.set_points_pu = np.array([source.PU() for source in dss.Vsources])
-        self._vm_source_pu = self.set_points_pu
         self._held = np.zeros(len(self.buses), complex)
-        self._add_injections()
+        loads = [
+            f'bus1="{bus}" phases=3 {engine.CONSTANT_POWER} kv={base_v * np.sqrt(3) / 1000:.12g}'
+            for bus, base_v in zip(self.bus_names, self._base_v, strict=True)
+        ]
+        self._engine = DrivenEngine(dss, loads, self.set_points_pu)
 
     def _supplied_buses(self, script: Script, notes: list[str]) -> dict[str, float]:
         """The line-to-neutral base of each bus that a source reaches, in kV."""
@@ -111,16 +115,6 @@ class Circuit:
                 )
             )
         return own
-
-    def _add_injections(self) -> None:
-        """Give each bus a load that carries the simulator's inputs."""
-        dss, self._first_load = self._dss, self._dss.Loads.Count() + 1
-        for i, (bus, base_v) in enumerate(zip(self.bus_names, self._base_v, strict=True)):
-            dss.Text.Command(
-                f'new load.feederguard_{i} bus1="{bus}" phases=3 {engine.CONSTANT_POWER} '
-                f"kv={base_v * np.sqrt(3) / 1000:.12g} kw=0 kvar=0"
-            )
-        self._added = np.zeros(len(self.buses), complex)
 
     @confined
     def switch_off(self, *kinds: str) -> None:
@@ -159,27 +153,15 @@ class Circuit:
         self, added: ComplexArray, vm_source_pu: FloatArray
     ) -> tuple[FloatArray, ComplexArray]:
         """Each bus's voltage and whole consumption, with ``added`` MVA consumed on top."""
-        dss, added = self._dss, added + self._held
-        for i in np.flatnonzero(added != self._added).tolist():
-            dss.Loads.Idx(self._first_load + i)
-            dss.Loads.kW(1000 * added[i].real)
-            dss.Loads.kvar(1000 * added[i].imag)
-        for i in np.flatnonzero(vm_source_pu != self._vm_source_pu).tolist():
-            dss.Vsources.Name(self._sources[i])
-            dss.Vsources.PU(vm_source_pu[i])
-        self._added, self._vm_source_pu = added, vm_source_pu
-        engine.solve(dss)
-        power = added.copy()
+        power = added + self._held
+        volts = self._engine.solve(power, vm_source_pu, engine.solve)
         for element, _, position in self._own:
             power[position] += self._consumed(element)
-        return self._voltages(), power
+        return self._magnitudes(volts), power
 
-    def _voltages(self) -> FloatArray:
-        circuit = self._dss.Circuit
-        # OpenDSS numbers its nodes anew whenever an element is switched.
-        by_node = dict(zip(circuit.AllNodeNames(), circuit.AllBusVMag(), strict=True))
-        phases = np.array([[by_node.get(f"{b}.{k}", 0.0) for k in "123"] for b in self.bus_names])
-        phases /= self._base_v[:, None]
+    def _magnitudes(self, volts: ComplexArray) -> FloatArray:
+        nodes = self._engine.positions([f"{bus}.{k}" for bus in self.bus_names for k in "123"])
+        phases = abs(volts[nodes]).reshape(-1, 3) / self._base_v[:, None]
         spread = np.ptp(phases, axis=1)
         if spread.max() > _BALANCED_PU:
             raise GridError(
