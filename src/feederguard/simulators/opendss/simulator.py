@@ -10,10 +10,10 @@ import numpy as np
 from feederguard._base.arrays import ComplexArray, FloatArray
 from feederguard.errors import GridError, PowerFlowError, Problem, ScenarioError
 from feederguard.grid.readers.opendss.script.reader import read_script
+from feederguard.grid.solvers.opendss_balanced import Circuit
 from feederguard.scenario.models import Models
 from feederguard.simulators.base import Unit
 from feederguard.simulators.feeder import FeederSim, GridUnit, PortGrid
-from feederguard.simulators.opendss.circuit import Circuit
 
 
 class _Net(PortGrid):
