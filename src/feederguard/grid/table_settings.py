@@ -1,47 +1,43 @@
-"""The ``[tables]`` table of a scenario."""
+"""The ``[tables]`` table of a scenario, whose keys are the fields of ``TableOptions``."""
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from datetime import date, datetime, time
-from typing import Any, Literal
+from typing import Any, get_type_hints
 
-from pydantic import Field, NaiveDatetime, PositiveFloat, field_validator
+from pydantic import Field, NaiveDatetime, PositiveFloat, TypeAdapter, create_model, field_validator
 
 from feederguard._base.settings import FilePath, Settings
 from feederguard.tables import TableOptions
 
+_IN_A_FILE = {
+    "columns": dict[str, str],
+    "meters": FilePath | None,
+    "start": NaiveDatetime | None,
+    "step_s": PositiveFloat | None,
+    "valid_flags": list[str | int] | None,
+}
+"""The options of which a scenario takes a narrower type than a program may give."""
 
-class TableSettings(Settings):
+
+def _keys() -> dict[str, Any]:
+    kinds, defaults = get_type_hints(TableOptions) | _IN_A_FILE, asdict(TableOptions())
+    schema = TypeAdapter(TableOptions).json_schema()["properties"]
+    # Stored scenarios, and so the ids of a campaign's runs, have the keys from `columns` on first.
+    keys = list(defaults)
+    first = keys.index("columns")
+    return {
+        key: (kinds[key], Field(defaults[key], description=schema[key].get("description")))
+        for key in keys[first:] + keys[:first]
+    }
+
+
+_Keys: Any = create_model("_Keys", __base__=Settings, **_keys())
+
+
+class TableSettings(_Keys):
     """How to read a table that could be read in more than one way."""
-
-    columns: dict[str, str] = Field(default_factory=dict)
-    """What a heading means, as in `{ "Spannung" = "vm_v", "Note" = "ignore" }`."""
-    meters: FilePath | None = None
-    """A table with the columns `meter`, `bus` and perhaps `phase`: where each meter id is."""
-    unit: str | None = None
-    """The unit of columns that state none, such as `kW`, `kWh` or `V`."""
-    energy: Literal["auto", "interval", "cumulative"] = "auto"
-    """Whether kWh are per `interval` or a `cumulative` register; `auto` goes by the heading."""
-    stamp: Literal["auto", "start", "end"] = "auto"
-    """Whether a time is the `start` or the `end` of its interval; `auto` is `start`."""
-    start: NaiveDatetime | None = None
-    """The first row's time in a table without times, and the day of times without a date."""
-    step_s: PositiveFloat | None = None
-    """The time between rows in a table without times, and the length of an energy's interval."""
-    phase_voltage: Literal["auto", "mean", "min", "max"] = "auto"
-    """One voltage from a meter's phases on a balanced grid; `auto` is `mean`, with a warning."""
-    zero_voltage: Literal["auto", "missing", "reading"] = "auto"
-    """A voltage of exactly 0 is `missing` or a `reading`; `auto` is `missing` in V and kV."""
-    valid_flags: list[str | int] | None = None
-    """The entries of a quality column that mark a sound row. Other rows count as missing."""
-    date_order: Literal["auto", "day-first", "month-first", "year-first"] = "auto"
-    """`day-first`, `month-first` or `year-first`, for dates such as 01/02/16."""
-    decimal: Literal["auto", "point", "comma"] = "auto"
-    """The decimal mark: `point` or `comma`."""
-    timezone: str | None = None
-    """Zone of the local times, such as `Europe/Berlin`."""
-    encoding: str | None = None
-    """Text encoding, such as `cp1250`."""
 
     @field_validator("start", mode="before")
     @classmethod

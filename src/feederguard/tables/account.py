@@ -14,8 +14,8 @@ from feederguard._base.arrays import FloatArray
 from feederguard.errors import name_some
 from feederguard.tables.files.cells import Findings, counted, duration, quote
 from feederguard.tables.headings.buses import BusFinder
-from feederguard.tables.headings.spellings import Heading
 from feederguard.tables.model import TimeTable
+from feederguard.tables.spellings import Heading
 
 _GAP = 1.5  # steps between two rows
 _UNITS = {"": "pu", "v": "V", "kv": "kV", "w": "W", "kw": "kW", "mw": "MW", "mvar": "Mvar"}

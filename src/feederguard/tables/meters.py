@@ -9,8 +9,8 @@ from feederguard.tables.files.cells import quote
 from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.headings.buses import BusFinder, Meter, key_of
 from feederguard.tables.headings.headers import Layout
-from feederguard.tables.headings.spellings import phase_name
 from feederguard.tables.model import Buses, TableOptions
+from feederguard.tables.spellings import phase_name
 
 _METERS = Layout("meters", ("meter",), required=("meter",), timed=False)
 

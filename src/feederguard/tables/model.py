@@ -7,23 +7,15 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, time
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args, get_origin, get_type_hints
 from zoneinfo import ZoneInfo, available_timezones
 
 from numpy.typing import NDArray
+from pydantic import ConfigDict
 
 from feederguard._base.arrays import FloatArray
 from feederguard.errors import ScenarioError, suggest
-from feederguard.tables.headings.spellings import unit_heading
-
-_CHOICES = {
-    "date_order": ["auto", "day-first", "month-first", "year-first"],
-    "decimal": ["auto", "point", "comma"],
-    "energy": ["auto", "interval", "cumulative"],
-    "stamp": ["auto", "start", "end"],
-    "phase_voltage": ["auto", "mean", "min", "max"],
-    "zero_voltage": ["auto", "missing", "reading"],
-}
+from feederguard.tables.spellings import unit_heading
 
 
 @cache
@@ -72,45 +64,46 @@ class Buses:
 class TableOptions:
     """The scenario's ``[tables]``: what to assume where a file can be read in two ways.
 
-    Attributes:
-        date_order: What comes first in a date such as 01/02/16.
-        decimal: The decimal mark.
-        timezone: The zone of times without an offset, such as "Europe/Berlin".
-        encoding: The encoding of text without a byte-order mark.
-        columns: For a heading of the file, one that the reader knows, or "ignore".
-        meters: A table with the columns `meter`, `bus` and perhaps `phase`.
-        unit: The unit of columns that state none, such as "kW".
-        energy: Whether energies are per interval or cumulative.
-        stamp: Whether a time starts or ends its interval.
-        start: The first row's time in a table without times; the day of times without a date.
-        step_s: The time between rows without times, and the length of an energy's interval.
-        phase_voltage: How a meter's phases give one voltage on a balanced grid.
-        zero_voltage: Whether a voltage of exactly 0 is missing or a reading.
-        valid_flags: The entries of a quality column that mark a sound row.
-
     Raises:
         ScenarioError: If a value is unknown.
     """
 
+    # Has pydantic take the strings below as the descriptions of the scenario's keys.
+    __pydantic_config__ = ConfigDict(use_attribute_docstrings=True)
+
     date_order: Literal["auto", "day-first", "month-first", "year-first"] = "auto"
+    """`day-first`, `month-first` or `year-first`, for dates such as 01/02/16."""
     decimal: Literal["auto", "point", "comma"] = "auto"
+    """The decimal mark: `point` or `comma`."""
     timezone: str | None = None
+    """Zone of the local times, such as `Europe/Berlin`."""
     encoding: str | None = None
+    """Text encoding, such as `cp1250`."""
     columns: Mapping[str, str] = field(default_factory=dict, hash=False)
+    """What a heading means, as in `{ "Spannung" = "vm_v", "Note" = "ignore" }`."""
     meters: str | Path | None = None
+    """A table with the columns `meter`, `bus` and perhaps `phase`: where each meter id is."""
     unit: str | None = None
+    """The unit of columns that state none, such as `kW`, `kWh` or `V`."""
     energy: Literal["auto", "interval", "cumulative"] = "auto"
+    """Whether kWh are per `interval` or a `cumulative` register; `auto` goes by the heading."""
     stamp: Literal["auto", "start", "end"] = "auto"
+    """Whether a time is the `start` or the `end` of its interval; `auto` is `start`."""
     start: datetime | None = None
+    """The first row's time in a table without times, and the day of times without a date."""
     step_s: float | None = None
+    """The time between rows in a table without times, and the length of an energy's interval."""
     phase_voltage: Literal["auto", "mean", "min", "max"] = "auto"
+    """One voltage from a meter's phases on a balanced grid; `auto` is `mean`, with a warning."""
     zero_voltage: Literal["auto", "missing", "reading"] = "auto"
+    """A voltage of exactly 0 is `missing` or a `reading`; `auto` is `missing` in V and kV."""
     valid_flags: Sequence[str | int] | None = field(default=None, hash=False)
+    """The entries of a quality column that mark a sound row. Other rows count as missing."""
 
     def __post_init__(self) -> None:
         problems = [
             f"tables.{key}: '{getattr(self, key)}' is unknown; {suggest(getattr(self, key), known)}"
-            for key, known in _CHOICES.items()
+            for key, known in _choices().items()
             if getattr(self, key) not in known
         ]
         if self.timezone is not None:
@@ -137,6 +130,12 @@ class TableOptions:
             problems.append(f"tables.step_s: should be greater than 0 (got {self.step_s})")
         if problems:
             raise ScenarioError(*problems)
+
+
+@cache
+def _choices() -> dict[str, tuple[str, ...]]:
+    kinds = get_type_hints(TableOptions).items()
+    return {key: get_args(kind) for key, kind in kinds if get_origin(kind) is Literal}
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.errors import Problem, TableError, warn
-from feederguard.tables.headings.spellings import Heading
+from feederguard.tables.spellings import Heading
 
 MAX_PROBLEMS = 20  # a screenful
 MAX_PROBLEMS_OF_A_KIND = 5  # so that one broken column does not hide the others

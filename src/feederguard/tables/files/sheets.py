@@ -16,8 +16,8 @@ from feederguard.tables.files.cells import Chunk, Column, quote, to_mask
 from feederguard.tables.files.formats import Block, open_source
 from feederguard.tables.headings.buses import BusFinder
 from feederguard.tables.headings.headers import Header, Layout
-from feederguard.tables.headings.spellings import IGNORE, Heading
 from feederguard.tables.model import TableOptions
+from feederguard.tables.spellings import IGNORE, Heading
 
 _BLANKS = " \t\n\0\u00a0\u202f\u200b"
 _DATA_UNIT = re.compile(r"(?<![a-z])([km]?(w|var)h?|k?v|pu)\W*$", re.I)

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from feederguard.errors import name_some
-from feederguard.tables.headings.spellings import BUS_WORDS, Heading, fold, phase_name
 from feederguard.tables.model import Buses, Outlet
+from feederguard.tables.spellings import BUS_WORDS, Heading, fold, phase_name
 
 SUBSTATION = "substation"
 _NUMERAL = re.compile(r"\+?(\d{1,18})")

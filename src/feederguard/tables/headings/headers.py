@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 from feederguard.errors import name_some
 from feederguard.tables.headings.buses import BusFinder, key_of
-from feederguard.tables.headings.spellings import (
+from feederguard.tables.model import TableOptions
+from feederguard.tables.spellings import (
     BRACKETS,
     BUS_WORDS,
     IGNORE,
@@ -26,7 +27,6 @@ from feederguard.tables.headings.spellings import (
     squeeze,
     unit_heading,
 )
-from feederguard.tables.model import TableOptions
 
 _MAP_HINT = "say what it means in tables.columns"
 _CUTS = re.compile(r"[\s_:.,/|-]+|(?=[\[(])|(?<=[a-zA-Z])(?=\d)")

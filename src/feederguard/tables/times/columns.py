@@ -16,8 +16,8 @@ from feederguard._base.arrays import FloatArray
 from feederguard.tables.files.cells import Chunk, Column, matches
 from feederguard.tables.files.numbers import NumberReader, scaled
 from feederguard.tables.files.sheets import Sheet
-from feederguard.tables.headings.spellings import TIME_WORDS
 from feederguard.tables.model import TableOptions, known_zone
+from feederguard.tables.spellings import TIME_WORDS
 from feederguard.tables.times.dates import DAY_US, SECOND_US, ZONE_HOURS, Written
 
 _SAMPLE = 50  # different texts that show how a file writes its times

@@ -11,7 +11,8 @@ from feederguard.errors import name_some
 from feederguard.tables.files.cells import Chunk, quote
 from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.headings.buses import BusFinder, Meter
-from feederguard.tables.headings.spellings import (
+from feederguard.tables.model import TableOptions
+from feederguard.tables.spellings import (
     IGNORE,
     POWER_ROLES,
     Heading,
@@ -21,7 +22,6 @@ from feederguard.tables.headings.spellings import (
     squeeze,
     unit_heading,
 )
-from feederguard.tables.model import TableOptions
 
 _ROW_KEYS = ("bus", "phase", "quantity", "unit")
 _ALL_PHASES = ("", "-", "abc", "123", "total", "all", "sum", "nan", "none", "n/a")

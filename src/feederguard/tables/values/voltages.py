@@ -10,7 +10,7 @@ from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.errors import name_some
 from feederguard.tables.files.cells import Findings, quote
 from feederguard.tables.headings.buses import BusFinder
-from feederguard.tables.headings.spellings import Heading
+from feederguard.tables.spellings import Heading
 from feederguard.tables.values.channel_map import Link
 from feederguard.tables.values.series import MeterSeries
 
