@@ -11,14 +11,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import CHANNELS
 from feederguard.errors import name_some
 from feederguard.tables.files.cells import Findings, counted, duration, quote
 from feederguard.tables.headings.buses import BusFinder
 from feederguard.tables.model import TimeTable
-from feederguard.tables.spellings import Heading
+from feederguard.tables.spellings import Heading, squeeze
 
 _GAP = 1.5  # steps between two rows
-_UNITS = {"": "pu", "v": "V", "kv": "kV", "w": "W", "kw": "kW", "mw": "MW", "mvar": "Mvar"}
+_UNITS = {squeeze(channel.unit): channel.unit for channel in CHANNELS.values()}
+_UNITS |= {"v": "V", "kv": "kV", "w": "W", "kw": "kW", "mvar": "Mvar"}
 _UNITS |= {"wh": "Wh", "kwh": "kWh", "mwh": "MWh", "mvarh": "Mvarh"}
 _DEFAULT_UNITS = {"vm_pu": "pu", "p_mw": "MW, as no unit is stated", "value": "the channel's unit"}
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("accounts", default=())

@@ -5,14 +5,16 @@ from __future__ import annotations
 from pathlib import Path
 
 from feederguard._base.arrays import FloatArray
+from feederguard._base.channels import CHANNELS
 from feederguard.tables.bounds import bounds_by_port
 from feederguard.tables.headings.headers import Layout
 from feederguard.tables.model import Buses, TableOptions, TimeTable
+from feederguard.tables.spellings import POWER_ROLES
 from feederguard.tables.stream import TableStream
 
-TELEMETRY = Layout("telemetry", ("vm_pu", "p_mw", "q_mvar"), ("vm_pu",), measured=True)
-_PROFILES = Layout("profiles", ("p_mw", "q_mvar"), required=("p_mw",))
-_SERIES = Layout("attack values", ("value", "vm_pu", "p_mw", "q_mvar"), (), needs_bus=False)
+TELEMETRY = Layout("telemetry", tuple(CHANNELS), ("vm_pu",), measured=True)
+_PROFILES = Layout("profiles", POWER_ROLES, required=("p_mw",))
+_SERIES = Layout("attack values", ("value", *CHANNELS), (), needs_bus=False)
 _DEFAULTS = TableOptions()
 
 

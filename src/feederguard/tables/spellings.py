@@ -1,4 +1,8 @@
-"""What the words of one heading mean: a role, a unit, a phase and a direction."""
+"""What the words of one heading mean: a role, a unit, a phase and a direction.
+
+Every meter channel is known by its name and its mosaik attributes. Voltages and powers also have
+the words and units that meters' exports use.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +11,8 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+
+from feederguard._base.channels import CHANNELS
 
 TIME_ROLES = ("time_s", "time", "date")
 POWER_ROLES = ("p_mw", "q_mvar")
@@ -24,6 +30,15 @@ _VOLTS = {
     for spelling in (unit, f"ll{unit}", f"ln{unit}", f"{unit}ll", f"{unit}ln")
 }
 _SECONDS = {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "min": 60.0, "h": 3600.0}
+
+
+def fold(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def squeeze(text: str) -> str:
+    """Reduce "Voltage in p.u." to "voltagepu"."""
+    return re.sub(r"\bin\b|[^\w%]|_", "", fold(text)).replace("perunit", "pu")
 
 
 def _plain(words: str) -> dict[str, float]:
@@ -60,15 +75,15 @@ ROLES: dict[str, tuple[Iterable[str], dict[str, float]]] = {
     ),
     "unit": (("unit", "units", "uom"), _plain("")),
     "vm_pu": (
-        ("vm", "v", "u", "voltage", "voltagemagnitude", "vmmeas", "vmrep"),
+        ("v", "u", "voltage", "voltagemagnitude"),
         {"pu": 1.0, "": 1.0} | _VOLTS,
     ),
     "p_mw": (
-        ("p", "power", "activepower", "pmeas", "prep", "energy", "activeenergy", "e", "load", ""),
+        ("power", "activepower", "energy", "activeenergy", "e", "load", ""),
         _with_energy(_ACTIVE),
     ),
     "q_mvar": (
-        ("q", "reactivepower", "qmeas", "qrep", "reactiveenergy", "reactive", ""),
+        ("reactivepower", "reactiveenergy", "reactive", ""),
         _with_energy(_REACTIVE),
     ),
     "value": (("value", "reading"), _plain("")),
@@ -77,13 +92,20 @@ ROLES: dict[str, tuple[Iterable[str], dict[str, float]]] = {
     "q_min_mvar": (("qmin", "minq"), _REACTIVE),
     "q_max_mvar": (("qmax", "maxq"), _REACTIVE),
 }
-KNOWN_UNITS = {*_SECONDS, "pu", "utc", "local", *_VOLTS, *_with_energy(_ACTIVE | _REACTIVE)}
+SYMBOLS = {name: squeeze(channel.symbol) for name, channel in CHANNELS.items()}
+ROLES |= {
+    name: ((symbol, f"{symbol}meas", f"{symbol}rep", *words), units)
+    for name, symbol in SYMBOLS.items()
+    for words, units in [ROLES.get(name, ((), {squeeze(CHANNELS[name].unit): 1.0}))]
+}
+KNOWN_UNITS = {*_SECONDS, "utc", "local", *(u for name in CHANNELS for u in ROLES[name][1] if u)}
 _SPELLINGS = {
     word + unit: (role, word, unit, factor)
     for role, (words, units) in ROLES.items()
     for word in words
     for unit, factor in units.items()
 }
+_SPELLINGS |= {squeeze(n): (n, SYMBOLS[n], squeeze(c.unit), 1.0) for n, c in CHANNELS.items()}
 _SPELLINGS |= dict.fromkeys(("hour", "hourofday"), ("time_s", "hour", "h", 3600.0))
 _SPELLINGS |= {unit: ("vm_pu", "", unit, 1e-3) for unit in ("volt", "volts")}
 _SPELLINGS |= {
@@ -176,15 +198,6 @@ class Heading:
         return self.role in POWER_ROLES and self.unit.endswith("h")
 
 
-def fold(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def squeeze(text: str) -> str:
-    """Reduce "Voltage in p.u." to "voltagepu"."""
-    return re.sub(r"\bin\b|[^\w%]|_", "", fold(text)).replace("perunit", "pu")
-
-
 def phase_name(text: str) -> str | None:
     """Return "a" for "A", "1", "L1" or "L1-N", "ab" for "L1-L2", and None for no phase."""
     letters = re.sub(r"phase|ph|[ln]|\.0$|[\W_]", "", fold(text))
@@ -203,7 +216,7 @@ def signs_as_words(text: str) -> str:
 
 def unit_heading(unit: str) -> Heading:
     """Return the channel that a unit alone stands for."""
-    found = (spell(f"{word} {unit}") for word in ("vm", "p", "q") if squeeze(unit))
+    found = (spell(f"{word} {unit}") for word in SYMBOLS.values() if squeeze(unit))
     return next((heading for heading in found if heading.role), Heading(unit))
 
 
@@ -260,9 +273,9 @@ def _marked(text: str) -> Heading | None:
         if found is None and (mark := re.search(pattern, rest)) and phase_name(mark["phase"]):
             found = _lookup(f"{rest[: mark.start()]} {mark['keep']} {rest[mark.end() :]}")
             marks["phase"] = phase_name(mark["phase"])
-    if found is None or found.role not in ("vm_pu", *POWER_ROLES):
+    if found is None or found.role not in CHANNELS:
         return None
-    if ("direction" in marks and found.role == "vm_pu") or (
+    if ("direction" in marks and found.role not in POWER_ROLES) or (
         "cumulative" in marks and not found.energy
     ):
         return None

@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from feederguard._base.channels import CHANNELS
 from feederguard.report.words import capital
 
-_UNITS = {
-    "pu": "pu",
+_UNITS = {name.rpartition("_")[2]: channel.unit for name, channel in CHANNELS.items()} | {
     "s": "s",
-    "mw": "MW",
     "mvar": "Mvar",
     "mva": "MVA",
     "kv": "kV",

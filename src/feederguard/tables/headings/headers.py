@@ -18,6 +18,7 @@ from feederguard.tables.spellings import (
     MAX_HEADING_LENGTH,
     POWER_ROLES,
     ROLES,
+    SYMBOLS,
     TIME_ROLES,
     TIME_WORDS,
     Heading,
@@ -163,7 +164,7 @@ class Header:
         for name, rest in splits:
             if not squeeze(rest) or not self._finder.find(name):
                 continue
-            for word in ("", "vm", "p", "q"):
+            for word in ("", *SYMBOLS.values()):
                 found = spell(f"{word} {rest}".strip(), self._options.unit)
                 if found.role in self.layout.channels and found.word != "load":
                     return replace(found, text=heading.text, meter=name.strip())

@@ -9,12 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.channels import CHANNELS
 from feederguard.errors import name_some
 from feederguard.tables.files.cells import MAX_PROBLEMS_OF_A_KIND, Findings, counted, quote
 from feederguard.tables.headings.buses import BusFinder, Meter
 from feederguard.tables.headings.headers import Layout
 from feederguard.tables.model import TableOptions
+from feederguard.tables.spellings import POWER_ROLES
 from feederguard.tables.values.series import MeterSeries
+
+_LEVELS = {"value", *CHANNELS} - {*POWER_ROLES}
+"""What does not add up over phases and meters, as powers and their bounds do."""
 
 
 class Link(NamedTuple):
@@ -27,7 +32,7 @@ class Link(NamedTuple):
 
 
 class ChannelMap:
-    """Powers that meet at a port add up, and voltages are reduced to one.
+    """Powers that meet at a port add up, and the values of any other channel are reduced to one.
 
     Attributes:
         links: Sorted by channel and slot.
@@ -106,8 +111,8 @@ class ChannelMap:
         phases = sorted({self._series[number].heading.phase or "" for number in numbers})
         if len(phases) > 1:
             rule = self._options.phase_voltage
-            how = f"their {'mean' if rule == 'auto' else rule}" if role == "vm_pu" else "their sum"
-            message = f"the grid is balanced, so a meter's phases give {role} as {how}"
+            how = "sum" if role not in _LEVELS else "mean" if rule == "auto" else rule
+            message = f"the grid is balanced, so a meter's phases give {role} as their {how}"
             if message not in self._findings.notes:
                 self._findings.notes.append(message)
             if role == "vm_pu" and rule == "auto":
@@ -146,8 +151,9 @@ class ChannelMap:
     def _without_phase(self, meter: Meter, role: str, number: int, place: str, count: int) -> None:
         if count == 1 or not self._layout.needs_bus:
             self._link(role, meter.slots, number)
-        elif role == "vm_pu":
-            self._fail(number, f"{place}, and the voltage names none. Add a column 'phase'.")
+        elif role in _LEVELS:
+            quantity = CHANNELS[role].quantity.removesuffix(" magnitude")
+            self._fail(number, f"{place}, and the {quantity} names none. Add a column 'phase'.")
         elif self._layout.measured:
             self._remark("not read: powers that name no phase;", place)
         else:
@@ -191,7 +197,7 @@ class ChannelMap:
 
     def _join(self, parts: FloatArray, firsts: np.ndarray, role: str) -> FloatArray:
         known = np.add.reduceat(~np.isnan(parts), firsts, axis=1, dtype=int)
-        if role not in ("vm_pu", "value"):
+        if role not in _LEVELS:
             sums = np.add.reduceat(parts, firsts, axis=1)
             self._partial += int((np.isnan(sums) & (known > 0)).sum())
             return sums
