@@ -5,12 +5,14 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
@@ -39,6 +41,9 @@ from feederguard.grid.sensitivity import Sensitivities
 from feederguard.tables import Buses
 
 MAX_METERS = 50_000
+_loaded: LRUCache[Any, Any] = LRUCache(8)
+_loaded_lock = Lock()
+_Versions = dict[str | Path, tuple[int, ...] | None]
 _PHASES = ("auto", "balanced", "unbalanced")
 
 
@@ -354,28 +359,29 @@ def load_feeder(source: str, line: LineSettings | None = None, phases: str = "au
         raise GridError(Problem(cause, key="grid.line"))
     _by_phase(phases)
     key = source, (line or LineSettings()).model_dump_json(), phases
-    loaded = _slot(*key)
-    if not loaded or loaded["versions"] != _versions(loaded["versions"]):
-        notes: list[str] = []
-        stage("Reading the grid")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FeederguardWarning)
-            with noting_warnings(notes):
-                feeder = _load(*key)
-        files = [source, *getattr(feeder.script, "files", ())]
-        loaded.update(feeder=feeder, notes=notes, versions=_versions(files))
-    for note in loaded["notes"]:  # every run is told, not only the first
+    feeder, notes, versions = _load_once(*key)
+    if versions != _versions(versions):
+        with _loaded_lock:
+            _loaded.pop(key, None)
+        feeder, notes, _ = _load_once(*key)
+    for note in notes:  # every run is told, not only the first
         warn(note)
-    return loaded["feeder"]
+    return feeder
 
 
-@lru_cache(maxsize=8)
-def _slot(*_key: str) -> dict[str, Any]:
-    """Where a source's feeder is kept, with its warnings and the state of its files."""
-    return {}
+@cached(_loaded, lock=_loaded_lock, info=True)
+def _load_once(source: str, line_json: str, phases: str) -> tuple[Feeder, list[str], _Versions]:
+    """A source's feeder, with its warnings and the state of its files."""
+    notes: list[str] = []
+    stage("Reading the grid")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FeederguardWarning)
+        with noting_warnings(notes):
+            feeder = _load(source, line_json, phases)
+    return feeder, notes, _versions([source, *getattr(feeder.script, "files", ())])
 
 
-def _versions(files: Iterable[str | Path]) -> dict[str | Path, tuple[int, ...] | None]:
+def _versions(files: Iterable[str | Path]) -> _Versions:
     stats = {name: Path(name).stat() if Path(name).is_file() else None for name in files}
     return {name: s and (s.st_ino, s.st_mtime_ns, s.st_size) for name, s in stats.items()}
 

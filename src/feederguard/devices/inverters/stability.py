@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 
 from feederguard._base.arrays import ComplexArray, FloatArray
 from feederguard.devices.inverters.coupling import Coupling
@@ -19,7 +20,6 @@ _SUBSTEP_OF_FASTEST = 0.2  # a substep's share of the closed loop's shortest tim
 _HIGHEST_GAIN = 200.0
 _STEEPEST_YIELD = 3.0  # MW per Mvar; the circle is steeper only within 5% of its top
 _WELL_DAMPED_RAD = 1.0  # a held voltage is stable for modes within 60 degrees of the real axis
-_CACHED_LIMITS = 16
 
 
 def critical_delay_s(gains: ComplexArray, tau_s: float) -> float:
@@ -66,7 +66,7 @@ class Stability:
         limit_mvar = base_mva * abs(curve.share).max()
         self._room_mw = np.sqrt(np.maximum(self._rating_mva**2 - limit_mvar**2, 1e-30))
         self._mw_per_mvar = np.minimum(limit_mvar / self._room_mw, _STEEPEST_YIELD)
-        self._known: dict[tuple[bytes, bool], LoopLimits] = {}
+        self._known: LRUCache[tuple[bytes, bool], LoopLimits] = LRUCache(16)
 
     @cached_property
     def loop_gain(self) -> float:
@@ -77,15 +77,14 @@ class Stability:
         """The limits under this step's steepness and sun."""
         steepness = response.tuning[3]
         yields = self._curve.reactive_first and bool((response.tuning[0] > self._room_mw).any())
-        key = steepness.tobytes(), yields
-        if (limits := self._known.get(key)) is None:
-            if len(self._known) >= _CACHED_LIMITS:
-                self._known.clear()
-            limits = self._known[key] = self._find(self._mvar_per_pu * abs(steepness), yields)
-        return limits
+        return self._find(steepness, yields)
 
-    def _find(self, mvar_per_pu: FloatArray, yields: bool) -> LoopLimits:
+    @cachedmethod(
+        lambda self: self._known, lambda _, steepness, *rest: (steepness.tobytes(), *rest)
+    )
+    def _find(self, steepness: FloatArray, yields: bool) -> LoopLimits:
         settings, tau_s = self._settings, self._curve.tau_s
+        mvar_per_pu = self._mvar_per_pu * abs(steepness)
         slopes = np.array([yields * self._mw_per_mvar * mvar_per_pu, mvar_per_pu])
         loops = [(self._coupling.gains(slopes), tau_s)]
         if settings.volt_watt:

@@ -10,6 +10,7 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 
 from feederguard._base.arrays import FloatArray
 from feederguard.errors import Problem, ScenarioError
@@ -98,8 +99,8 @@ class _HistoryForecast(Forecast):
         self._profiles, self._bounds = profiles, bounds
         self._midnight_s = -(clock_seconds(start) % DAY_S)
         self._slots_s = np.arange(0, DAY_S, self._SLOT_S)
-        self._mean: tuple[int, FloatArray] | None = None
-        self._errors: dict[int, tuple[int, ForecastErrors]] = {}
+        self._means: LRUCache[int, FloatArray] = LRUCache(1)
+        self._errors: LRUCache[tuple[int, int], ForecastErrors] = LRUCache(3)  # the parts of a day
 
     def days_before(self, day: int) -> int:
         known_s = self._midnight_s + day * DAY_S - self._profiles.first_s
@@ -121,22 +122,23 @@ class _HistoryForecast(Forecast):
 
     def at(self, time_s: float) -> Powers:
         day, since_s = divmod(time_s - self._midnight_s, DAY_S)
-        if self._mean is None or self._mean[0] != day:
-            total = reduce(np.add, self._past(int(day), self._slots_s))
-            self._mean = int(day), total / self.days_before(int(day))
-        return Powers(*self._mean[1][int(since_s // self._SLOT_S)].copy())
+        return Powers(*self._mean(int(day))[int(since_s // self._SLOT_S)].copy())
+
+    @cachedmethod(lambda self: self._means)
+    def _mean(self, day: int) -> FloatArray:
+        return reduce(np.add, self._past(day, self._slots_s)) / self.days_before(day)
 
     def errors(self, time_s: float) -> ForecastErrors:
         day, since_s = divmod(time_s - self._midnight_s, DAY_S)
-        learnt = int(day - day % self._RENEWAL_DAYS)
         part = int(self._PART_OF_HOUR[int(since_s // 3600)])
-        if part not in self._errors or self._errors[part][0] != learnt:
-            slots_s = self._slots_s[self._PART_OF_HOUR[(self._slots_s // 3600).astype(int)] == part]
-            days = self._past(learnt, slots_s)
-            net = np.array([np.hstack([past[:, 0] - past[:, 2], past[:, 1]]) for past in days])
-            net -= net.mean(axis=0)
-            self._errors[part] = learnt, self._fit(net)
-        return self._errors[part][1]
+        return self._learn(int(day - day % self._RENEWAL_DAYS), part)
+
+    @cachedmethod(lambda self: self._errors)
+    def _learn(self, day: int, part: int) -> ForecastErrors:
+        slots_s = self._slots_s[self._PART_OF_HOUR[(self._slots_s // 3600).astype(int)] == part]
+        days = self._past(day, slots_s)
+        net = np.array([np.hstack([past[:, 0] - past[:, 2], past[:, 1]]) for past in days])
+        return self._fit(net - net.mean(axis=0))
 
     def _fit(self, spread: FloatArray) -> ForecastErrors:
         """Fit common factors to (days, slots, powers), and leave the rest to each customer."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from cachetools import cachedmethod
 
 from feederguard._base.arrays import FloatArray
 from feederguard.errors import GridError, Problem
@@ -89,20 +90,16 @@ class Shapes:
                 return name, kind == "yearly" and name != get(prefix + "daily").lower()
         return None
 
+    @cachedmethod(lambda self: self._known)
     def read(self, name: str, yearly: bool) -> Shape:
-        if (name, yearly) not in self._known:
-            shape = self._dss.LoadShape
-            shape.Name(name)
-            count = shape.Npts()
-            p, q = (np.array(values, float) for values in (shape.PMult(), shape.QMult()))
-            curve = self._curve(
-                f"loadshape.{name}", p[:count], shape.SInterval(), shape.TimeArray(), yearly
-            )
-            has_q = len(q) == count and (count > 1 or q.any())
-            self._known[name, yearly] = Shape(
-                curve, curve.having(q) if has_q else None, shape.UseActual()
-            )
-        return self._known[name, yearly]
+        shape = self._dss.LoadShape
+        shape.Name(name)
+        count = shape.Npts()
+        p, q = (np.array(values, float) for values in (shape.PMult(), shape.QMult()))
+        label = f"loadshape.{name}"
+        curve = self._curve(label, p[:count], shape.SInterval(), shape.TimeArray(), yearly)
+        has_q = len(q) == count and (count > 1 or q.any())
+        return Shape(curve, curve.having(q) if has_q else None, shape.UseActual())
 
     def _curve(
         self, label: str, values: FloatArray, interval_s: float, hours: Any, yearly: bool
