@@ -216,9 +216,9 @@ def test_input_files_travel_to_the_workers_and_with_the_folder(
     (project / "loads.csv").write_text("time_s,bus,p_mw\n0,3,0.001\n60,3,0.003\n")
 
     def loads_of_grids():
-        from feederguard.grid.feeder import _slot
+        from feederguard.grid.feeder import _load_once
 
-        return _slot.cache_info().misses
+        return _load_once.cache_info().misses
 
     with pytest.warns(FeederguardWarning):
         plan = Plan(path)
