@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import feederguard
+from feederguard._base.text import counted
 from feederguard.cli import options
 from feederguard.cli.terminal import progress_bar, reporting
 from feederguard.errors import InputError, warn
@@ -67,15 +68,11 @@ def campaign(
         raise typer.Exit(1)
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def _describe(plan: Plan) -> str:
-    product = f"{_count(plan.combinations, 'combination')} x {_count(len(plan.seeds), 'seed')}"
+    product = f"{counted(plan.combinations, 'combination')} x {counted(len(plan.seeds), 'seed')}"
     if repeats := plan.combinations * len(plan.seeds) - plan.total_runs:
-        product += f", less {_count(repeats, 'repeat')}"
-    return f"{_count(plan.total_runs, 'run')} ({product})"
+        product += f", less {counted(repeats, 'repeat')}"
+    return f"{counted(plan.total_runs, 'run')} ({product})"
 
 
 def _print_outcome(results: StoredCampaign) -> None:
@@ -83,7 +80,7 @@ def _print_outcome(results: StoredCampaign) -> None:
     from feederguard.results.stored.campaign import SIGNALS, TABLE, WARNINGS
 
     ok = results.finished_runs - results.failed_runs
-    print(f"{_count(ok, 'run')} ok, {results.failed_runs:,} failed.")
+    print(f"{counted(ok, 'run')} ok, {results.failed_runs:,} failed.")
     if results.failed_runs:
         failed = results.runs.dropna(subset="error").drop_duplicates("error")
         for row in failed.head(_SHOWN_FAILURES).to_dict("records"):

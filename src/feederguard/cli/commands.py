@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import feederguard
+from feederguard._base.text import counted
 from feederguard.cli.options import (
     Changes,
     Out,
@@ -60,7 +61,7 @@ def check(scenario: ScenarioFile, seed: Seed = None, changes: Changes = None) ->
 
         with progress_bar("Checking"):
             described = describe(check_file(scenario, parse_changes(seed, changes)))
-        warned = f", but {len(warnings)} warning{'s' * (len(warnings) > 1)}" * bool(warnings)
+        warned = f", but {counted(len(warnings), 'warning')}" * bool(warnings)
         print(f"{scenario}: no {'errors' if warned else 'problems'}{warned}. {described}")
 
 

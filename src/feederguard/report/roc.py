@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.report import style
-from feederguard.report.words import absent, count
+from feederguard.report.words import absent
 
 
 def roc_chart(
@@ -27,7 +28,7 @@ def roc_chart(
         look, curve = styles[method], curves.get(method)
         common = {"type": "scatter", "legendgroup": style.text(method), "cliponaxis": False}
         if curve:
-            runs = f" (n = {count(curve['runs'], 'run')})" if "runs" in curve else ""
+            runs = f" (n = {counted(curve['runs'], 'run')})" if "runs" in curve else ""
             traces.append(
                 {
                     **common,

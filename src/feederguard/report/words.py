@@ -62,10 +62,6 @@ def duration(seconds: float | None) -> str:
     return f"{figure(seconds / size, 3)} {name}"
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def listing(items: Iterable[object], most: int = 6) -> str:
     names = [str(item) for item in items]
     if len(names) > most:

@@ -12,8 +12,9 @@ import numpy as np
 
 from feederguard._base.arrays import FloatArray
 from feederguard._base.channels import CHANNELS
+from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import Findings, counted, duration, quote
+from feederguard.tables.files.cells import Findings, duration, quote
 from feederguard.tables.headings.buses import BusFinder
 from feederguard.tables.model import TimeTable
 from feederguard.tables.spellings import Heading, squeeze

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import style, words
 from feederguard.report.audit.words import action, between, finding, port_name, worst_row
 from feederguard.report.diagram import MOST_LABELS, Diagram
@@ -176,7 +177,7 @@ def audit_context(audit: Audit) -> dict[str, Any]:
         "kind": "audit",
         "facts": [
             words.setting(settings["grid"]["source"]),
-            words.count(audit.exposure["bus"].nunique(), "customer"),
+            counted(audit.exposure["bus"].nunique(), "customer"),
             f"M = {summary['max_attacked']}",
         ],
         "finding": finding(audit),

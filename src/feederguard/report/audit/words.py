@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import words
 from feederguard.report.page import Finding
 from feederguard.results.stored.audit import WORST, Audit
@@ -65,9 +66,9 @@ def _violations(audit: Audit) -> list[str]:
     ):
         shown, undecided = _customers(exposure, column)
         volts = words.figure((exposure[depth] * exposure["base_v"]).max())
-        sentence = yes.format(words.count(shown, "customer"), volts) if shown else no
+        sentence = yes.format(counted(shown, "customer"), volts) if shown else no
         if undecided:
-            sentence += f" The bounds leave it open at {words.count(undecided, 'customer')}."
+            sentence += f" The bounds leave it open at {counted(undecided, 'customer')}."
         elif not shown:
             sentence = sentence.replace("was found that ", "")
         sentences.append(sentence)
@@ -101,7 +102,7 @@ def finding(audit: Audit) -> Finding:
     summary, worst = audit.summary, worst_row(audit)
     overall, liars = summary["exposure"], summary["max_attacked"]
     low, high, base_v = worst["exposure_low_pu"], worst["exposure_high_pu"], worst["base_v"]
-    who = words.count(liars, "lying meter") + " can" if liars else "The meters' errors alone"
+    who = counted(liars, "lying meter") + " can" if liars else "The meters' errors alone"
     customers = audit.exposure["bus"].nunique()
     return Finding(
         f"{who} leave the voltage at {port_name(worst)} in doubt by "

@@ -7,12 +7,13 @@ from functools import cached_property
 
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import style
 from feederguard.report.campaign.seeds import FEWEST_SEEDS, over_seeds, paired_gap
 from feederguard.report.campaign.sweeps import HARM_PANELS
 from feederguard.report.page import Finding
 from feederguard.report.run.outcome import NOTICEABLE_KWH, harm_phrases
-from feederguard.report.words import count, figure, fraction, listing, percent
+from feederguard.report.words import figure, fraction, listing, percent
 from feederguard.results.stored.campaign import StoredCampaign
 
 _FLAGGED = ("recall", "honest_accused_share")
@@ -78,7 +79,7 @@ def _harm(runs: pd.DataFrame) -> tuple[int, str]:
 def harm_finding(runs: Runs) -> Finding:
     measured = runs.runs.dropna(subset="harm.violation_s")
     harmed, most = _harm(measured)
-    total = count(len(measured), "run")
+    total = counted(len(measured), "run")
     if not harmed:
         return Finding(f"No attack harmed the grid in any of {total}.")
     finding = Finding(
@@ -89,7 +90,7 @@ def harm_finding(runs: Runs) -> Finding:
             harmed, most = _harm(own)
             finding.sentences.append(
                 f"An operator who trusted {method} came to harm in {harmed or 'none'} of "
-                f"{count(len(own), 'run')}{f': up to {most}' * bool(harmed)}."
+                f"{counted(len(own), 'run')}{f': up to {most}' * bool(harmed)}."
             )
     return finding
 
@@ -114,11 +115,11 @@ def _ranking(runs: Runs) -> Finding:
     rivals = errors.drop("oracle", errors="ignore") if len(errors) > 1 else errors
     if not runs.estimators:
         return Finding(
-            f"{count(len(runs.runs), 'run')} tried {listing(runs.methods)}, without voltages."
+            f"{counted(len(runs.runs), 'run')} tried {listing(runs.methods)}, without voltages."
         )
     if rivals.empty:
         return Finding("No method gave an estimate.")
-    best, over = rivals.index[0], f"Over {count(len(runs.runs), 'run')}"
+    best, over = rivals.index[0], f"Over {counted(len(runs.runs), 'run')}"
     if len(rivals) == 1:
         finding = Finding(f"{over}, {best} had a mean RMS error of {figure(rivals[best])} pu.")
     else:
@@ -144,10 +145,10 @@ def _more_sentences(runs: Runs, own: pd.DataFrame) -> Iterator[str]:
         yield f"{method} gave no estimate."
     if own["bound_misses"].notna().any():
         missed, void = int((own["bound_misses"] > 0).sum()), int(own["inconsistent_steps"].sum())
-        aside = f"; in {count(void, 'inconsistent step')} some ports had none" if void else ""
+        aside = f"; in {counted(void, 'inconsistent step')} some ports had none" if void else ""
         yield (
             f"The interval of {method} missed the true voltage in {missed or 'none'} of "
-            f"{count(own['bound_misses'].count(), 'run')}{aside}."
+            f"{counted(own['bound_misses'].count(), 'run')}{aside}."
         )
     for name in (name for name in runs.methods if name not in runs.estimators):
         caught, wronged = (runs.stats(s).loc[name, "mean"] for s in _FLAGGED)
@@ -185,14 +186,14 @@ def methods_finding(runs: Runs) -> Finding:
 
 
 def campaign_cautions(runs: Runs) -> Iterator[str]:
-    campaign, total = runs.campaign, count(len(runs.runs), "run")
+    campaign, total = runs.campaign, counted(len(runs.runs), "run")
     if not campaign.complete:
         yield (
-            f"Only {campaign.finished_runs:,} of {count(campaign.total_runs, 'run')} finished, "
+            f"Only {campaign.finished_runs:,} of {counted(campaign.total_runs, 'run')} finished, "
             "so the means may lean to a part of the sweep. The same command goes on."
         )
     if len(runs.failed):
-        yield f"{count(len(runs.failed), 'run')} failed. The scores leave failed runs out."
+        yield f"{counted(len(runs.failed), 'run')} failed. The scores leave failed runs out."
     broken = runs.runs["broken_assumptions"]
     if len(broken := broken[broken != ""]):
         names = sorted({name for names in broken.unique() for name in names.split(", ")})
@@ -208,11 +209,11 @@ def campaign_cautions(runs: Runs) -> Iterator[str]:
             )
         if gaps := int((own["unestimated"] > 0).sum()):
             yield (
-                f"{method} left voltages without an estimate in {count(gaps, 'run')}; its "
+                f"{method} left voltages without an estimate in {counted(gaps, 'run')}; its "
                 "errors leave those voltages out."
             )
         if missed := int((own["bound_misses_within_assumptions"] > 0).sum()):
             yield (
-                f"In {count(missed, 'run')}, the interval of {method} missed the truth in steps "
+                f"In {counted(missed, 'run')}, the interval of {method} missed the truth in steps "
                 "where no assumption was found broken."
             )

@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import style
 from feederguard.report.campaign.finding import (
     TRUSTED,
@@ -30,7 +31,7 @@ from feederguard.report.campaign.sweeps import (
 from feederguard.report.campaign.threshold import probe_table, threshold_chart, threshold_finding
 from feederguard.report.page import SCORES, Cell, Finding, Table, flat_settings
 from feederguard.report.roc import roc_chart
-from feederguard.report.words import absent, count, figure, listing, setting, without_paths
+from feederguard.report.words import absent, figure, listing, setting, without_paths
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.journal import sample_scenarios
 from feederguard.results.stored.threshold import read_threshold
@@ -81,10 +82,10 @@ class CampaignPage:
 
     def context(self) -> dict[str, Any]:
         campaign, runs, answer = self._campaign, self._runs, self._threshold
-        seeds = count(campaign.runs["seed"].nunique(), "seed")
+        seeds = counted(campaign.runs["seed"].nunique(), "seed")
         context = {
             "kind": "Threshold" if answer else "Campaign",
-            "facts": [self._name, count(campaign.total_runs, "run"), seeds],
+            "facts": [self._name, counted(campaign.total_runs, "run"), seeds],
             "version": campaign.version,
             **self._findings(),
             "criteria": self._criteria(),
@@ -218,7 +219,7 @@ class CampaignPage:
         codes = [f"{n:,} with {code}" for code, n in failed["status"].value_counts().items()]
         return {
             "failures": Table(["Error", "Run"], rows),
-            "failure_counts": f"{count(len(failed), 'run')} failed: {listing(codes, most=20)}.",
+            "failure_counts": f"{counted(len(failed), 'run')} failed: {listing(codes, most=20)}.",
             "unlisted": len(failed) - len(rows),
         }
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import style, words
 from feederguard.report.campaign.keys import key_title
 from feederguard.report.campaign.seeds import SHARES, over_seeds
@@ -200,7 +201,7 @@ def sweep_chart(
     chart = style.chart(traces, 370 + 6 * longest, **axes)
     chart["layout"]["margin"]["b"] = 70
     if len(set(sweep.runs)) == 1:
-        note = f"n = {words.count(sweep.runs[0], 'run')} a point, unless marked"
+        note = f"n = {counted(sweep.runs[0], 'run')} a point, unless marked"
         corner = {"xref": "paper", "yref": "paper", "x": 1, "y": 1.03, "yanchor": "bottom"}
         chart["layout"]["annotations"] = [
             {"text": note, "showarrow": False, "font": {"size": 11, "color": style.MUTED}, **corner}

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
+from feederguard._base.text import counted
 from feederguard.report import style
 from feederguard.report.campaign.keys import key_title
 from feederguard.report.page import SCORES, Cell, Finding, Table
-from feederguard.report.words import count, figure, setting
+from feederguard.report.words import figure, setting
 from feederguard.results.stored.threshold import Probe, Threshold
 
 
@@ -56,7 +57,7 @@ def threshold_chart(answer: Threshold, title: str) -> style.Chart:
         (True, "holds", {"color": style.VERMILION}),
     ):
         chosen = [probe for probe in answer.probes if probe.holds is holds]
-        label += f" (n = {count(len(answer.seeds), 'run')} a point)" * holds
+        label += f" (n = {counted(len(answer.seeds), 'run')} a point)" * holds
         traces.append(points(chosen, mode="markers", name=label, marker=marker | {"size": 8}))
     edge: dict[str, Any] = {
         "type": "line",

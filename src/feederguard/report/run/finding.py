@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.report.page import Finding
 from feederguard.report.run.outcome import extreme_figures
 from feederguard.report.run.tally import INVERTERS, METERS
 from feederguard.report.run.view import View
-from feederguard.report.words import count, duration, figure, listing, percent, sentence
+from feederguard.report.words import duration, figure, listing, percent, sentence
 
 _MOST_FINDINGS = 4
 
@@ -48,7 +49,7 @@ def _error(view: View, error_pu: float) -> str:
 
 
 def _tally(view: View, key: str, noun: str) -> tuple[str, str]:
-    number, label = count(view.scores[view.method][key], noun).split(" ", 1)
+    number, label = counted(view.scores[view.method][key], noun).split(" ", 1)
     if view.method != "raw" and "raw" in view.scores:
         label += f", against {view.scores['raw'][key]:,} for raw"
     return number, label
@@ -99,7 +100,7 @@ def inverter_suspicions(view: View) -> Iterator[str]:
 
 def findings(view: View) -> Iterator[str]:
     """What the methods said in their own words."""
-    total = count(view.run.summary["steps"], "step")
+    total = counted(view.run.summary["steps"], "step")
     for method, said in (view.run.summary.get("findings") or {}).items():
         for text, steps in list(said.items())[:_MOST_FINDINGS]:
             yield f"In {steps:,} of {total}, {method} found: {sentence(text)}"
@@ -112,7 +113,7 @@ def silence(view: View) -> Iterator[str]:
         buses = listing(meter["bus"] for meter in silent)
         who = f"The meters at buses {buses} were" if silent[1:] else f"The meter at bus {buses} was"
         most = f"{'up to ' * bool(silent[1:])}{silent[0]['steps']:,}"
-        yield f"{who} silent in {most} of {count(view.run.summary['steps'], 'step')}."
+        yield f"{who} silent in {most} of {counted(view.run.summary['steps'], 'step')}."
 
 
 def _ranking(view: View) -> Iterator[str]:
@@ -140,7 +141,7 @@ def intervals(view: View) -> Iterator[str]:
         width = _error(view, scores["median_width_pu"])
         text = f"The interval of {name} had a median width of {width}"
         if misses := scores["bound_misses"]:
-            text += f", and missed the true voltage {count(misses, 'time')}"
+            text += f", and missed the true voltage {counted(misses, 'time')}"
         elif misses == 0:
             text += ", and never missed the true voltage"
             text += " where it was given" if scores["inconsistent_steps"] else ""
@@ -178,13 +179,13 @@ def telemetry_finding(view: View) -> Finding:
         steps = view.tally.marks[METERS].suspected[accuser]
         suspects = int(np.count_nonzero(steps))
         headline += (
-            f" {accuser} suspects {suspects or 'none'} of {count(view.meter_count, 'meter')}."
+            f" {accuser} suspects {suspects or 'none'} of {counted(view.meter_count, 'meter')}."
         )
         figures.append((f"{suspects:,}", "suspected in some step"))
         if suspects:
             sentences.append(
                 f"The suspicion falls on {view.buses_with(steps)}, for up to {steps.max():,} of "
-                f"{count(view.run.summary['steps'], 'step')}. A faulty meter or a wrong network "
+                f"{counted(view.run.summary['steps'], 'step')}. A faulty meter or a wrong network "
                 "model can look like a lie."
             )
     sentences += [*inverter_suspicions(view), *findings(view), *silence(view), *intervals(view)]

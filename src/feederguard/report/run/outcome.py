@@ -8,19 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.report.page import Cell, Finding, Table
 from feederguard.report.run.batches import read_steps
 from feederguard.report.run.compared import own_label
 from feederguard.report.run.tally import INVERTERS, METERS
 from feederguard.report.run.view import View
-from feederguard.report.words import capital, count, duration, figure, listing, volts
+from feederguard.report.words import capital, duration, figure, listing, volts
 
 NOTICEABLE_KWH = 0.005
 """Less energy than this is rounding."""
 _HARM_WORDS = {
     "violation_s": (duration, "{} outside the voltage limits"),
     "curtailed_kwh": (lambda kwh: f"{figure(kwh)} kWh", "{} of curtailed generation"),
-    "tap_moves": (lambda moves: count(round(moves), "tap move"), "{}"),
+    "tap_moves": (lambda moves: counted(round(moves), "tap move"), "{}"),
 }
 
 
@@ -67,10 +68,10 @@ def _opening(view: View) -> str:
     )
     parts = []
     if meters:
-        parts.append(f"{meters:,} of {count(view.meter_count, 'meter')}")
+        parts.append(f"{meters:,} of {counted(view.meter_count, 'meter')}")
     if inverters:
         parts.append(
-            f"{inverters:,} of {count(len(view.run.layout['inverter_buses']), 'inverter')}"
+            f"{inverters:,} of {counted(len(view.run.layout['inverter_buses']), 'inverter')}"
         )
     if not parts:
         return (
@@ -124,7 +125,7 @@ def _figures(view: View) -> Iterator[tuple[str, str]]:
         curtailed = "of generation curtailed" + _without_attack(view, "curtailed_kwh", energy)
         yield energy(feeder["curtailed_kwh"]), curtailed
     if acted and "tap" in view.run.settings["operator"]["actions"]:
-        moves, noun = count(feeder["tap_moves"], "tap move").split(" ", 1)
+        moves, noun = counted(feeder["tap_moves"], "tap move").split(" ", 1)
         yield moves, noun + _without_attack(view, "tap_moves", str)
 
 
@@ -151,7 +152,7 @@ def _consequences(view: View) -> Iterator[str]:
             orders = read_steps(view.run, {"operator": ["disconnected"]})
             most = max(int(batch["operator"]["disconnected"].max()) for batch in orders)
             yield (
-                f"It had up to {count(most, 'inverter')} disconnected."
+                f"It had up to {counted(most, 'inverter')} disconnected."
                 if most
                 else "It disconnected no inverter."
             )

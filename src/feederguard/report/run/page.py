@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.report.page import SCORES, Cell, Finding, Table, flat_settings
 from feederguard.report.roc import roc_chart
 from feederguard.report.run.cautions import assumptions, run_cautions, trust
@@ -18,7 +19,7 @@ from feederguard.report.run.outcome import grid_finding, outcome_table
 from feederguard.report.run.tally import INVERTERS, METERS, SUBJECTS
 from feederguard.report.run.view import MAX_SUSPECT_ROWS, View
 from feederguard.report.style import Chart
-from feederguard.report.words import count, duration, setting
+from feederguard.report.words import duration, setting
 
 _COUNTS = ("alarms", "accusations", "inverter_accusations", "unestimated")
 
@@ -47,10 +48,10 @@ def run_finding(view: View) -> Finding:
 
 def run_facts(view: View) -> list[str]:
     summary = view.run.summary
-    customers = count(summary["customers"], "customer")
+    customers = counted(summary["customers"], "customer")
     if view.ports.by_phase:
-        customers += f" by phase ({count(len(view.ports.buses), 'port')})"
-    steps = f"{count(summary['steps'], 'step')} of {duration(view.step_s)}"
+        customers += f" by phase ({counted(len(view.ports.buses), 'port')})"
+    steps = f"{counted(summary['steps'], 'step')} of {duration(view.step_s)}"
     return [setting(view.run.settings["grid"].get("source", "own net")), customers, steps]
 
 

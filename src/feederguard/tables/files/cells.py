@@ -131,10 +131,6 @@ def quote(text: str) -> str:
     return repr(text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "…")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def duration(seconds: float) -> str:
     """Write 900 as "15 min"."""
     for unit, size in (("h", 3600), ("min", 60)):

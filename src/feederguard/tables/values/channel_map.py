@@ -10,8 +10,9 @@ import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.channels import CHANNELS
+from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import MAX_PROBLEMS_OF_A_KIND, Findings, counted, quote
+from feederguard.tables.files.cells import MAX_PROBLEMS_OF_A_KIND, Findings, quote
 from feederguard.tables.headings.buses import BusFinder, Meter
 from feederguard.tables.headings.headers import Layout
 from feederguard.tables.model import TableOptions

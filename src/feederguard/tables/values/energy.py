@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import Findings, counted, duration, quote
+from feederguard.tables.files.cells import Findings, duration, quote
 from feederguard.tables.files.numbers import scaled
 from feederguard.tables.files.spool import Cells, Previous, in_time_order
 from feederguard.tables.model import TableOptions

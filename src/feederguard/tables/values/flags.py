@@ -7,8 +7,9 @@ from collections import Counter
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import Chunk, counted, quote
+from feederguard.tables.files.cells import Chunk, quote
 from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.headings.buses import key_of
 from feederguard.tables.model import TableOptions

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
-from feederguard.tables.files.cells import counted
+from feederguard._base.text import counted
 from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.files.spool import Cells, Previous, Spool
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.report import style
 from feederguard.report.diagram import MOST_LABELS, Diagram
 from feederguard.report.run.tally import INVERTERS, METERS
 from feederguard.report.run.view import View
-from feederguard.report.words import count, listing, volts
+from feederguard.report.words import listing, volts
 
 MOST_DOTS = 3000
 """In a larger grid, only the customers whose voltages the report holds get a dot."""
@@ -43,7 +44,7 @@ def _story(view: View, meter: int) -> str:
             f"suspected by {m}": s for m, s in marks.suspected.items()
         }
         lines += [
-            f"{subject.noun} {what} in {count(each[meter], 'step')}"
+            f"{subject.noun} {what} in {counted(each[meter], 'step')}"
             for what, each in steps.items()
             if each[meter]
         ]
