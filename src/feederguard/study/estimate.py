@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from feederguard._base.text import counted
 from feederguard.devices.settings import CHANNELS
 from feederguard.errors import Problem, ScenarioError, TableError, warn
 from feederguard.estimators.protocol import Readings
@@ -20,7 +21,6 @@ from feederguard.simulators.estimator import estimate_outputs
 from feederguard.study.recording import Recording
 from feederguard.study.world import single_threaded
 from feederguard.tables import accounts
-from feederguard.tables.files.cells import counted
 
 _WRONG_UNIT = 50  # most meters this many times past their bounds are no attack, but kW
 

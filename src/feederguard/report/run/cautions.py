@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from feederguard._base.text import counted
 from feederguard.report.run.batches import port_count
 from feederguard.report.run.view import View
-from feederguard.report.words import count, duration, listing, percent, sentence
+from feederguard.report.words import duration, listing, percent, sentence
 
 _BROKEN = {
     "too_many_liars": "more meters lied than the M = {M} that the estimators allow for",
@@ -38,7 +39,7 @@ class Assumption:
 
 
 def _steps(view: View, number: int) -> str:
-    return f"{number:,} of {count(view.run.summary['steps'], 'step')}"
+    return f"{number:,} of {counted(view.run.summary['steps'], 'step')}"
 
 
 def _liars(view: View) -> int:
@@ -66,7 +67,7 @@ def _inconsistency(view: View, method: str) -> Iterator[str]:
     causes = (view.run.summary.get("causes") or {}).get(method, [])
     for cause in causes:
         shown = [*map(str, cause["buses"][:5]), *["others"] * bool(cause["buses"][5:])]
-        where = f"{count(cause['steps'], 'step')}, at {'buses' if shown[1:] else 'bus'}"
+        where = f"{counted(cause['steps'], 'step')}, at {'buses' if shown[1:] else 'bus'}"
         reason = cause["advice"] or sentence(cause["cause"])
         yield f"The likely cause in {where} {listing(shown)}: {reason}"
     if not causes and steps == view.run.summary["steps"]:
@@ -86,7 +87,7 @@ def method_cautions(view: View) -> Iterator[str]:
         yield from _inconsistency(view, method)
         if misses := scores["bound_misses_within_assumptions"]:
             yield (
-                f"The interval of {method} missed the truth {count(misses, 'time')} in steps "
+                f"The interval of {method} missed the truth {counted(misses, 'time')} in steps "
                 "where no assumption was found broken."
             )
         if scores["unestimated"]:
@@ -94,7 +95,7 @@ def method_cautions(view: View) -> Iterator[str]:
             effect = "; its errors leave those out" if view.run.has_truth else ""
             yield f"{method} gave no estimate for {share} of the voltages{effect}."
     if unknown := view.run.layout.get("unknown_buses"):
-        yield f"The model lacks {count(len(unknown), 'customer')}, of whom no method knows."
+        yield f"The model lacks {counted(len(unknown), 'customer')}, of whom no method knows."
     warned = any("no guaranteed interval" in message for message in summary["warnings"])
     uncovered = [] if warned else view.run.layout["buses_without_intervals"]
     if (
@@ -104,7 +105,7 @@ def method_cautions(view: View) -> Iterator[str]:
     ):
         yield (
             f"There is no guaranteed interval for {len(uncovered):,} of "
-            f"{count(summary['customers'], 'customer')}: the proof does not cover their part of "
+            f"{counted(summary['customers'], 'customer')}: the proof does not cover their part of "
             "the network."
         )
 
@@ -114,7 +115,7 @@ def run_cautions(view: View) -> list[str]:
     summary, cautions = view.run.summary, []
     if error := summary["error"]:
         cautions.append(
-            f"The run stopped after {count(summary['steps'], 'step')} with the error "
+            f"The run stopped after {counted(summary['steps'], 'step')} with the error "
             f"{error['code']}: {error['message']}"
         )
     cautions += [
