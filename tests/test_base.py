@@ -1,4 +1,4 @@
-"""Problems with their fields, and kernels without a cache."""
+"""Problems with their fields, atomic writes, and the cache of kernels."""
 
 import os
 import pickle
@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import feederguard
+from feederguard._base.files import replacing_text
 from feederguard.errors import Problem, ScenarioError
 
 KERNEL = (
@@ -31,6 +32,19 @@ def test_a_problem_within_another_keeps_its_own_file():
     assert (cell.file, cell.place, cell.key) == ("loads.csv", "line 3", "loads.profiles")
     key = Problem("is too large", key="count").within(key="attacks.0").within("a.toml")
     assert (key.file, key.key, key.cause) == ("a.toml", "attacks.0.count", "is too large")
+
+
+def test_two_writers_of_one_file_each_leave_it_whole(tmp_path):
+    path = tmp_path / "report.html"
+    with replacing_text(path) as first:
+        first.write("the first, ")
+        first.flush()
+        with replacing_text(path) as second:
+            second.write("the second")
+        assert path.read_text() == "the second"
+        first.write("which ends last")
+    assert path.read_text() == "the first, which ends last"
+    assert list(tmp_path.iterdir()) == [path]
 
 
 @pytest.mark.parametrize("obstacle", ["no folder", "full disk"])

@@ -1,14 +1,15 @@
-"""What the folders of runs and of campaigns share: locks, whole files and format versions."""
+"""What the folders of results share: locks, atomic writes and format versions."""
 
 from __future__ import annotations
 
 import json
 import os
 import tomllib
+import uuid
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from filelock import FileLock, Timeout
 
@@ -65,7 +66,7 @@ def acquire_lock(folder: Path, if_taken: str) -> FileLock:
         lock = FileLock(folder / LOCK, timeout=0)
         lock.acquire()
     except Timeout:
-        raise ResultsError(Problem(f"{if_taken}", folder)) from None
+        raise ResultsError(Problem(if_taken, folder)) from None
     except OSError as error:
         raise ResultsError(Problem(f"cannot be written: {error.strerror}", folder)) from None
     return lock
@@ -89,13 +90,32 @@ def sync(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a place to write, which becomes ``path`` only if the block ends well."""
-    partial = path.with_name(path.name + PARTIAL)
+def replacing(path: Path, *, shared: bool = False) -> Iterator[Path]:
+    """Yield a place to write, which becomes ``path`` only if the block ends well.
+
+    The place has a fixed name, so the next writer takes over what a killed one left. If ``path`` is
+    ``shared`` with processes that may write it at the same time, each gets a place of its own.
+    """
+    name = f".{path.name}.{uuid.uuid4().hex[:8]}" if shared else path.name
+    partial = path.with_name(name + PARTIAL)
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield partial
         sync(partial)
         partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def replacing_text(path: Path) -> Iterator[TextIO]:
+    """Yield an open text file that takes the place of a shared ``path`` once it is whole."""
+    try:
+        with (
+            replacing(path, shared=True) as partial,
+            partial.open("w", encoding="utf-8", errors="replace", newline="") as file,
+        ):
+            yield file
+    except OSError as error:
+        raise RunError(Problem(f"could not be written: {error.strerror or error}", path)) from error

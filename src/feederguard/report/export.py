@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from feederguard._base.files import replacing_text
 from feederguard.errors import Problem, ResultsError
-from feederguard.report.page import replacing
 from feederguard.results.stored.audit import Audit
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.run import StoredRun
@@ -42,7 +42,7 @@ def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> lis
     except OSError as error:
         raise ResultsError(Problem(f"cannot be made a folder: {error.strerror}", folder)) from None
     for name, pieces in tables.items():
-        with replacing(folder / f"{name}.csv") as file:
+        with replacing_text(folder / f"{name}.csv") as file:
             file.write("\ufeff")
             for index, piece in enumerate(pieces):
                 safe = _spreadsheet_safe(piece)

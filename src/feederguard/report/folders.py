@@ -7,11 +7,12 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+from feederguard._base.files import replacing_text
 from feederguard.errors import Problem, ResultsError
 from feederguard.report.audit.page import audit_context
 from feederguard.report.campaign.page import CampaignPage
 from feederguard.report.export import audit_tables, campaign_tables, run_tables, write_tables
-from feederguard.report.page import render, replacing
+from feederguard.report.page import render
 from feederguard.report.run.page import run_context
 from feederguard.report.run.view import View
 from feederguard.results.stored.audit import AUDIT, load_audit
@@ -51,7 +52,7 @@ def write_report(folder: str | PathLike[str]) -> Path:
         else:
             page = render("run.html", **run_context(View(StoredRun(folder))))
     path = folder / "report.html"
-    with replacing(path) as file:
+    with replacing_text(path) as file:
         file.writelines(page)
     return path
 

@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import json
-import os
-import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from feederguard.errors import Problem, RunError
 from feederguard.report import words
 
 if TYPE_CHECKING:
@@ -122,20 +117,3 @@ def render(template: str, **context: Any) -> Iterator[str]:
 
 def _plotly_js() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Any]:
-    """Yield a text file that takes the place of ``path`` once it is whole."""
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
-        with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise RunError(Problem(f"could not be written: {error.strerror or error}", path)) from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
