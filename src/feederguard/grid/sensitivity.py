@@ -1,4 +1,7 @@
-"""How customers' voltages answer to powers and to the sources' voltages."""
+"""Voltage sensitivities: the derivatives of ``|V|`` by the powers and the sources' voltages.
+
+They come from the power flow's Jacobian in rectangular coordinates, through its sparse LU factors.
+"""
 
 from __future__ import annotations
 

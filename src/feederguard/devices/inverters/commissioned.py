@@ -1,4 +1,4 @@
-"""The inverters of a feeder, as commissioned."""
+"""Smart inverters as commissioned: their ratings, and their volt-var and volt-watt control."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The linear grid between the inverters: from what they inject to the voltages that they sense."""
+"""The voltage sensitivities between inverters, ``Δvm = R Δp + X Δq``.
+
+With many inverters the matrices are not formed: the closed loop is then solved by GMRES, and its
+leading eigenvalues are found by Arnoldi iteration.
+"""
 
 from __future__ import annotations
 
@@ -34,7 +38,7 @@ class Coupling:
         return self._sites.mean(self._feeder.sensitivities.times(*consumed)[ports])
 
     def close(self, slopes: FloatArray, push_pu: FloatArray) -> FloatArray:
-        """Solve ``u = push + rise(slopes · u)``: how far a push moves the closed loop."""
+        """Solve ``u = push + rise(slopes · u)``: the closed loop's answer to a disturbance."""
         size = len(push_pu)
         loop = LinearOperator((size, size), lambda u: u - self.rise(slopes * u), dtype=float)
         return gmres(loop, push_pu, rtol=_NEWTON_ACCURACY, restart=40, maxiter=5)[0]

@@ -1,4 +1,4 @@
-"""Volt-var curves."""
+"""Volt-var droop curves, Q(V): those of IEEE 1547 and VDE-AR-N 4105, or any given points."""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The inverters of a feeder in operation, step by step."""
+"""The inverters of a feeder in quasi-static time-series simulation.
+
+In each step they either follow their first-order lags, or reach a steady state by fixed-point
+iteration with the power flow.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from feederguard.devices.inverters.commissioned import SETTLED_MVAR, Inverters
 from feederguard.devices.inverters.lagging import Lag
 from feederguard.devices.inverters.protection import Protection
 
-_PATIENT_ROUNDS = 20  # after these, settling takes half steps
+_UNDAMPED_ROUNDS = 20  # after these, the iteration is under-relaxed by one half
 
 
 class Fleet:
@@ -71,7 +75,7 @@ class Fleet:
         rest, self._can_rest = self._inverters.towards_rest(self._response, self._injected, vm_pu)
         if abs(rest - self._injected).max() < SETTLED_MVAR / 10:  # steep curves magnify rounding
             return False
-        self._give(rest if self._rounds < _PATIENT_ROUNDS else (rest + self._injected) / 2)
+        self._give(rest if self._rounds < _UNDAMPED_ROUNDS else (rest + self._injected) / 2)
         return True
 
     def _give(self, injected: FloatArray) -> None:

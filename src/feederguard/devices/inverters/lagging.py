@@ -1,4 +1,8 @@
-"""The motion of the loop between inverters and a linear grid, with lags and a delay."""
+"""Inverters as first-order lags with a dead time, in closed loop with the linearised grid.
+
+The delay differential equation is solved by an exponential integrator: each substep is exact for
+a constant voltage, which is taken at the substep's midpoint less the delay.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,14 @@ from feederguard.devices.inverters.response import Response
 _AT_REST_MVAR = 1e-13
 
 
-class _Tape:
+class _DelayLine:
     """Voltages over time, linear between samples. Two samples at one time are a jump."""
 
     def __init__(self) -> None:
         self.samples: deque[tuple[float, FloatArray]] = deque()
 
     def at(self, time_s: float) -> FloatArray:
-        """Forget what is earlier, and read. Past the end, the last slope goes on."""
+        """Interpolate at this time, or extrapolate past the end. Earlier samples are dropped."""
         samples = self.samples
         while len(samples) > 2 and samples[1][0] <= time_s:
             samples.popleft()
@@ -45,7 +49,7 @@ class Lag:
     def __init__(self, q_mvar: FloatArray, delay_s: float, volt_watt_tau_s: float) -> None:
         self.q_mvar, self._delay_s, self._volt_watt_tau_s = q_mvar, delay_s, volt_watt_tau_s
         self._allowed_mw: FloatArray | None = None
-        self._tape, self._time_s = _Tape(), 0.0
+        self._history, self._time_s = _DelayLine(), 0.0
 
     def advance(
         self,
@@ -60,18 +64,18 @@ class Lag:
             self._allowed_mw = response.plate[0]
         substep_s, end_s = step_s / substeps, self._time_s + step_s
         if substeps == 1 and not self._delay_s:
-            self._tape.samples.clear()
+            self._history.samples.clear()
             return self._move(response, vm_pu, step_s)
         injected = response.moved(vm_pu, self.q_mvar, 1.0, self._allowed_mw)
         injected[1] = self.q_mvar
         open_pu, moved_s = vm_pu - coupling.rise(injected), self._time_s
-        self._tape.samples.append((self._time_s, vm_pu))
+        self._history.samples.append((self._time_s, vm_pu))
         for _ in range(substeps):
-            sensed_pu = self._tape.at(self._time_s + substep_s / 2 - self._delay_s)
+            sensed_pu = self._history.at(self._time_s + substep_s / 2 - self._delay_s)
             before, allowed_mw = injected, self._allowed_mw
             injected = self._move(response, sensed_pu, substep_s)
             self._time_s += substep_s
-            self._tape.samples.append((self._time_s, open_pu + coupling.rise(injected)))
+            self._history.samples.append((self._time_s, open_pu + coupling.rise(injected)))
             if abs(injected - before).max() > _AT_REST_MVAR or (
                 response.volt_watt_pu and abs(self._allowed_mw - allowed_mw).max() > _AT_REST_MVAR
             ):
@@ -80,7 +84,7 @@ class Lag:
                 break
         if end_s - self._time_s > substep_s / 2:
             self._time_s = end_s
-            self._tape.samples.append((end_s, self._tape.samples[-1][1]))
+            self._history.samples.append((end_s, self._history.samples[-1][1]))
         return injected
 
     def _move(self, response: Response, vm_pu: FloatArray, time_s: float) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Tripping at abnormal voltages, and the return to service."""
+"""Definite-time over- and undervoltage protection, and the ramped return to service."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Protection:
     def __init__(self, settings: InverterSettings, size: int) -> None:
         self._settings = settings
         limits = np.reshape(settings.trip_limits, (-1, 2))
-        self._limit_pu, self._patience_s = limits[:, :1], limits[:, 1:]
+        self._limit_pu, self._clearing_s = limits[:, :1], limits[:, 1:]
         self._upper = self._limit_pu >= settings.return_vm_pu[1]
         self._beyond_s = np.zeros((len(limits), size))
         self._normal_s = np.zeros(size)
@@ -33,7 +33,7 @@ class Protection:
         settings = self._settings
         beyond = np.where(self._upper, highest_pu > self._limit_pu, lowest_pu < self._limit_pu)
         self._beyond_s = (self._beyond_s + step_s) * beyond
-        due = (beyond & (self._beyond_s >= self._patience_s - GRACE_S)).any(axis=0) | forced
+        due = (beyond & (self._beyond_s >= self._clearing_s - GRACE_S)).any(axis=0) | forced
         normal = (lowest_pu >= settings.return_vm_pu[0]) & (highest_pu <= settings.return_vm_pu[1])
         self._normal_s = (self._normal_s + step_s) * (normal & ~forced)
         overdue_s = self._normal_s - settings.return_delay_s

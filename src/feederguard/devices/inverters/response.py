@@ -1,4 +1,8 @@
-"""What inverters give at a steady voltage: volt-var, volt-watt, priority and the night."""
+"""The static characteristic of inverters: P and Q as functions of the voltage.
+
+It applies volt-watt, volt-var, the capability limit ``P² + Q² ≤ S²`` with active or reactive
+priority, and the reduced reactive capability at low power. Slopes are finite differences.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The steady state of the loop between inverters and a linear grid."""
+"""The steady state of inverters on the linearised grid.
+
+It is found by Newton-Raphson, or else by pseudo-transient continuation.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ from feederguard.devices.inverters.response import Response
 _MAX_STEPS = 3000
 _NEWTON_STEPS = 12  # enough wherever Newton's method does not cycle among the curves' corners
 _ROUNDING_PU = 1e-14
-# A step along the loop's own path is kept if its outcome is this close to the prediction.
+# A continuation step is kept if its linearisation errs by at most this share of the step.
 _TRUSTED_MISS = 0.5
 
 
@@ -24,8 +27,8 @@ def find_rest(
     """Solve ``u = vm + rise(steady(u) - injected)`` for the sensed voltages ``u``.
 
     Newton's method is tried first. It can cycle on steep curves, and it can end in a state that an
-    inverted curve would run away from. Then the loop's own motion ``du/dt = gap`` is followed to
-    its rest, by implicit steps whose length adapts.
+    inverted curve would run away from. Then ``du/dt = gap``, the residual of that equation, is
+    integrated to its equilibrium by linearly implicit Euler steps whose length adapts.
 
     Args:
         response: The inverters.

@@ -1,4 +1,8 @@
-"""How fast the loop between inverters and grid can be, and what delay it bears."""
+"""Small-signal stability of the loop between inverters and grid.
+
+The eigenvalues of the loop gain, the curves' slopes times the voltage sensitivities, give the
+fastest mode and the delay margin.
+"""
 
 from __future__ import annotations
 
@@ -38,8 +42,8 @@ class LoopLimits:
     """The worst that the loop can do, with every inverter on the steepest part of its curve.
 
     Attributes:
-        rate_per_s: The speed of the fastest mode.
-        calm_step_s: Up to this step, a voltage that is held makes no inverter overshoot.
+        rate_per_s: The decay rate of the fastest mode.
+        calm_step_s: The longest step over which the voltage can be held without an overshoot.
         critical_delay_s: From this delay on, the loop can oscillate.
     """
 
@@ -70,7 +74,7 @@ class Stability:
 
     @cached_property
     def loop_gain(self) -> float:
-        """Of the commissioned volt-var curves alone."""
+        """The spectral radius of the loop gain, with the commissioned volt-var curves alone."""
         return float(abs(self._coupling.gains(np.outer([0, 1], self._mvar_per_pu))).max())
 
     def of(self, response: Response) -> LoopLimits:

@@ -1,4 +1,4 @@
-"""Elements as primitive admittance matrices."""
+"""Elements as primitive admittance matrices, which add up to the nodal admittance matrix."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A balanced network as its single-line diagram."""
+"""A balanced network as its single-line diagram: π-equivalents with complex tap ratios."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Distances along the conductors, at a cost that is linear in the size of the network."""
+"""Electrical distances as shortest paths through the conductors, by Dijkstra's algorithm."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _NODES_PER_NEIGHBOUR = 25
 
 
 class Distances:
-    """A path is as long as the magnitudes of its impedances add up to."""
+    """The length of a path is the sum of the magnitudes of its series impedances, in pu."""
 
     def __init__(self, network: Network, ports: Ports) -> None:
         self._network, self._ports = network, ports
@@ -35,11 +35,11 @@ class Distances:
         return dijkstra(self._graph, indices=nodes, min_only=True)[self._ports.plus]
 
     def from_source(self) -> FloatArray:
-        """Per port."""
+        """Each port's distance from the nearest source."""
         return self._from(self._network.slack_nodes)
 
     def from_meter(self, meter: int) -> FloatArray:
-        """Per port."""
+        """Each port's distance from this meter."""
         return self._from(self._ports.plus[self._ports.meter == meter])
 
     def neighbours(self, count: int) -> IntArray:

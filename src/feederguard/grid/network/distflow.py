@@ -1,4 +1,8 @@
-"""The DistFlow equations on a forest, solved by sweeps in time linear in its size."""
+"""The DistFlow (branch flow) equations of Baran and Wu, solved by backward/forward sweeps.
+
+The backward sweep sums the power flows from the leaves of a radial network to its source. The
+forward sweep then updates the voltages outwards. Each takes time linear in the network's size.
+"""
 
 from __future__ import annotations
 

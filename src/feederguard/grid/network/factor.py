@@ -1,4 +1,7 @@
-"""A sparse factorisation that is made when first needed, and can be copied."""
+"""Sparse LU factorisation by SuperLU, with minimum-degree ordering.
+
+It is made when first needed, and again in a copy. A solution is a forward and a back substitution.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +22,7 @@ _Plan = tuple[NDArray[Any], NDArray[Any], tuple[tuple[Any, ...], ...]]
 
 
 class Factor:
-    """Solves with a square matrix, and raises ``RuntimeError`` if that is singular."""
+    """Solves ``A x = b`` for a square matrix, and raises ``RuntimeError`` if that is singular."""
 
     def __init__(self, matrix: sparse.sparray) -> None:
         self.matrix = sparse.csc_array(matrix)

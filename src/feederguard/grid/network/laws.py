@@ -1,4 +1,4 @@
-"""Loads whose power depends on their voltage."""
+"""Voltage-dependent loads: the ZIP (polynomial) and exponential load models, piecewise."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A network: its nodes, elements and sources."""
+"""A network for nodal analysis, ``I = Y v``: its nodes, elements and sources."""
 
 from __future__ import annotations
 

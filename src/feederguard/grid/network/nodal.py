@@ -1,4 +1,4 @@
-"""A network as its ports see it."""
+"""The multi-port Thévenin equivalent of a network, with the Z-bus matrix of its ports."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ class Nodal:
         return self._free_to_ports @ self.solve(self.incidence @ currents)
 
     def potentials(self, vm_source_pu: FloatArray, drawn: ComplexArray | float = 0) -> ComplexArray:
-        """Of all nodes, while the currents ``drawn`` leave the free ones."""
+        """All nodes' potentials, while the currents ``drawn`` leave the free ones."""
         network = self.network
         potentials = np.empty(network.size, complex)
         potentials[network.slack_nodes] = slack = network.slack_potentials(vm_source_pu)

@@ -1,4 +1,4 @@
-"""Where substation meters sit, and what they read."""
+"""Where substation meters sit, and what they read: ``|V|`` and ``S = V conj(I)``."""
 
 from __future__ import annotations
 

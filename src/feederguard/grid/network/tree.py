@@ -1,4 +1,4 @@
-"""The radial parts of a network, as trees without transformers."""
+"""The radial islands of a network, found by depth-first search and referred to the source."""
 
 from __future__ import annotations
 

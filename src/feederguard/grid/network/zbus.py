@@ -1,8 +1,9 @@
-"""The power flow of any passive network, on its admittance matrix.
+"""The power flow of any passive network, by the implicit Z-bus fixed-point iteration.
 
-It is the fixed point of ``V = V₀ - Z conj(S / V)``. Where that iteration does not contract, as next
-to voltage collapse or with a neutral that only the loads hold in place, Newton's method takes over.
-Both start afresh in each call, so a result never depends on the calls before it.
+It repeats ``V ← V₀ - Z conj(S / V)``, where ``V₀`` is the ports' open-circuit voltage and ``S``
+their consumption. Large networks add Anderson acceleration. Where the iteration does not contract,
+as next to voltage collapse or with a floating neutral, Newton-Raphson on the current mismatch
+takes over. Both start afresh in each call, so a result never depends on the calls before it.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from feederguard.grid.network.nodal import Nodal
 
 NO_SOLUTION = "the power flow did not converge; the grid cannot carry these powers"
 _TOLERANCE_PU = 1e-11
-_ROUNDING_PU = 1e-8  # switches of tiny impedance leave noise of up to this, which ends the progress
+_ROUNDING_PU = 1e-8  # switches of tiny impedance leave rounding noise of up to this size
 _MAX_ITERATIONS = 60
 _MIXED_ITERATES = 5
 _MIXING_FROM_PU = 0.02  # only near the solution, so that mixing cannot find the low-voltage one
@@ -33,7 +34,7 @@ _SLOPE_STEP_PU = 1e-7
 
 @dataclass(frozen=True)
 class Demand:
-    """What is consumed."""
+    """The powers for which a power flow is solved, positive when consumed."""
 
     power: ComplexArray
     """Per port, at the loads' own voltage."""
@@ -122,14 +123,14 @@ def _over(power: ComplexArray, potentials: ComplexArray) -> ComplexArray:
 
 
 def _where_loaded(nodal: Nodal, demand: Demand, moved: ComplexArray) -> ComplexArray:
-    """A change of the potentials as the loads see it. An unearthed part floats in the rounding."""
+    """The change of the voltages at the loads. Elsewhere, an unearthed part may never settle."""
     at_ports = nodal.to_ports @ moved
     return at_ports if demand.at_nodes is None else np.r_[at_ports, moved[demand.at_nodes != 0]]
 
 
 @np.errstate(all="ignore")
 def _iterate_sparse(nodal: Nodal, demand: Demand, vm_source_pu: FloatArray) -> ComplexArray:
-    """With Anderson's mixing, since long feeders under heavy load contract slowly."""
+    """With Anderson acceleration, since the iteration is slow on long, heavily loaded feeders."""
     potentials, before = nodal.potentials(vm_source_pu), np.inf
     results: deque[ComplexArray] = deque(maxlen=_MIXED_ITERATES)
     moves: deque[FloatArray] = deque(maxlen=_MIXED_ITERATES)
@@ -150,7 +151,7 @@ def _iterate_sparse(nodal: Nodal, demand: Demand, vm_source_pu: FloatArray) -> C
 
 
 def linearised(nodal: Nodal, demand: Demand, potentials: ComplexArray) -> sparse.csc_array:
-    """The derivative of the free nodes' current balance by Re and Im of their potentials."""
+    """The Jacobian of the free nodes' current mismatch, by Re and Im of their potentials."""
     voltage = nodal.to_ports @ potentials
     vm_pu = abs(voltage)
     power = demand.at(vm_pu)
@@ -169,7 +170,7 @@ def linearised(nodal: Nodal, demand: Demand, potentials: ComplexArray) -> sparse
 
 @np.errstate(all="ignore")
 def _newton(nodal: Nodal, demand: Demand, vm_source_pu: FloatArray) -> ComplexArray:
-    """From the solution with each port's load as an impedance, which lies on the upper branch."""
+    """Starts from loads of constant impedance, which puts it on the P-V curve's upper branch."""
     free, network = nodal.free, nodal.network
     potentials, before = np.empty(network.size, complex), np.inf
     potentials[network.slack_nodes] = slack = network.slack_potentials(vm_source_pu)
