@@ -23,7 +23,7 @@ from feederguard.grid.loads.profiles import (
     extremes,
     in_chunks,
 )
-from feederguard.grid.loads.shapes import shape_profiles
+from feederguard.grid.loads.shapes import ShapeProfiles
 from feederguard.grid.settings import GRACE_S, LoadSettings
 from feederguard.tables import TableOptions, check_profile_size, read_profiles
 
@@ -110,7 +110,7 @@ def make_profiles(
     if loads.profiles == "auto" and feeder.recorded_profiles:
         return _simbench_profiles(feeder, loads, start)
     if loads.profiles == "auto" and feeder.shapes:
-        return shape_profiles(feeder, loads, start)
+        return ShapeProfiles(feeder, loads, start)
     if loads.profiles in ("auto", "synthetic"):
         return SyntheticProfiles(feeder, loads.generation_scale, start, seed)
     return table_profiles(Path(loads.profiles), feeder, loads, start, options)

@@ -20,11 +20,6 @@ _LONGEST_PATTERN_DAYS = 28
 _CHUNK_VALUES = 2_000_000  # expanded at a time, so that a year never stands in memory
 
 
-def shape_profiles(feeder: Feeder, loads: LoadSettings, start: datetime) -> Profiles:
-    """The profiles that a circuit's shapes give. An element without one stays constant."""
-    return _ShapeProfiles(feeder, loads, start)
-
-
 def _repeats_after_s(curves: LoadShape) -> float:
     """The period, or the shortest pattern of whole days that one of the curves only repeats.
 
@@ -40,8 +35,8 @@ def _repeats_after_s(curves: LoadShape) -> float:
     return period_s * bool(varies.any())
 
 
-class _ShapeProfiles(Profiles):
-    """Each power is a constant plus a weighted sum of curves.
+class ShapeProfiles(Profiles):
+    """Each power is a constant, for the elements without a shape, plus a weighted sum of curves.
 
     History reaches back only to where the shapes last began anew. An earlier pass is the same
     numbers again, and a forecast from it would hand the estimator the truth.

@@ -5,8 +5,7 @@ pair of nodes a *voltage*. With the admittance matrix ``Y``, the power fed into 
 nodes is ``v conj(Y v)`` MW: that of one phase, or of all three in a balanced network.
 """
 
-from feederguard.grid.network.blocks import Blocks
-from feederguard.grid.network.branches import Branches
+from feederguard.grid.network.blocks import Blocks, Branches
 from feederguard.grid.network.laws import VoltageLaws
 from feederguard.grid.network.model import Network
 from feederguard.grid.network.nodal import Nodal

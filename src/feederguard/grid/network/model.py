@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from feederguard._base.arrays import ComplexArray, FloatArray, IntArray
-from feederguard.grid.network.blocks import Blocks, Kind, scatter
-from feederguard.grid.network.branches import Branches
+from feederguard.grid.network.blocks import Blocks, Branches, Kind, scatter
 
 
 @dataclass(frozen=True, eq=False)

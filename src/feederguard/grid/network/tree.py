@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.grid.network.branches import Branches
+from feederguard.grid.network.blocks import Branches
 from feederguard.grid.network.model import Network
 
 
