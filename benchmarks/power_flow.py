@@ -18,7 +18,7 @@ from power_grid_model import PowerGridModel, initialize_array
 
 from feederguard.grid import Feeder, load_feeder, power_flow
 from feederguard.grid.loads.profiles import ConstantProfiles
-from feederguard.grid.loads.shapes import shape_profiles
+from feederguard.grid.loads.shapes import ShapeProfiles
 from feederguard.grid.settings import LoadSettings
 
 STREET = Path(__file__).parents[1] / "scenarios/street/street.dss"
@@ -76,7 +76,7 @@ def against_opendss(name: str, path: Path, repeats: int) -> dict:
 
     difference = largest_difference(dss, feeder, solve(nominal))
     if feeder.shapes:
-        profiles = shape_profiles(feeder, LoadSettings(), datetime(2016, 1, 1))
+        profiles = ShapeProfiles(feeder, LoadSettings(), datetime(2016, 1, 1))
         steps = itertools.cycle(profiles.sample(8 * 3600 + 60.0 * np.arange(1, 900)))
         dss.Text.Command("set mode=daily" if path == STREET else "set mode=yearly")
         dss.Text.Command("set number=1 stepsize=1m hour=8 controlmode=off")
