@@ -66,22 +66,10 @@ def _tours(drawing: Schematic) -> list[list[Any]]:
 
 def _wires(paths: list[list[Any]], name: str, dash: str, shape: str) -> dict[str, Any]:
     points = [point for path in paths for point in (*path, (None, None))]
-    return {
-        "type": "scatter",
-        "mode": "lines",
-        "x": [x for x, _ in points],
-        "y": [y for _, y in points],
-        "name": name,
-        "line": {
-            "color": style.FAINT,
-            "width": 1.3,
-            "dash": dash,
-            "shape": shape,
-            "simplify": False,
-        },
-        "hoverinfo": "skip",
-        "showlegend": dash != "solid",
-    }
+    x, y = [x for x, _ in points], [y for _, y in points]
+    line = {"color": style.FAINT, "width": 1.3, "dash": dash, "shape": shape, "simplify": False}
+    listed = dash != "solid"
+    return style.scatter("lines", x, y, name=name, line=line, hoverinfo="skip", showlegend=listed)
 
 
 class Diagram:
@@ -117,15 +105,8 @@ class Diagram:
         return [*traces, self._marks(self._slacks, "source", square) | {"hoverinfo": "name"}]
 
     def _marks(self, nodes: list[int], name: str, marker: Mapping[str, Any]) -> dict[str, Any]:
-        return {
-            "type": "scatter",
-            "mode": "markers",
-            "x": [self._at[node][0] for node in nodes],
-            "y": [self._at[node][1] for node in nodes],
-            "name": name,
-            "marker": marker,
-            "cliponaxis": False,
-        }
+        x, y = ([self._at[node][axis] for node in nodes] for axis in (0, 1))
+        return style.scatter("markers", x, y, name=name, marker=marker, cliponaxis=False)
 
     def dots(
         self, buses: Iterable[Any], name: str, marker: Mapping[str, Any], **more: Any

@@ -11,6 +11,8 @@ from feederguard._base.text import counted
 from feederguard.report import style
 from feederguard.report.words import absent
 
+_RATES = ("false_positive_rate", "true_positive_rate")
+
 
 def roc_chart(
     curves: Mapping[str, Any], methods: Mapping[str, Any], styles: Mapping[str, Mapping[str, str]]
@@ -20,37 +22,21 @@ def roc_chart(
     ``methods`` has the scores of each method. A curve that is a mean states its ``runs``.
     """
     chance = {"color": style.FAINT, "width": 1, "dash": "dot"}
-    traces: list[dict[str, Any]] = [
-        {"type": "scatter", "mode": "lines", "x": [0, 100], "y": [0, 100], "name": "chance"}
-        | {"line": chance, "hoverinfo": "skip", "legendrank": 2000}
-    ]
+    diagonal = style.scatter("lines", [0, 100], [0, 100], name="chance", line=chance)
+    traces = [diagonal | {"hoverinfo": "skip", "legendrank": 2000}]
     for method, scores in methods.items():
-        look, curve = styles[method], curves.get(method)
-        common = {"type": "scatter", "legendgroup": style.text(method), "cliponaxis": False}
+        look, curve, name = styles[method], curves.get(method), style.text(method)
+        common = {"name": name, "legendgroup": name, "cliponaxis": False}
         if curve:
             runs = f" (n = {counted(curve['runs'], 'run')})" if "runs" in curve else ""
-            traces.append(
-                {
-                    **common,
-                    "mode": "lines",
-                    "name": f"{style.text(method)}, AUC {scores['auc']:.3f}{runs}",
-                    "x": style.numbers(100 * np.array(curve["false_positive_rate"])),
-                    "y": style.numbers(100 * np.array(curve["true_positive_rate"])),
-                    "line": {"color": look["color"], "dash": look["dash"], "width": 2},
-                }
-            )
+            x, y = (style.numbers(100 * np.array(curve[rate])) for rate in _RATES)
+            trace = style.scatter("lines", x, y, line=style.line(look, 2), **common)
+            traces.append(trace | {"name": f"{name}, AUC {scores['auc']:.3f}{runs}"})
         if not (absent(scores["recall"]) or absent(scores["honest_accused_share"])):
-            traces.append(
-                {
-                    **common,
-                    "mode": "markers",
-                    "name": style.text(method),
-                    "x": [100 * scores["honest_accused_share"]],
-                    "y": [100 * scores["recall"]],
-                    "marker": {"color": look["color"], "symbol": look["symbol"], "size": 9},
-                    "showlegend": not curve,
-                }
-            )
+            x, y = [100 * scores["honest_accused_share"]], [100 * scores["recall"]]
+            dot = {"color": look["color"], "symbol": look["symbol"], "size": 9}
+            mark = style.scatter("markers", x, y, marker=dot, showlegend=not curve)
+            traces.append(mark | common)
     scale = {"range": [-2, 102], "hoverformat": ".2f", "constrain": "domain", "dtick": 20}
     return style.chart(
         traces,

@@ -4,7 +4,7 @@ build, and which both a report's script and ``plotly.graph_objects.Figure`` acce
 from __future__ import annotations
 
 import html
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import cycle
 from typing import Any
 
@@ -65,6 +65,23 @@ def numbers(values: Any, digits: int = 6) -> list[float | None]:
         float(f"{value:.{digits}g}") if abs(value) < np.inf else None
         for value in np.asarray(values, float).tolist()
     ]
+
+
+def scatter(mode: str, x: Any, y: Any, **more: Any) -> dict[str, Any]:
+    return {"type": "scatter", "mode": mode, "x": x, "y": y, **more}
+
+
+def line(look: Mapping[str, str], width: float = 1.5) -> dict[str, Any]:
+    """The line of a method, from its entry in ``method_styles``."""
+    return {"color": look["color"], "dash": look["dash"], "width": width}
+
+
+def rule(across: str, at: float, name: str, **more: Any) -> dict[str, Any]:
+    """A dashed line over the whole chart, where the axis ``across`` has the value ``at``."""
+    along = "y" if across == "x" else "x"
+    ends = {f"{across}0": at, f"{across}1": at, f"{along}0": 0, f"{along}1": 1}
+    dashed = {"color": MUTED, "width": 1, "dash": "dash"}
+    return {"type": "line", f"{along}ref": "paper", "line": dashed, "name": name, **ends, **more}
 
 
 def axis(title: str, **more: Any) -> dict[str, Any]:

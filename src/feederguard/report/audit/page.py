@@ -22,7 +22,7 @@ def _verdict(value: Any) -> str:
     return "undecided" if pd.isna(value) else "yes" if value else "no"
 
 
-def _story(rows: pd.DataFrame, prefix: str) -> str:
+def _tooltip(rows: pd.DataFrame, prefix: str) -> str:
     lines = []
     for row in rows.to_dict("records"):
         low, high = row[f"{prefix}_low_pu"], row[f"{prefix}_high_pu"]
@@ -49,8 +49,8 @@ def _exposure_dots(audit: Audit, diagram: Diagram, prefix: str) -> dict[str, Any
             "exponentformat": "none",
         },
     }
-    stories = [_story(rows, prefix) for _, rows in customers]
-    more = {"hoverinfo": "text", "hovertext": stories, "showlegend": False}
+    tooltips = [_tooltip(rows, prefix) for _, rows in customers]
+    more = {"hoverinfo": "text", "hovertext": tooltips, "showlegend": False}
     return diagram.dots(largest.index.tolist(), "customer", marker, **more)
 
 
@@ -121,18 +121,11 @@ def _benefit_chart(summary: Mapping[str, Any]) -> style.Chart:
         ):
             gaps = [row[f"{key}_high_pu"] - row[f"{key}_low_pu"] for row in rows]
             bars = {"array": style.numbers(gaps, 3), "arrayminus": [0] * len(rows)}
-            traces.append(
-                {
-                    "type": "scatter",
-                    "mode": "lines+markers",
-                    "name": name + suffix,
-                    "x": list(range(len(rows))),
-                    "y": style.numbers([row[f"{key}_low_pu"] for row in rows], 4),
-                    "error_y": {"symmetric": False, "thickness": 1, "width": 0, **bars},
-                    "line": {"color": color, "dash": dash},
-                    "marker": {"symbol": symbol + ("-open" if suffix else ""), "size": 7},
-                }
-            )
+            y = style.numbers([row[f"{key}_low_pu"] for row in rows], 4)
+            trace = style.scatter("lines+markers", list(range(len(rows))), y, name=name + suffix)
+            trace["error_y"] = {"symmetric": False, "thickness": 1, "width": 0, **bars}
+            marker = {"symbol": symbol + ("-open" if suffix else ""), "size": 7}
+            traces.append(trace | {"line": {"color": color, "dash": dash}, "marker": marker})
     return style.chart(
         traces,
         320,

@@ -58,19 +58,15 @@ def _bars(stats: pd.DataFrame, color: str, log: bool) -> dict[str, Any]:
 def ranking_chart(errors: pd.DataFrame, styles: Styles) -> style.Chart:
     """``errors`` has a row per method, the best first."""
     xaxis = _error_axis("Mean RMS error (pu)", errors["mean"])
-    traces = [
-        {
-            "type": "scatter",
-            "mode": "markers",
-            "name": style.text(method),
-            "x": style.numbers([errors.loc[method, "mean"]]),
-            "y": [f"{style.text(method)} (n = {errors.loc[method, 'runs']:,})"],
-            "marker": {key: styles[method][key] for key in ("color", "symbol")} | {"size": 10},
-            "error_x": _bars(errors.loc[[method]], styles[method]["color"], "type" in xaxis),
-            "hoverinfo": "x+y",
-        }
-        for method in errors.index
-    ]
+    traces = []
+    for method in errors.index:
+        look, name = styles[method], style.text(method)
+        x = style.numbers([errors.loc[method, "mean"]])
+        y = [f"{name} (n = {errors.loc[method, 'runs']:,})"]
+        marker = {"color": look["color"], "symbol": look["symbol"], "size": 10}
+        dot = style.scatter("markers", x, y, name=name, marker=marker, hoverinfo="x+y")
+        dot["error_x"] = _bars(errors.loc[[method]], look["color"], "type" in xaxis)
+        traces.append(dot)
     return style.chart(
         traces,
         80 + 32 * len(errors),
@@ -141,25 +137,21 @@ def _points(
     fewer = [0 < n < total for n, total in zip(runs, totals, strict=True)]
     counts = [f"{n:,} of {total:,}" for n, total in zip(runs, totals, strict=True)]
     places = [style.text(sweep.labels[level]) for level in stats.index]
-    return {
-        "type": "scatter",
-        "mode": "lines+markers+text" if sweep.numeric else "markers+text",
-        "x": style.numbers(stats.index + shift * (1 if sweep.numeric else 3)),
-        "y": style.numbers(stats["mean"]),
-        "text": [text if marked else "" for text, marked in zip(counts, fewer, strict=True)],
-        "textposition": "top center",
-        "textfont": {"size": 10, "color": look["color"]},
-        "cliponaxis": False,
-        "hovertext": [f"{p}, from {text} runs" for p, text in zip(places, counts, strict=True)],
-        "hovertemplate": "%{y} at %{hovertext}",
-        "line": {"color": look["color"], "dash": look["dash"], "width": 1.4},
-        "marker": {
-            "color": look["color"],
-            "symbol": [look["symbol"] + "-open" * marked for marked in fewer],
-            "size": 7,
-        },
-        "error_y": _bars(stats, look["color"], log),
-    }
+    symbols = [look["symbol"] + "-open" * marked for marked in fewer]
+    return style.scatter(
+        "lines+markers+text" if sweep.numeric else "markers+text",
+        style.numbers(stats.index + shift * (1 if sweep.numeric else 3)),
+        style.numbers(stats["mean"]),
+        text=[text if marked else "" for text, marked in zip(counts, fewer, strict=True)],
+        textposition="top center",
+        textfont={"size": 10, "color": look["color"]},
+        cliponaxis=False,
+        hovertext=[f"{p}, from {text} runs" for p, text in zip(places, counts, strict=True)],
+        hovertemplate="%{y} at %{hovertext}",
+        line=style.line(look, 1.4),
+        marker={"color": look["color"], "symbol": symbols, "size": 7},
+        error_y=_bars(stats, look["color"], log),
+    )
 
 
 def _panel(

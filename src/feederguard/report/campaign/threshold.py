@@ -48,7 +48,7 @@ def threshold_chart(answer: Threshold, title: str) -> style.Chart:
 
     def points(probes: list[Probe], **more: Any) -> dict[str, Any]:
         x, y = [probe.value for probe in probes], [probe.scores[name] for probe in probes]
-        return {"type": "scatter", "x": x, "y": y, "cliponaxis": False, **more}
+        return style.scatter(x=x, y=y, cliponaxis=False, **more)
 
     line = {"color": style.FAINT, "width": 1}
     traces = [points(answer.probes, mode="lines", line=line, showlegend=False, hoverinfo="skip")]
@@ -59,20 +59,12 @@ def threshold_chart(answer: Threshold, title: str) -> style.Chart:
         chosen = [probe for probe in answer.probes if probe.holds is holds]
         label += f" (n = {counted(len(answer.seeds), 'run')} a point)" * holds
         traces.append(points(chosen, mode="markers", name=label, marker=marker | {"size": 8}))
-    edge: dict[str, Any] = {
-        "type": "line",
-        "x0": answer.value,
-        "x1": answer.value,
-        "yref": "paper",
-        "y0": 0,
-        "y1": 1,
-    }
-    edge |= {"line": {"color": style.MUTED, "width": 1, "dash": "dash"}, "layer": "below"}
+    edge = style.rule("x", answer.value or 0.0, "threshold", layer="below", showlegend=True)
     falling = answer.probes[-1].value < answer.probes[0].value
     return style.chart(
         traces,
         360,
         xaxis=style.axis(style.text(title), autorange="reversed" if falling else True),
         yaxis=style.axis(style.text(measure), tickformat=",~r"),
-        shapes=[] if answer.value is None else [edge | {"name": "threshold", "showlegend": True}],
+        shapes=[] if answer.value is None else [edge],
     )

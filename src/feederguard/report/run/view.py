@@ -160,36 +160,15 @@ class View:
         )
 
     def attack_shapes(self) -> list[dict[str, Any]]:
+        band = {"type": "rect", "xref": "x", "yref": "paper", "y0": 0, "y1": 1, "layer": "below"}
+        look = {"fillcolor": style.tint(style.ORANGE, 0.11), "line": {"width": 0}}
         return [
-            {
-                "type": "rect",
-                "xref": "x",
-                "yref": "paper",
-                **dict(zip(("x0", "x1"), self.times(window), strict=True)),
-                "y0": 0,
-                "y1": 1,
-                "layer": "below",
-                "fillcolor": style.tint(style.ORANGE, 0.11),
-                "line": {"width": 0},
-                "name": "attack window",
-                "showlegend": index == 0,
-            }
-            for index, window in enumerate(self.windows_s)
+            {**band, **look, "x0": x0, "x1": x1, "name": "attack window", "showlegend": index == 0}
+            for index, (x0, x1) in enumerate(map(self.times, self.windows_s))
         ]
 
     def limit_shapes(self) -> list[dict[str, Any]]:
         return [
-            {
-                "type": "line",
-                "xref": "paper",
-                "yref": "y",
-                "x0": 0,
-                "x1": 1,
-                "y0": limit_pu,
-                "y1": limit_pu,
-                "line": {"color": style.MUTED, "width": 1, "dash": "dash"},
-                "name": "limits",
-                "showlegend": index == 0,
-            }
+            style.rule("y", limit_pu, "limits", yref="y", showlegend=index == 0)
             for index, limit_pu in enumerate(self.limits_pu)
         ]

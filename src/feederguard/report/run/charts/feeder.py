@@ -27,8 +27,7 @@ _SUSPECTED = {
 }
 
 
-def _story(view: View, meter: int) -> str:
-    """What a customer's tooltip says."""
+def _tooltip(view: View, meter: int) -> str:
     ports, tally = view.ports, view.tally
     bus, phases = ports.meter_buses[meter], ports.phases_of(meter)
     lines = [ports.named(f"bus {bus}", bus)]
@@ -70,7 +69,7 @@ def _customers(view: View, diagram: Diagram) -> Iterator[dict[str, Any]]:
             name,
             {"size": size + 1, "color": color, "symbol": symbols},
             hoverinfo="text",
-            hovertext=[_story(view, meter) for meter in meters[chosen]],
+            hovertext=[_tooltip(view, meter) for meter in meters[chosen]],
         )
 
 

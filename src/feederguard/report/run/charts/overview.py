@@ -53,22 +53,13 @@ def overview_chart(view: View) -> style.Chart:
             (name, "highest", series.time_s, lie, {"color": style.VERMILION, "width": 1.3})
         )
     ends = axis_range(view, [values for *_, values, _ in lines])
-    traces = [
-        {
-            "type": "scatter",
-            "mode": "none",
-            "name": style.text(name),
-            "legendgroup": style.text(name),
-            **outline(view.times(time_s), np.clip(low, *ends), np.clip(high, *ends)),
-            "fill": "toself",
-            "fillcolor": style.tint(line["color"], 0.25 if line is style.TWIN_LINE else 0.07),
-            "showlegend": False,
-            "hoverinfo": "skip",
-        }
-        for (name, _, time_s, high, line), (*_, low, _) in zip(
-            lines[::2], lines[1::2], strict=False
-        )
-    ]
+    traces = []
+    for (name, _, time_s, high, line), (*_, low, _) in zip(lines[::2], lines[1::2], strict=False):
+        x, y = outline(view.times(time_s), np.clip(low, *ends), np.clip(high, *ends))
+        color = style.tint(line["color"], 0.25 if line is style.TWIN_LINE else 0.07)
+        band = style.scatter("none", x, y, fill="toself", fillcolor=color, hoverinfo="skip")
+        label = style.text(name)
+        traces.append(band | {"name": label, "legendgroup": label, "showlegend": False})
     for name, side, time_s, values, line in lines:
         parts = line_traces(view.times(time_s), values, ends, style.text(name), line)
         parts[0]["showlegend"] = side == "highest"

@@ -58,17 +58,9 @@ def suspects_chart(view: View, subject: Subject, shown: str) -> style.Chart:
         }
         for method in marks.suspected
     ]
-    traces += [
-        {
-            "type": "scatter",
-            "mode": "markers",
-            "x": [None],
-            "y": [None],
-            "name": name,
-            "marker": {"symbol": "square", "size": 12, "color": STATE_COLORS[state]},
-        }
-        for state, name in state_names(view).items()
-    ]
+    for state, name in state_names(view).items():
+        marker = {"symbol": "square", "size": 12, "color": STATE_COLORS[state]}
+        traces.append(style.scatter("markers", [None], [None], name=name, marker=marker))
     chart = style.chart(
         traces,
         110 + max(len(rows) * (26 if len(rows) < 16 else 16), 40),
@@ -94,9 +86,7 @@ def errors_chart(view: View) -> style.Chart:
     ends = low / 1.5, np.fmax.reduce(seen, initial=10 * low) * 1.5
     traces = []
     for method, values in errors.items():
-        look = view.styles[method]
-        line = {"color": look["color"], "dash": look["dash"], "width": 1.5}
-        traces += line_traces(x, values, ends, style.text(method), line)
+        traces += line_traces(x, values, ends, style.text(method), style.line(view.styles[method]))
     return style.chart(
         traces,
         340,
@@ -159,18 +149,10 @@ def operator_chart(view: View) -> style.Chart:
         bottom = (len(panels) - 1 - index) * share
         domain = [bottom, bottom + 0.8 * share]
         axes[f"yaxis{index + 2}"] = style.axis(title, domain=domain, **scale)
-        traces.append(
-            {
-                "type": "scatter",
-                "mode": "lines" if len(x) > 1 else "markers",
-                "x": x,
-                "y": style.numbers(values),
-                "yaxis": f"y{index + 2}",
-                "name": title.replace("<br>", " "),
-                "line": {"color": style.MUTED, "width": 1.5, "shape": "hv"},
-                "showlegend": False,
-            }
-        )
+        mode, name = "lines" if len(x) > 1 else "markers", title.replace("<br>", " ")
+        trace = style.scatter(mode, x, style.numbers(values), name=name, showlegend=False)
+        steps = {"color": style.MUTED, "width": 1.5, "shape": "hv"}
+        traces.append(trace | {"yaxis": f"y{index + 2}", "line": steps})
     return style.chart(
         traces,
         90 + 130 * (len(panels) + 2),

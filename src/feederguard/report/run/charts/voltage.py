@@ -53,46 +53,31 @@ def line_traces(
     shown = ~np.isnan(values) & ~off
     padded = np.pad(shown, 1)
     lone = shown & ~padded[:-2] & ~padded[2:]
-    common = {"type": "scatter", "name": name, "legendgroup": name, **more}
-    marks = {**common, "mode": "markers", "showlegend": False}
+    common = {"name": name, "legendgroup": name, **more}
+
+    def marks(where: np.ndarray, y: np.ndarray, **marker: Any) -> dict[str, Any]:
+        at = [x[i] for i in np.flatnonzero(where)], style.numbers(y[where])
+        marker["color"] = line["color"]
+        return style.scatter("markers", *at, marker=marker, showlegend=False, **common)
+
+    y = style.numbers(np.where(shown, values, np.nan))
+    symbols = np.where(above, "triangle-up", "triangle-down")[off].tolist()
+    triangles = marks(off, np.where(above, ends[1], ends[0]), size=8, symbol=symbols)
     return [
-        {
-            **common,
-            "mode": "lines",
-            "x": x,
-            "y": style.numbers(np.where(shown, values, np.nan)),
-            "line": line,
-        },
-        {
-            **marks,
-            "x": [x[i] for i in np.flatnonzero(lone)],
-            "y": style.numbers(values[lone]),
-            "marker": {"color": line["color"], "size": 6},
-            "hoverinfo": "skip",
-        },
-        {
-            **marks,
-            "x": [x[i] for i in np.flatnonzero(off)],
-            "y": style.numbers(np.where(above, ends[1], ends[0])[off]),
-            "marker": {
-                "color": line["color"],
-                "size": 8,
-                "symbol": np.where(above, "triangle-up", "triangle-down")[off].tolist(),
-            },
-            "cliponaxis": False,
-            "hovertemplate": "off scale",
-        },
+        style.scatter("lines", x, y, line=line, **common),
+        marks(lone, values, size=6) | {"hoverinfo": "skip"},
+        triangles | {"cliponaxis": False, "hovertemplate": "off scale"},
     ]
 
 
-def outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> dict[str, list[Any]]:
-    """A closed shape for each stretch in which both edges are known."""
+def outline(x: list[Any], low: np.ndarray, high: np.ndarray) -> tuple[list[Any], list[Any]]:
+    """The x and y of a closed shape for each stretch in which both edges are known."""
     edges = np.flatnonzero(np.diff(np.pad(~np.isnan(low + high), 1)))
-    shapes: dict[str, list[Any]] = {"x": [], "y": []}
+    along, values = [], []
     for start, stop in edges.reshape(-1, 2):
-        shapes["x"] += [*x[start:stop], *x[start:stop][::-1], None]
-        shapes["y"] += [*style.numbers([*low[start:stop], *high[start:stop][::-1]]), None]
-    return shapes
+        along += [*x[start:stop], *x[start:stop][::-1], None]
+        values += [*style.numbers([*low[start:stop], *high[start:stop][::-1]]), None]
+    return along, values
 
 
 def with_volts(chart: style.Chart, view: View, base_v: float | None) -> style.Chart:
@@ -139,30 +124,23 @@ def voltage_chart(
             high = series.voltages["high", method][:, position]
             color = view.styles[method]["color"]
             title = "guaranteed interval" if method == "subset-search" else f"interval of {method}"
-            intervals.append(
-                {
-                    "type": "scatter",
-                    "mode": "lines",
-                    "name": style.text(title),
-                    **outline(x, np.clip(values, *ends), np.clip(high, *ends)),
-                    "fill": "toself",
-                    "fillcolor": style.tint(color, 0.14),
-                    "line": {"width": 0.6 if x[1:] else 16, "color": style.tint(color, 0.35)},
-                    "hoverinfo": "skip",
-                    "visible": visible,
-                    "legendrank": 500 if visible is True else _LAST_IN_LEGEND + index,
-                    "meta": {
-                        "role": "interval",
-                        "low": index,
-                        "high": keys.index(("high", method)),
-                    },
-                }
+            edges = outline(x, np.clip(values, *ends), np.clip(high, *ends))
+            band = style.scatter(
+                "lines",
+                *edges,
+                name=style.text(title),
+                fill="toself",
+                fillcolor=style.tint(color, 0.14),
+                line={"width": 0.6 if x[1:] else 16, "color": style.tint(color, 0.35)},
+                hoverinfo="skip",
+                visible=visible,
+                legendrank=500 if visible is True else _LAST_IN_LEGEND + index,
+                meta={"role": "interval", "low": index, "high": keys.index(("high", method))},
             )
+            intervals.append(band)
         elif kind != "high":
             if method:
-                look = view.styles[method]
-                name = f"{style.text(method)} estimate"
-                line = {"color": look["color"], "dash": look["dash"], "width": 1.5}
+                name, line = f"{style.text(method)} estimate", style.line(view.styles[method])
             else:
                 name, line = _PLAIN_LINES[kind]
             rank = index + (0 if visible is True else _LAST_IN_LEGEND)
