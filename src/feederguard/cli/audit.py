@@ -23,7 +23,7 @@ def audit(
     """Find the meters that are dangerous, and those to harden."""
     with reporting():
         with progress_bar("Auditing"):
-            changed = read_scenario(scenario, None, changes) if changes else scenario
+            changed = read_scenario(scenario, changes) if changes else scenario
             result = feederguard.audit(changed, out, overwrite=overwrite, picks=picks)
         from feederguard.report.audit.words import plain_summary
 

@@ -9,14 +9,7 @@ import typer
 
 import feederguard
 from feederguard._base.text import counted
-from feederguard.cli.options import (
-    Changes,
-    Out,
-    Overwrite,
-    ScenarioFile,
-    Seed,
-    parse_changes,
-)
+from feederguard.cli.options import Changes, Out, Overwrite, ScenarioFile, Seed, parse_changes
 from feederguard.cli.terminal import progress_bar, reporting
 
 

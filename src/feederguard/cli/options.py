@@ -77,11 +77,11 @@ def parse_changes(seed: int | None, changes: list[str] | None) -> dict[str, Any]
     return parsed
 
 
-def read_scenario(path: Path, seed: int | None, changes: list[str] | None) -> Scenario:
-    """The scenario of a file, with ``--seed`` and ``--set`` applied."""
+def read_scenario(path: Path, changes: list[str] | None) -> Scenario:
+    """The scenario of a file, with ``--set`` applied."""
     from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 
-    tables = set_keys(read_scenario_tables(path), parse_changes(seed, changes), str(path))
+    tables = set_keys(read_scenario_tables(path), parse_changes(None, changes), str(path))
     return Scenario.parse(tables, origin=str(path), folder=path.parent)
 
 

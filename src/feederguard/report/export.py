@@ -7,11 +7,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
 from feederguard._base.files import replacing_text
 from feederguard.errors import Problem, ResultsError
+from feederguard.report.run.batches import open_parquet
 from feederguard.results.stored.audit import Audit
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.run import StoredRun
@@ -51,30 +50,20 @@ def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> lis
 
 
 def _pieces(path: Path) -> Iterator[pd.DataFrame]:
-    try:
-        with pq.ParquetFile(path, pre_buffer=False) as file:
-            yield file.schema_arrow.empty_table().to_pandas()
-            for batch in file.iter_batches():
-                yield batch.to_pandas()
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
+    with open_parquet(path) as file:
+        yield file.schema_arrow.empty_table().to_pandas()
+        yield from (batch.to_pandas() for batch in file.iter_batches())
 
 
-def audit_tables(audit: Audit) -> dict[str, Iterable[pd.DataFrame]]:
-    return {"exposure": [audit.exposure], "hardening": [audit.hardening]}
-
-
-def campaign_tables(campaign: StoredCampaign) -> dict[str, Iterable[pd.DataFrame]]:
-    return {"runs": [campaign.runs]}
-
-
-def run_tables(run: StoredRun) -> dict[str, Iterable[pd.DataFrame]]:
-    stored: tuple[str, ...] = (
-        ("signals", "estimates", "operator") if run.has_truth else ("readings", "estimates")
-    )
-    stored += tuple(n for n in ("twin", "substation") if (run.folder / f"{n}.parquet").is_file())
+def tables_of(stored: Audit | StoredCampaign | StoredRun) -> dict[str, Iterable[pd.DataFrame]]:
+    if isinstance(stored, Audit):
+        return {"exposure": [stored.exposure], "hardening": [stored.hardening]}
+    if isinstance(stored, StoredCampaign):
+        return {"runs": [stored.runs]}
+    names = ["signals", "estimates", "operator"] if stored.has_truth else ["readings", "estimates"]
+    names += [n for n in ("twin", "substation") if (stored.folder / f"{n}.parquet").is_file()]
     return {
-        "scores": [run.scores.reset_index()],
-        "buses": [pd.DataFrame(run.layout["buses"])],
-        **{name: _pieces(run.folder / f"{name}.parquet") for name in stored},
+        "scores": [stored.scores.reset_index()],
+        "buses": [pd.DataFrame(stored.layout["buses"])],
+        **{name: _pieces(stored.folder / f"{name}.parquet") for name in names},
     }

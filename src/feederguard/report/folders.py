@@ -11,24 +11,26 @@ from feederguard._base.files import replacing_text
 from feederguard.errors import Problem, ResultsError
 from feederguard.report.audit.page import audit_context
 from feederguard.report.campaign.page import CampaignPage
-from feederguard.report.export import audit_tables, campaign_tables, run_tables, write_tables
+from feederguard.report.export import tables_of, write_tables
 from feederguard.report.page import render
 from feederguard.report.run.page import run_context
 from feederguard.report.run.view import View
-from feederguard.results.stored.audit import AUDIT, load_audit
+from feederguard.results.stored.audit import AUDIT, Audit, load_audit
 from feederguard.results.stored.campaign import MANIFEST, StoredCampaign
 from feederguard.results.stored.run import StoredRun
 
 
 @contextmanager
-def _entries_of(folder: Path) -> Iterator[None]:
-    """A stored file that parses can still lack an entry."""
+def _stored(folder: Path) -> Iterator[Audit | StoredCampaign | StoredRun]:
+    """The results in a folder. A file that parses can still lack an entry that the block needs."""
     try:
-        yield
+        if (folder / AUDIT).is_file():
+            yield load_audit(folder)
+        else:
+            yield StoredCampaign(folder) if (folder / MANIFEST).is_file() else StoredRun(folder)
     except KeyError as error:
-        raise ResultsError(
-            Problem(f"the results are damaged: {error} is missing", folder)
-        ) from error
+        cause = f"the results are damaged: {error} is missing"
+        raise ResultsError(Problem(cause, folder)) from error
 
 
 def write_report(folder: str | PathLike[str]) -> Path:
@@ -43,15 +45,14 @@ def write_report(folder: str | PathLike[str]) -> Path:
         ResultsError: The folder holds no results, or damaged ones.
         RunError: The report could not be written.
     """
-    folder = Path(folder)
-    with _entries_of(folder):
-        if (folder / AUDIT).is_file():
-            page = render("audit.html", **audit_context(load_audit(folder)))
-        elif (folder / MANIFEST).is_file():
-            page = render("campaign.html", **CampaignPage(StoredCampaign(folder)).context())
+    with _stored(Path(folder)) as stored:
+        if isinstance(stored, Audit):
+            page = render("audit.html", **audit_context(stored))
+        elif isinstance(stored, StoredCampaign):
+            page = render("campaign.html", **CampaignPage(stored).context())
         else:
-            page = render("run.html", **run_context(View(StoredRun(folder))))
-    path = folder / "report.html"
+            page = render("run.html", **run_context(View(stored)))
+    path = Path(folder, "report.html")
     with replacing_text(path) as file:
         file.writelines(page)
     return path
@@ -68,12 +69,6 @@ def export_csv(folder: str | PathLike[str], out: str | PathLike[str] | None = No
         ResultsError: The folder holds no results, or damaged ones.
         RunError: A file could not be written.
     """
-    folder = Path(folder)
-    with _entries_of(folder):
-        if (folder / AUDIT).is_file():
-            tables = audit_tables(load_audit(folder))
-        elif (folder / MANIFEST).is_file():
-            tables = campaign_tables(StoredCampaign(folder))
-        else:
-            tables = run_tables(StoredRun(folder))
-    return write_tables(tables, folder / "csv" if out is None else Path(out))
+    with _stored(Path(folder)) as stored:
+        tables = tables_of(stored)
+    return write_tables(tables, Path(folder, "csv") if out is None else Path(out))

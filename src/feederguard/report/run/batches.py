@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -21,24 +23,26 @@ def port_count(run: StoredRun) -> int:
     return int(run.summary.get("ports", run.summary["customers"]))
 
 
+@contextmanager
+def open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
+    try:
+        with pq.ParquetFile(path, pre_buffer=False) as file:
+            yield file
+    except (OSError, ValueError, pa.ArrowException) as error:
+        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
+
+
 def _table(
     run: StoredRun, name: str, columns: Sequence[str], shape: tuple[int, ...], steps_at_once: int
 ) -> Iterator[Batch]:
     path, rows = run.folder / f"{name}.parquet", int(np.prod(shape))
     expected = run.summary["steps"] * rows
-    try:
-        with pq.ParquetFile(path, pre_buffer=False) as file:
-            if file.metadata.num_rows != expected:
-                raise ValueError(f"has {file.metadata.num_rows} rows in place of {expected}")
-            present = [column for column in columns if column in file.schema_arrow.names]
-            for batch in file.iter_batches(
-                steps_at_once * rows, columns=present, use_threads=False
-            ):
-                yield {
-                    c: batch[c].to_numpy(zero_copy_only=False).reshape(-1, *shape) for c in present
-                }
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
+    with open_parquet(path) as file:
+        if file.metadata.num_rows != expected:
+            raise ValueError(f"has {file.metadata.num_rows} rows in place of {expected}")
+        present = [column for column in columns if column in file.schema_arrow.names]
+        for batch in file.iter_batches(steps_at_once * rows, columns=present, use_threads=False):
+            yield {c: batch[c].to_numpy(zero_copy_only=False).reshape(-1, *shape) for c in present}
 
 
 def read_steps(run: StoredRun, wanted: Mapping[str, Sequence[str]]) -> Iterator[dict[str, Batch]]:

@@ -58,14 +58,12 @@ class Flags:
     def blank_zeros(self, values: FloatArray, ids: IntArray, series: SeriesList) -> None:
         """Blank voltages of exactly zero, and the zeros beside them. Arrays are (rows, columns)."""
         rule = self._options.zero_voltage
-        if (
-            not self._measured
-            or rule == "reading"
-            or not (zero := (values == 0) & (ids >= 0)).any()
-        ):
+        zero = (values == 0) & (ids >= 0)
+        if not self._measured or rule == "reading" or not zero.any():
             return
         headings = [own.heading for own in series.all]
-        voltage = zero & np.array([heading.role == "vm_pu" for heading in headings])[ids]
+        is_voltage = np.array([heading.role == "vm_pu" for heading in headings])[ids]
+        voltage = zero & is_voltage
         dead = voltage & np.array([h.in_volts or rule == "missing" for h in headings])[ids]
         self._zeros_blanked += int(dead.sum())
         self._zeros_kept += int((voltage & ~dead).sum())
@@ -73,7 +71,7 @@ class Flags:
         owners = np.array([meters.setdefault(own.meter, len(meters)) for own in series.all])[ids]
         owners += np.arange(len(ids))[:, None] * len(meters)
         # One phase may be dead or unused while the others draw power.
-        alive = (values > 0) & np.array([h.role == "vm_pu" for h in headings])[ids]
+        alive = (values > 0) & is_voltage
         out = np.isin(owners, owners[dead]) & ~np.isin(owners, owners[alive])
         values[dead | (zero & out)] = np.nan
 
