@@ -5,10 +5,12 @@ import pickle
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
 import feederguard
 from feederguard._base.files import replacing_text
+from feederguard._base.text import counted
 from feederguard.errors import Problem, ScenarioError
 
 KERNEL = (
@@ -32,6 +34,11 @@ def test_a_problem_within_another_keeps_its_own_file():
     assert (cell.file, cell.place, cell.key) == ("loads.csv", "line 3", "loads.profiles")
     key = Problem("is too large", key="count").within(key="attacks.0").within("a.toml")
     assert (key.file, key.key, key.cause) == ("a.toml", "attacks.0.count", "is too large")
+
+
+@pytest.mark.parametrize("kind", [int, np.int64])
+def test_nouns_are_counted(kind):
+    assert [counted(kind(n), "run") for n in (0, 1, 1200)] == ["0 runs", "1 run", "1,200 runs"]
 
 
 def test_two_writers_of_one_file_each_leave_it_whole(tmp_path):

@@ -5,4 +5,4 @@ from __future__ import annotations
 
 def counted(number: int, noun: str) -> str:
     """Write ``1 meter`` or ``1,200 meters``."""
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
