@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,3 +29,18 @@ def test_opendss_is_used_from_one_thread_only(tmp_path, monkeypatch):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(feederguard.run, scenario).result().complete
     assert threads == {"feederguard-opendss"}
+
+
+def test_a_process_ends_well_after_its_environment_grew(tmp_path):
+    """The C library then moves the list of variables, and other data takes its old place."""
+    path = tmp_path / "one.dss"
+    path.write_text("new circuit.one basekv=0.4\nnew load.a bus1=sourcebus kv=0.4 kw=1\n")
+    code = f"""
+import os
+os.environ["BEFORE"] = "1"
+from feederguard.grid import load_feeder
+load_feeder({str(path)!r})
+os.environ.update({{f"AFTER_{{n}}": "1" for n in range(500)}})
+filler = [bytes([255]) * size for size in range(500, 3000, 8) for _ in range(50)]
+"""
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

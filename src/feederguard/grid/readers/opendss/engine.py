@@ -6,7 +6,9 @@ Whatever uses one must be ``confined``.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import re
+import sys
 import weakref
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -45,7 +47,22 @@ def new_engine(owner: object) -> Any:
     return dss
 
 
+def _pin_environment() -> None:
+    """Give the process a copy of its list of environment variables that is never freed.
+
+    OpenDSS keeps the list's address from when it was loaded, and reads there as the process ends.
+    glibc frees a list of its own making when a variable is added, and that read would then crash.
+    """
+    libc, address = ctypes.PyDLL(None), ctypes.c_void_p
+    variables: Any = ctypes.POINTER(address).in_dll(libc, "environ")
+    size = ctypes.sizeof(address) * next(n + 1 for n, entry in enumerate(variables) if not entry)
+    libc.malloc.restype = address
+    address.in_dll(libc, "environ").value = ctypes.memmove(libc.malloc(size), variables, size)
+
+
 def _empty_engine() -> Any:
+    if sys.platform == "linux" and "opendssdirect" not in sys.modules:
+        _pin_environment()
     # Starting an engine moves the process to the folder in which OpenDSS was first loaded.
     with contextlib.chdir(Path.cwd()):
         try:
