@@ -143,7 +143,7 @@ def section() -> str:
 This is the CPU time of one step on SimBench rural3: profiles, inverters, power flow,
 meters, attack, and `subset-search` with intervals for M = 2, without scores and files. It is held
 against the grid step of mosaik-pandapower-2 alone, which took {rows.their_grid_ms.median():.0f} ms
-in turns with ours. `run` calls these steps one after another; by hand they are seven mosaik simulators.
+in turns with ours. `run` calls these steps directly; by hand they are seven mosaik simulators.
 
 Where we lose: the aim is {TARGET} times at steps of 1 s, and `run` {reached}.
 Most of its step is the estimator with its intervals. Seven simulators also pay for mosaik's

@@ -12,6 +12,7 @@ import numpy as np
 from feederguard._base.channels import CHANNELS, P, Q
 from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
+from feederguard._base.text import counted
 from feederguard.errors import Problem, ScenarioError, TableError, warn
 from feederguard.grid.loads.profiles import SyntheticProfiles
 from feederguard.results.staging import refuse_occupied
@@ -24,7 +25,6 @@ from feederguard.steps.base import Outputs, command_signals
 from feederguard.study.recording import Recording
 from feederguard.study.simulation import play
 from feederguard.tables import accounts
-from feederguard.tables.files.cells import counted
 
 _WRONG_UNIT = 50  # most meters this many times past their bounds are no attack, but kW
 

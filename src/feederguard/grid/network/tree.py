@@ -1,4 +1,4 @@
-"""The radial parts of a network, as trees without transformers."""
+"""The radial islands of a network, found by depth-first search and referred to the source."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.grid.network.branches import Branches
+from feederguard.grid.network.blocks import Branches
 from feederguard.grid.network.model import Network
 
 

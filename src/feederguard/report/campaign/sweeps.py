@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from feederguard._base.text import counted
 from feederguard.report import style, words
 from feederguard.report.campaign.keys import key_title
 from feederguard.report.campaign.seeds import SHARES, over_seeds
@@ -57,19 +58,15 @@ def _bars(stats: pd.DataFrame, color: str, log: bool) -> dict[str, Any]:
 def ranking_chart(errors: pd.DataFrame, styles: Styles) -> style.Chart:
     """``errors`` has a row per method, the best first."""
     xaxis = _error_axis("Mean RMS error (pu)", errors["mean"])
-    traces = [
-        {
-            "type": "scatter",
-            "mode": "markers",
-            "name": style.text(method),
-            "x": style.numbers([errors.loc[method, "mean"]]),
-            "y": [f"{style.text(method)} (n = {errors.loc[method, 'runs']:,})"],
-            "marker": {key: styles[method][key] for key in ("color", "symbol")} | {"size": 10},
-            "error_x": _bars(errors.loc[[method]], styles[method]["color"], "type" in xaxis),
-            "hoverinfo": "x+y",
-        }
-        for method in errors.index
-    ]
+    traces = []
+    for method in errors.index:
+        look, name = styles[method], style.text(method)
+        x = style.numbers([errors.loc[method, "mean"]])
+        y = [f"{name} (n = {errors.loc[method, 'runs']:,})"]
+        marker = {"color": look["color"], "symbol": look["symbol"], "size": 10}
+        dot = style.scatter("markers", x, y, name=name, marker=marker, hoverinfo="x+y")
+        dot["error_x"] = _bars(errors.loc[[method]], look["color"], "type" in xaxis)
+        traces.append(dot)
     return style.chart(
         traces,
         80 + 32 * len(errors),
@@ -140,25 +137,21 @@ def _points(
     fewer = [0 < n < total for n, total in zip(runs, totals, strict=True)]
     counts = [f"{n:,} of {total:,}" for n, total in zip(runs, totals, strict=True)]
     places = [style.text(sweep.labels[level]) for level in stats.index]
-    return {
-        "type": "scatter",
-        "mode": "lines+markers+text" if sweep.numeric else "markers+text",
-        "x": style.numbers(stats.index + shift * (1 if sweep.numeric else 3)),
-        "y": style.numbers(stats["mean"]),
-        "text": [text if marked else "" for text, marked in zip(counts, fewer, strict=True)],
-        "textposition": "top center",
-        "textfont": {"size": 10, "color": look["color"]},
-        "cliponaxis": False,
-        "hovertext": [f"{p}, from {text} runs" for p, text in zip(places, counts, strict=True)],
-        "hovertemplate": "%{y} at %{hovertext}",
-        "line": {"color": look["color"], "dash": look["dash"], "width": 1.4},
-        "marker": {
-            "color": look["color"],
-            "symbol": [look["symbol"] + "-open" * marked for marked in fewer],
-            "size": 7,
-        },
-        "error_y": _bars(stats, look["color"], log),
-    }
+    symbols = [look["symbol"] + "-open" * marked for marked in fewer]
+    return style.scatter(
+        "lines+markers+text" if sweep.numeric else "markers+text",
+        style.numbers(stats.index + shift * (1 if sweep.numeric else 3)),
+        style.numbers(stats["mean"]),
+        text=[text if marked else "" for text, marked in zip(counts, fewer, strict=True)],
+        textposition="top center",
+        textfont={"size": 10, "color": look["color"]},
+        cliponaxis=False,
+        hovertext=[f"{p}, from {text} runs" for p, text in zip(places, counts, strict=True)],
+        hovertemplate="%{y} at %{hovertext}",
+        line=style.line(look, 1.4),
+        marker={"color": look["color"], "symbol": symbols, "size": 7},
+        error_y=_bars(stats, look["color"], log),
+    )
 
 
 def _panel(
@@ -200,7 +193,7 @@ def sweep_chart(
     chart = style.chart(traces, 370 + 6 * longest, **axes)
     chart["layout"]["margin"]["b"] = 70
     if len(set(sweep.runs)) == 1:
-        note = f"n = {words.count(sweep.runs[0], 'run')} a point, unless marked"
+        note = f"n = {counted(sweep.runs[0], 'run')} a point, unless marked"
         corner = {"xref": "paper", "yref": "paper", "x": 1, "y": 1.03, "yanchor": "bottom"}
         chart["layout"]["annotations"] = [
             {"text": note, "showarrow": False, "font": {"size": 11, "color": style.MUTED}, **corner}

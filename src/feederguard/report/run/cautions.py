@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from feederguard._base.text import counted
 from feederguard.report.run.batches import port_count
 from feederguard.report.run.view import View
-from feederguard.report.words import count, listing, percent, sentence
+from feederguard.report.words import listing, percent, sentence
 from feederguard.results.assumptions import ASSUMPTIONS, Stated
 
 _STEP_CAUTIONS = {
@@ -26,7 +27,7 @@ class CheckedAssumption:
 
 
 def _steps(view: View, number: int) -> str:
-    return f"{number:,} of {count(view.run.summary['steps'], 'step')}"
+    return f"{number:,} of {counted(view.run.summary['steps'], 'step')}"
 
 
 def _stated(view: View) -> Stated:
@@ -53,7 +54,7 @@ def _inconsistency(view: View, method: str) -> Iterator[str]:
     causes = (view.run.summary.get("causes") or {}).get(method, [])
     for cause in causes:
         shown = [*map(str, cause["buses"][:5]), *["others"] * bool(cause["buses"][5:])]
-        where = f"{count(cause['steps'], 'step')}, at {'buses' if shown[1:] else 'bus'}"
+        where = f"{counted(cause['steps'], 'step')}, at {'buses' if shown[1:] else 'bus'}"
         reason = cause["advice"] or sentence(cause["cause"])
         yield f"The likely cause in {where} {listing(shown)}: {reason}"
     if not causes and steps == view.run.summary["steps"]:
@@ -73,7 +74,7 @@ def method_cautions(view: View) -> Iterator[str]:
         yield from _inconsistency(view, method)
         if misses := scores["bound_misses_within_assumptions"]:
             yield (
-                f"The interval of {method} missed the truth {count(misses, 'time')} in steps "
+                f"The interval of {method} missed the truth {counted(misses, 'time')} in steps "
                 "where no assumption was found broken."
             )
         if scores["unestimated"]:
@@ -81,7 +82,7 @@ def method_cautions(view: View) -> Iterator[str]:
             effect = "; its errors leave those out" if view.run.has_truth else ""
             yield f"{method} gave no estimate for {share} of the voltages{effect}."
     if unknown := view.run.layout.get("unknown_buses"):
-        yield f"The model lacks {count(len(unknown), 'customer')}, of whom no method knows."
+        yield f"The model lacks {counted(len(unknown), 'customer')}, of whom no method knows."
     warned = "no-interval" in summary.get("warning_codes", ())
     uncovered = [] if warned else view.run.layout["buses_without_intervals"]
     if (
@@ -91,7 +92,7 @@ def method_cautions(view: View) -> Iterator[str]:
     ):
         yield (
             f"There is no guaranteed interval for {len(uncovered):,} of "
-            f"{count(summary['customers'], 'customer')}: the proof does not cover their part of "
+            f"{counted(summary['customers'], 'customer')}: the proof does not cover their part of "
             "the network."
         )
 
@@ -101,7 +102,7 @@ def run_cautions(view: View) -> list[str]:
     summary, cautions = view.run.summary, []
     if error := summary["error"]:
         cautions.append(
-            f"The run stopped after {count(summary['steps'], 'step')} with the error "
+            f"The run stopped after {counted(summary['steps'], 'step')} with the error "
             f"{error['code']}: {error['message']}"
         )
     cautions += [

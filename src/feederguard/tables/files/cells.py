@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.errors import Problem, TableError, warn
-from feederguard.tables.headings.spellings import Heading
+from feederguard.tables.spellings import Heading
 
 MAX_PROBLEMS = 20  # a screenful
 MAX_PROBLEMS_OF_A_KIND = 5  # so that one broken column does not hide the others
@@ -129,10 +129,6 @@ class Chunk:
 
 def quote(text: str) -> str:
     return repr(text if len(text) <= _MAX_SHOWN_CHARACTERS else text[:_MAX_SHOWN_CHARACTERS] + "…")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def duration(seconds: float) -> str:

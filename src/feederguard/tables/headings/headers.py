@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 from feederguard.errors import name_some
 from feederguard.tables.headings.buses import BusFinder, key_of
-from feederguard.tables.headings.spellings import (
+from feederguard.tables.model import TableOptions
+from feederguard.tables.spellings import (
     BRACKETS,
     BUS_WORDS,
     IGNORE,
@@ -17,6 +18,7 @@ from feederguard.tables.headings.spellings import (
     MAX_HEADING_LENGTH,
     POWER_ROLES,
     ROLES,
+    SYMBOLS,
     TIME_ROLES,
     TIME_WORDS,
     Heading,
@@ -26,7 +28,6 @@ from feederguard.tables.headings.spellings import (
     squeeze,
     unit_heading,
 )
-from feederguard.tables.model import TableOptions
 
 _MAP_HINT = "say what it means in tables.columns"
 _CUTS = re.compile(r"[\s_:.,/|-]+|(?=[\[(])|(?<=[a-zA-Z])(?=\d)")
@@ -163,7 +164,7 @@ class Header:
         for name, rest in splits:
             if not squeeze(rest) or not self._finder.find(name):
                 continue
-            for word in ("", "vm", "p", "q"):
+            for word in ("", *SYMBOLS.values()):
                 found = spell(f"{word} {rest}".strip(), self._options.unit)
                 if found.role in self.layout.channels and found.word != "load":
                     return replace(found, text=heading.text, meter=name.strip())

@@ -1,1 +1,0 @@
-"""OpenDSS as the grid: writing a circuit, reading one safely, and solving it."""
