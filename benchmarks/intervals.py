@@ -186,8 +186,8 @@ interval takes a mixed-integer programme for each end, on LinDistFlow. The Europ
 constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW. rural3's bounds come
 from earlier days only; the others' come from the simulated profile.
 
-Only trees of up to 20 customers come this close to the exact interval. Larger ones keep plain interval
-arithmetic, which is faster and, with power readings, can be several times as wide."""
+Only trees of up to 20 customers come this close to the exact interval. Larger ones keep plain
+interval arithmetic, which is faster and, with power readings, can be several times as wide."""
     by_grid = results[results["liars"] == 3].set_index(["grid", "channels"])
     if ("8500-node", "V, P, Q") not in by_grid.index:
         return text

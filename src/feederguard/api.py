@@ -18,10 +18,9 @@ import pandas as pd
 from feederguard._base.progress import Progress
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
-from feederguard.results.staging import place_for_failure
 from feederguard.results.stored.audit import Audit
 from feederguard.results.stored.campaign import StoredCampaign
-from feederguard.results.stored.run import SUMMARY
+from feederguard.results.stored.run import RUN_FOLDER, SUMMARY
 from feederguard.results.stored.threshold import Threshold
 from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 from feederguard.study.audit import PICKS
@@ -336,7 +335,7 @@ def _as_scenario(
 def _kept_steps(error: BaseException, folder: Path) -> bool:
     """Whether a failed run stored the steps before its failure."""
     failed_on_the_way = isinstance(error, RunError) and isinstance(error.__cause__, RunError)
-    return failed_on_the_way and (place_for_failure(folder) / SUMMARY).exists()
+    return failed_on_the_way and (RUN_FOLDER.place_for_failure(folder) / SUMMARY).exists()
 
 
 @contextmanager
@@ -345,7 +344,7 @@ def _reporting_failure(folder: Path) -> Iterator[None]:
         yield
     except RunError as error:
         if _kept_steps(error, folder):
-            write_report(place_for_failure(folder))
+            write_report(RUN_FOLDER.place_for_failure(folder))
         raise
 
 

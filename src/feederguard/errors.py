@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 __all__ = [
     "DesignError",
@@ -24,6 +25,9 @@ __all__ = [
     "TableError",
     "WiringError",
 ]
+
+
+_File = str | PathLike[str] | None
 
 
 class FeederguardWarning(UserWarning):
@@ -65,11 +69,7 @@ class Problem(str):
     key: str | None
 
     def __new__(
-        cls,
-        cause: str,
-        file: str | PathLike[str] | None = None,
-        place: str | None = None,
-        key: str | None = None,
+        cls, cause: str, file: _File = None, place: str | None = None, key: str | None = None
     ) -> Problem:
         name = str(file) if file else None
         problem = super().__new__(cls, ": ".join(filter(None, [name, place, key, cause])))
@@ -81,10 +81,7 @@ class Problem(str):
         return Problem, (str(self),), vars(self)
 
     def within(
-        self,
-        file: str | PathLike[str] | None = None,
-        place: str | None = None,
-        key: str | None = None,
+        self, file: _File = None, place: str | None = None, key: str | None = None
     ) -> Problem:
         """The same problem as seen from what contains it, whose parts lead the text.
 
@@ -108,6 +105,13 @@ class FeederguardError(Exception):
     """
 
     code = "error"
+
+    @classmethod
+    def at(
+        cls, cause: str, file: _File = None, place: str | None = None, key: str | None = None
+    ) -> Self:
+        """The error of one ``Problem``, from the same arguments."""
+        return cls(Problem(cause, file, place, key))
 
     @property
     def problems(self) -> tuple[Problem, ...]:
@@ -190,6 +194,16 @@ class PowerFlowError(RunError):
     """A power flow did not converge."""
 
     code = "no-convergence"
+
+
+@contextmanager
+def inside(file: _File = None, place: str | None = None, key: str | None = None) -> Iterator[None]:
+    """Say where the block's input errors arose. Under a ``key``, they are the scenario's."""
+    try:
+        yield
+    except InputError as error:
+        kind = ScenarioError if key else type(error)
+        raise kind(*(problem.within(file, place, key) for problem in error.problems)) from None
 
 
 def name_some(noun: str, names: Iterable[object], most: int = 8) -> str:

@@ -122,3 +122,14 @@ def test_what_the_audit_leaves_out_is_said():
     cautions = feederguard.audit({**SMALL, "estimation": estimation}, picks=0).summary["cautions"]
     assert "no honest majority" in cautions[0]
     assert "estimation.impedance_tolerance" in cautions[1]
+
+
+@pytest.mark.parametrize("command", [feederguard.audit, feederguard.run])
+def test_a_writer_that_was_killed_among_its_files_can_be_run_again(tmp_path, command):
+    command(SMALL, tmp_path)
+    head = next(path for path in tmp_path.glob("*.json") if path.name != "layout.json")
+    (tmp_path / ".incomplete").mkdir()
+    head.rename(tmp_path / ".incomplete" / head.name)
+    assert command(SMALL, tmp_path, overwrite=True).folder == tmp_path
+    assert head.is_file()
+    assert not (tmp_path / ".incomplete").exists()

@@ -23,7 +23,7 @@ def read_stored(path: Path, reader: Callable[[Path], Any]) -> Any:
     try:
         return reader(path)
     except (OSError, ValueError) as error:
-        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
+        raise ResultsError.at(f"is missing or damaged: {error}", path) from None
 
 
 def read_stored_json(path: Path) -> Any:
@@ -49,14 +49,14 @@ def read_versioned(path: Path, newest_format: int) -> dict[str, Any]:
     """Read the JSON file that states a folder's format."""
     data = read_stored_json(path)
     if not isinstance(data, dict) or not isinstance(data.get("format"), int):
-        raise ResultsError(Problem("was not written by feederguard", path))
+        raise ResultsError.at("was not written by feederguard", path)
     refuse_newer(path, data["format"], newest_format, ResultsError)
     return data
 
 
 def refuse_file(folder: Path) -> None:
     if folder.exists() and not folder.is_dir():
-        raise ResultsError(Problem("is a file, and results need a folder", folder))
+        raise ResultsError.at("is a file, and results need a folder", folder)
 
 
 def acquire_lock(folder: Path, if_taken: str) -> FileLock:
@@ -66,9 +66,9 @@ def acquire_lock(folder: Path, if_taken: str) -> FileLock:
         lock = FileLock(folder / LOCK, timeout=0)
         lock.acquire()
     except Timeout:
-        raise ResultsError(Problem(if_taken, folder)) from None
+        raise ResultsError.at(if_taken, folder) from None
     except OSError as error:
-        raise ResultsError(Problem(f"cannot be written: {error.strerror}", folder)) from None
+        raise ResultsError.at(f"cannot be written: {error.strerror}", folder) from None
     return lock
 
 
@@ -77,7 +77,7 @@ def writing_results(folder: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RunError(Problem(f"the results could not be written: {error}", folder)) from error
+        raise RunError.at(f"the results could not be written: {error}", folder) from error
 
 
 def write_json(path: Path, data: Any, indent: int | None = 2) -> None:
@@ -118,4 +118,4 @@ def replacing_text(path: Path) -> Iterator[TextIO]:
         ):
             yield file
     except OSError as error:
-        raise RunError(Problem(f"could not be written: {error.strerror or error}", path)) from error
+        raise RunError.at(f"could not be written: {error.strerror or error}", path) from error

@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 from feederguard.errors import FeederguardWarning
 
@@ -24,6 +25,11 @@ def silenced(*names: str) -> Iterator[None]:
     finally:
         for logger, level in levels.items():
             logger.setLevel(level)
+
+
+def unwarned() -> AbstractContextManager[Any]:
+    """Drop our warnings of the block, for work whose warnings are given elsewhere."""
+    return warnings.catch_warnings(action="ignore", category=FeederguardWarning)
 
 
 @contextmanager

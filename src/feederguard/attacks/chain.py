@@ -119,10 +119,10 @@ def _build(settings: AttackSettings, scene: Scene, seed: int, index: int) -> Att
     for channel in settings.channels:
         if channel not in scene.channels:
             cause = f"'{channel}' is unknown; {suggest(channel, scene.channels)}"
-            raise ScenarioError(Problem(cause, key="channel"))
+            raise ScenarioError.at(cause, key="channel")
         if channel not in scene.live_channels:
             cause = f"'{channel}' is not metered; add it to meters.channels"
-            raise ScenarioError(Problem(cause, key="channel"))
+            raise ScenarioError.at(cause, key="channel")
     meters = place(kind, settings, scene, random_stream(seed, "attack place", index))
     if not len(meters):
         return None

@@ -10,7 +10,7 @@ from feederguard._base.arrays import BoolArray, IntArray
 from feederguard._base.settings import Bus, fold
 from feederguard.attacks.base import Attack, Scene
 from feederguard.attacks.keys import AttackKeys
-from feederguard.errors import Problem, ScenarioError, name_some
+from feederguard.errors import ScenarioError, name_some
 
 
 def place(
@@ -45,7 +45,7 @@ def place(
 
 
 def _wrong(key: str, cause: str) -> ScenarioError:
-    return ScenarioError(Problem(cause, key=key))
+    return ScenarioError.at(cause, key=key)
 
 
 def _on_phases(settings: AttackKeys, scene: Scene) -> BoolArray:

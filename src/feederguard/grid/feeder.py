@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,13 +15,11 @@ from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard._base.logs import Notes, noting_warnings
+from feederguard._base.logs import Notes, noting_warnings, unwarned
 from feederguard._base.progress import stage
 from feederguard.errors import (
-    FeederguardWarning,
     GridError,
     LimitError,
-    Problem,
     ScenarioError,
     name_some,
     suggest,
@@ -252,17 +249,15 @@ class Feeder:
         names = [str(bus).strip().lower().removesuffix(".0") for bus in buses]
         if unknown := [name for name in names if name not in known]:
             cause = f"{name_some('bus', unknown)}: not a customer of {self.name}; the customers are"
-            raise ScenarioError(Problem(f"{cause} {name_some('bus', known)}", key=place))
+            raise ScenarioError.at(f"{cause} {name_some('bus', known)}", key=place)
         found = [known[name] for name in names]
         if phases is not None:
             if self.phases is None:
-                raise ScenarioError(
-                    Problem(f"{self.name} is balanced: it has no phases", key=place)
-                )
+                raise ScenarioError.at(f"{self.name} is balanced: it has no phases", key=place)
             found = [[port for port in own if self.phases[port] in phases] for own in found]
             if lacking := [name for name, own in zip(names, found, strict=True) if not own]:
                 cause = f"{name_some('bus', lacking)}: has no port on {name_some('phase', phases)}"
-                raise ScenarioError(Problem(cause, key=place))
+                raise ScenarioError.at(cause, key=place)
         return np.array([port for own in found for port in own], np.int64)
 
     def mask(self, buses: Iterable[int | str], place: str) -> BoolArray:
@@ -307,7 +302,8 @@ class Feeder:
             feeder = self._from_own(pandapower.switched(self.net, opened, closed))
         else:
             opens, closes = ([str(name) for name in names] for names in (opened, closed))
-            feeder = _quietly(lambda: _read_circuit(self.name, opens, closes))
+            with unwarned():
+                feeder = _read_circuit(self.name, opens, closes)
             if self.line_factors:
                 factors = [self.line_factors.get(name, 1) for name in feeder.network.lines.names]
                 feeder = feeder.with_line_factors(np.array(factors))
@@ -318,7 +314,8 @@ class Feeder:
 
     def _from_own(self, net: Any) -> Feeder:
         phases = "balanced" if self.balanced else "unbalanced"
-        feeder = _quietly(lambda: Feeder.from_net(net, self.name, phases))
+        with unwarned():
+            feeder = Feeder.from_net(net, self.name, phases)
         return replace(feeder, recorded_profiles=self.recorded_profiles)
 
     @cached_property
@@ -327,16 +324,9 @@ class Feeder:
         return replace(self, recorded_profiles=None, shapes=None, script=None)
 
 
-def _quietly(make: Callable[[], Feeder]) -> Feeder:
-    """For a variant of a feeder whose warnings were given already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FeederguardWarning)
-        return make()
-
-
 def _by_phase(phases: str) -> bool:
     if phases not in _PHASES:
-        raise GridError(Problem(f"'{phases}' is unknown; {suggest(phases, _PHASES)}", key="phases"))
+        raise GridError.at(f"'{phases}' is unknown; {suggest(phases, _PHASES)}", key="phases")
     return phases == "unbalanced"
 
 
@@ -356,7 +346,7 @@ def load_feeder(source: str, line: LineSettings | None = None, phases: str = "au
     source = str(source)
     if line and not source.startswith("line:"):
         cause = f"applies only to the source line:N, not to {source}"
-        raise GridError(Problem(cause, key="grid.line"))
+        raise GridError.at(cause, key="grid.line")
     _by_phase(phases)
     key = source, (line or LineSettings()).model_dump_json(), phases
     feeder, notes, versions = _load_once(*key)
@@ -374,10 +364,8 @@ def _load_once(source: str, line_json: str, phases: str) -> tuple[Feeder, Notes,
     """A source's feeder, with its warnings and the state of its files."""
     notes: Notes = {}
     stage("Reading the grid")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FeederguardWarning)
-        with noting_warnings(notes):
-            feeder = _load(source, line_json, phases)
+    with unwarned(), noting_warnings(notes):
+        feeder = _load(source, line_json, phases)
     return feeder, notes, _versions([source, *getattr(feeder.script, "files", ())])
 
 
@@ -394,13 +382,13 @@ def _load(source: str, line_json: str, phases: str) -> Feeder:
     if source.lower().endswith(".dss"):
         if phases == "balanced":
             cause = 'a .dss circuit is always modelled by phase; use "auto" or "unbalanced"'
-            raise GridError(Problem(cause, source, key="grid.phases"))
+            raise GridError.at(cause, source, key="grid.phases")
         return _read_circuit(source)
     if not source.startswith("line:"):
         return Feeder.from_net(pandapower.load_net(source), source, phases)
     count = source.removeprefix("line:")
     if not count.isdecimal() or int(count) < 1:
-        raise GridError(Problem("expected the number of customers, as in line:5", source))
+        raise GridError.at("expected the number of customers, as in line:5", source)
     _check_size(int(count), source)
     net = line_net(int(count), LineSettings.model_validate_json(line_json))
     return Feeder.from_net(net, source, phases)
@@ -408,4 +396,4 @@ def _load(source: str, line_json: str, phases: str) -> Feeder:
 
 def _check_size(customers: int, name: str) -> None:
     if customers > MAX_METERS:
-        raise LimitError(Problem(f"has {customers:,} meters; the limit is {MAX_METERS:,}", name))
+        raise LimitError.at(f"has {customers:,} meters; the limit is {MAX_METERS:,}", name)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from feederguard._base.files import replacing_text
-from feederguard.errors import Problem, ResultsError
+from feederguard.errors import ResultsError
 from feederguard.report.run.batches import open_parquet
 from feederguard.results.stored.audit import Audit
 from feederguard.results.stored.campaign import StoredCampaign
@@ -39,7 +39,7 @@ def write_tables(tables: dict[str, Iterable[pd.DataFrame]], folder: Path) -> lis
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise ResultsError(Problem(f"cannot be made a folder: {error.strerror}", folder)) from None
+        raise ResultsError.at(f"cannot be made a folder: {error.strerror}", folder) from None
     for name, pieces in tables.items():
         with replacing_text(folder / f"{name}.csv") as file:
             file.write("\ufeff")

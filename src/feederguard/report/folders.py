@@ -8,7 +8,7 @@ from os import PathLike
 from pathlib import Path
 
 from feederguard._base.files import replacing_text
-from feederguard.errors import Problem, ResultsError
+from feederguard.errors import ResultsError
 from feederguard.report.audit.page import audit_context
 from feederguard.report.campaign.page import CampaignPage
 from feederguard.report.export import tables_of, write_tables
@@ -30,7 +30,7 @@ def _stored(folder: Path) -> Iterator[Audit | StoredCampaign | StoredRun]:
             yield StoredCampaign(folder) if (folder / MANIFEST).is_file() else StoredRun(folder)
     except KeyError as error:
         cause = f"the results are damaged: {error} is missing"
-        raise ResultsError(Problem(cause, folder)) from error
+        raise ResultsError.at(cause, folder) from error
 
 
 def write_report(folder: str | PathLike[str]) -> Path:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from feederguard.errors import Problem, ResultsError, name_some, suggest
+from feederguard.errors import ResultsError, name_some, suggest
 from feederguard.report.folders import export_csv
 from feederguard.report.page import render
 from feederguard.report.roc import roc_chart
@@ -54,7 +54,7 @@ class Results(StoredRun):
     @property
     def _view(self) -> View:
         if not self.summary["steps"]:
-            raise ResultsError(Problem("the run failed before its first step", self.folder))
+            raise ResultsError.at("the run failed before its first step", self.folder)
         return self._any_view
 
     def plot(
@@ -78,8 +78,8 @@ class Results(StoredRun):
         shown = [methods] if isinstance(methods, str) else methods
         for method in shown or ():
             if method not in view.scores:
-                raise ResultsError(
-                    Problem(f"'{method}' did not run; {suggest(method, view.scores)}", self.folder)
+                raise ResultsError.at(
+                    f"'{method}' did not run; {suggest(method, view.scores)}", self.folder
                 )
         series = view.series
         if series.stride > 1 or port not in series.ports:  # one port alone needs less thinning
@@ -94,12 +94,12 @@ class Results(StoredRun):
         own = [port for port, known in enumerate(ports.buses) if str(known) == name]
         if not own:
             known = name_some("choose from", ports.meter_buses, most=10)
-            raise ResultsError(Problem(f"bus {bus!r} is no customer; {known}", self.folder))
+            raise ResultsError.at(f"bus {bus!r} is no customer; {known}", self.folder)
         chosen = [port for port in own if phase is None or ports.phases[port] == phase.lower()]
         if not chosen:
             phases = listing(ports.phases_of(ports.meter_of[own[0]]))
             has = f"it has {phases}" if phases else "the grid is balanced"
-            raise ResultsError(Problem(f"bus {name} has no phase '{phase}'; {has}", self.folder))
+            raise ResultsError.at(f"bus {name} has no phase '{phase}'; {has}", self.folder)
         return chosen[np.nan_to_num(view.tally.misreported_pu[chosen]).argmax()]
 
     def plot_grid(self) -> Figure:
@@ -109,7 +109,7 @@ class Results(StoredRun):
             ResultsError: The run has neither a truth nor a method that gives voltages.
         """
         if not (self.has_truth or self._view.estimators):
-            raise ResultsError(Problem("none of the methods gives voltages", self.folder))
+            raise ResultsError.at("none of the methods gives voltages", self.folder)
         return _figure(overview_chart(self._view))
 
     def plot_feeder(self, method: str | None = None) -> Figure:
@@ -147,11 +147,9 @@ class Results(StoredRun):
             ResultsError: The run has no truth, or no method gives voltages.
         """
         if not self.has_truth:
-            raise ResultsError(
-                Problem("recorded telemetry has no truth, so no errors", self.folder)
-            )
+            raise ResultsError.at("recorded telemetry has no truth, so no errors", self.folder)
         if not self._view.estimators:
-            raise ResultsError(Problem("none of the methods gives voltages", self.folder))
+            raise ResultsError.at("none of the methods gives voltages", self.folder)
         return _figure(errors_chart(self._view))
 
     def plot_roc(self) -> Figure:
@@ -161,12 +159,10 @@ class Results(StoredRun):
             ResultsError: No method has a suspicion, or the run lacks liars or honest meters.
         """
         if not self._view.roc:
-            raise ResultsError(
-                Problem(
-                    "has no ROC curve, which needs a simulation with liars and a "
-                    "method that gives a suspicion",
-                    self.folder,
-                )
+            raise ResultsError.at(
+                "has no ROC curve, which needs a simulation with liars and a "
+                "method that gives a suspicion",
+                self.folder,
             )
         view = self._view
         return _figure(roc_chart(view.roc, view.scores, view.styles))
@@ -178,9 +174,7 @@ class Results(StoredRun):
             ResultsError: The run had no operator.
         """
         if not self.has_truth or "operator" not in self.settings:
-            raise ResultsError(
-                Problem("no operator acted; add [operator] to a simulation", self.folder)
-            )
+            raise ResultsError.at("no operator acted; add [operator] to a simulation", self.folder)
         return _figure(operator_chart(self._view))
 
     def export_csv(self, folder: str | PathLike[str] | None = None) -> list[Path]:
@@ -193,10 +187,10 @@ class Results(StoredRun):
 
     def _accuser(self, method: str | None, accusers: list[str]) -> str:
         if not accusers:
-            raise ResultsError(Problem("none of the methods names suspects", self.folder))
+            raise ResultsError.at("none of the methods names suspects", self.folder)
         if method is not None and method not in accusers:
-            raise ResultsError(
-                Problem(f"'{method}' named no suspects; {suggest(method, accusers)}", self.folder)
+            raise ResultsError.at(
+                f"'{method}' named no suspects; {suggest(method, accusers)}", self.folder
             )
         return method or accusers[0]
 

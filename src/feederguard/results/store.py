@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from feederguard._base.files import write_json, writing_results
+from feederguard._base.files import write_json
 from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
 from feederguard._base.version import VERSION
@@ -15,8 +15,7 @@ from feederguard.errors import RunError, warn
 from feederguard.results.layout import describe_layout
 from feederguard.results.records import StepRecord
 from feederguard.results.scores.run import Scores
-from feederguard.results.staging import place_for_failure, staged_folder
-from feederguard.results.stored.run import RESULTS_FORMAT, SUMMARY
+from feederguard.results.stored.run import RUN_FOLDER, SUMMARY
 from feederguard.results.writer import TableWriter
 from feederguard.scenario.description import describe_bounds
 from feederguard.scenario.file import Scenario
@@ -59,7 +58,7 @@ class Store:
     def writing(self, folder: Path, overwrite: bool) -> Iterator[Path]:
         """Yield the place of the files. A ``RunError`` in the block leaves them as incomplete."""
         failure: RunError | None = None
-        with writing_results(folder), staged_folder(folder, overwrite) as staging:
+        with RUN_FOLDER.writing(folder, overwrite) as staging:
             self._tables = TableWriter(staging, self._models, self._methods, self._has_truth)
             with self._tables, noting_warnings(self._warnings):
                 try:
@@ -70,11 +69,9 @@ class Store:
                 _warn_of_inconsistency(summary)
             self._describe(staging, summary, failure)
         if failure:
-            raise type(failure)(
-                *failure.problems,
-                f"{place_for_failure(folder)}: holds the steps before that ({self.scores.steps}), "
-                "marked as incomplete",
-            ) from failure
+            place, steps = RUN_FOLDER.place_for_failure(folder), self.scores.steps
+            kept = f"{place}: holds the steps before that ({steps}), marked as incomplete"
+            raise type(failure)(*failure.problems, kept) from failure
 
     def _describe(self, folder: Path, scores: dict[str, Any], failure: RunError | None) -> None:
         models = self._models
@@ -82,7 +79,7 @@ class Store:
         (folder / "scenario.toml").write_text(stored.to_toml(), encoding="utf-8")
         write_json(folder / "layout.json", describe_layout(models), indent=None)
         head = {
-            "format": RESULTS_FORMAT,
+            "format": RUN_FOLDER.format,
             "version": VERSION,
             "kind": "run" if self._has_truth else "estimate",
             "complete": failure is None,

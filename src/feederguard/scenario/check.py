@@ -15,6 +15,7 @@ from feederguard.errors import (
     PowerFlowError,
     Problem,
     ScenarioError,
+    inside,
     name_some,
     warn,
 )
@@ -109,7 +110,7 @@ def _check_method(method: str, models: Models) -> None:
 def _check_substation(models: Models) -> None:
     if models.setup.meters.substation and not models.feeder.substations.size:
         cause = f"{models.feeder.name} has no busbar with an outgoing line to put the meter on"
-        raise ScenarioError(Problem(cause, key="meters.substation"))
+        raise ScenarioError.at(cause, key="meters.substation")
 
 
 def _check_first_flow(models: Models, origin: str) -> None:
@@ -118,7 +119,7 @@ def _check_first_flow(models: Models, origin: str) -> None:
     try:
         flow.solve(p_load_mw - p_available_mw, q_mvar, generation=p_available_mw.astype(complex))
     except PowerFlowError as error:
-        raise GridError(Problem(f"{models.feeder.name}: at 0 s {error}", origin)) from None
+        raise GridError.at(f"{models.feeder.name}: at 0 s {error}", origin) from None
 
 
 def _check_steps(scenario: Scenario, ports: int) -> None:
@@ -126,20 +127,18 @@ def _check_steps(scenario: Scenario, ports: int) -> None:
     steps = time.duration_s / time.step_s
     if steps > MAX_STEPS:
         cause = f"{steps:,.0f} steps; the limit is {MAX_STEPS:,}; {fix}"
-        raise LimitError(Problem(cause, key="time"))
+        raise LimitError.at(cause, key="time")
     if (rows := steps * ports * len(scenario.methods)) > MAX_ROWS:
         cause = f"{rows:,.0f} rows of estimates; the limit is {MAX_ROWS:,}; {fix}"
-        raise LimitError(Problem(cause, key="time"))
+        raise LimitError.at(cause, key="time")
 
 
 def _check_operator(scenario: Scenario, models: Models | None) -> None:
     if (operator := scenario.operator) is None:
         return
     problems = []
-    try:
+    with inside(key="operator.trusts"):
         METHODS.get(operator.trusts)
-    except InputError as error:
-        raise ScenarioError(*(p.within(key="operator.trusts") for p in error.problems)) from None
     if "disconnect" in operator.actions and "q_mvar" not in scenario.meters.channels:
         cause = "'disconnect' needs inverters to be named; add q_mvar to meters.channels"
         problems.append(Problem(cause, key="operator.actions"))

@@ -115,9 +115,7 @@ def set_keys(data: Mapping[str, Any], changes: Mapping[str, Any], origin: str) -
             else:
                 table[last] = copy.deepcopy(value)
         except (AttributeError, IndexError, TypeError, ValueError):
-            raise ScenarioError(
-                Problem(f"{dotted}: the scenario has no such place", origin)
-            ) from None
+            raise ScenarioError.at(f"{dotted}: the scenario has no such place", origin) from None
     return result
 
 
@@ -158,9 +156,7 @@ def _stray_escapes(value: Any, key: str = "") -> Iterator[tuple[str, str]]:
 def read_scenario_tables(path: Path) -> dict[str, Any]:
     data = read_toml(path, SCENARIO_FORMAT)
     if "scenario" in data and "grid" not in data:
-        raise ScenarioError(
-            Problem("is a campaign, not a scenario; use: feederguard campaign", path)
-        )
+        raise ScenarioError.at("is a campaign, not a scenario; use: feederguard campaign", path)
     return data
 
 

@@ -26,7 +26,7 @@ from feederguard.devices.settings import (
     MeterSettings,
     OperatorSettings,
 )
-from feederguard.errors import PowerFlowError, ScenarioError, warn
+from feederguard.errors import PowerFlowError, ScenarioError, inside, warn
 from feederguard.estimators.estimation import Estimation
 from feederguard.estimators.insider import Insider
 from feederguard.estimators.method import Method
@@ -44,7 +44,6 @@ from feederguard.scenario.reality import (
     ForecastWithout,
     Reality,
     RealitySettings,
-    blaming,
     without_bounds,
     without_elements,
 )
@@ -227,7 +226,7 @@ class Models:
         )
 
     def _toggled(self, names: list[str]) -> Feeder:
-        with blaming("estimation.doubtful_switches"):
+        with inside(key="estimation.doubtful_switches"):
             closed = [name for name in names if self.feeder.is_open(name)]
             opened = [name for name in names if name not in closed]
             return self._as_told(self.feeder.switched(opened, closed))

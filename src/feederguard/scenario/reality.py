@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, random_stream
 from feederguard._base.settings import Bus, Settings
 from feederguard.devices.settings import MeterSettings
-from feederguard.errors import InputError, ScenarioError, name_some
+from feederguard.errors import ScenarioError, inside, name_some
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.forecast import Forecast, ForecastErrors
 from feederguard.grid.loads.profiles import PowerBounds, Powers
@@ -78,7 +77,7 @@ class Reality:
         """The true grid. It has the same ports as the model."""
         settings, feeder = self._settings, self._model
         if settings.opened or settings.closed:
-            with blaming("reality"):
+            with inside(key="reality"):
                 feeder = feeder.switched(settings.opened, settings.closed)
         if settings.line_factor != 1 or settings.line_error:
             rng = random_stream(self._seed, "true lines")
@@ -146,15 +145,6 @@ def _lines_of(substations: Substations) -> list[tuple[Any, ...]]:
     return list(zip(substations.names, substations.buses.tolist(), phases, strict=True))
 
 
-@contextmanager
-def blaming(key: str) -> Iterator[None]:
-    """Put the input errors of the block down to a key of the scenario."""
-    try:
-        yield
-    except InputError as error:
-        raise ScenarioError(*(problem.within(key=key) for problem in error.problems)) from None
-
-
 def without_elements(feeder: Feeder, ports: BoolArray) -> Feeder:
     """The feeder with nothing connected at these ports."""
     elements = feeder.elements
@@ -173,21 +163,19 @@ class ForecastWithout(Forecast):
 
     def __init__(self, forecast: Forecast, ports: BoolArray) -> None:
         self._forecast, self._known = forecast, ~ports
-        self._errors: dict[ForecastErrors, ForecastErrors] = {}
+        self._errors: LRUCache[Any, ForecastErrors] = LRUCache(4)
 
     def at(self, time_s: float) -> Powers:
         return Powers(*(values * self._known for values in self._forecast.at(time_s)))
 
     def errors(self, time_s: float) -> ForecastErrors:
-        whole = self._forecast.errors(time_s)
-        if whole not in self._errors:
-            known: FloatArray = np.tile(self._known, 2).astype(float)
-            latest = dict(list(self._errors.items())[-3:])
-            own = replace(
-                whole, variance=whole.variance * known, factors=whole.factors * known[:, None]
-            )
-            self._errors = latest | {whole: own}
-        return self._errors[whole]
+        return self._without(self._forecast.errors(time_s))
+
+    @cachedmethod(lambda self: self._errors)
+    def _without(self, errors: ForecastErrors) -> ForecastErrors:
+        known = np.tile(self._known, 2)
+        variance, factors = errors.variance * known, errors.factors * known[:, None]
+        return replace(errors, variance=variance, factors=factors)
 
     def check_covers(self, first_s: float, last_s: float) -> None:
         self._forecast.check_covers(first_s, last_s)

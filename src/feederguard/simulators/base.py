@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import mosaik_api_v3
 import numpy as np
 
-from feederguard.errors import InputError, ScenarioError, WiringError
+from feederguard.errors import ScenarioError, WiringError, inside
 from feederguard.grid.settings import seconds
 from feederguard.scenario.models import Models
 from feederguard.simulators.inputs import Inputs
@@ -130,11 +130,8 @@ class BusSimulator(mosaik_api_v3.Simulator):
     def _create_parent(self, params: dict[str, Any]) -> dict[str, Any]:
         index = len(self._parents)
         eid, has_children = f"{self.parent}-{index}", params.pop("children", True)
-        try:
+        with inside(place=f"{self.sid}.{eid}"):
             step = self.build(params)
-        except InputError as error:
-            place = f"{self.sid}.{eid}"
-            raise type(error)(*(p.within(place=place) for p in error.problems)) from None
         name = partial(self._child_name, step, f"@{index}" if index else "")
         inputs = Inputs(self.sid, eid, name, len(step.buses), step.customers, self.inputs)
         parent = _Parent(step, inputs)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from feederguard.errors import GridError, Problem, ScenarioError, warn
+from feederguard.errors import GridError, ScenarioError, warn
 from feederguard.grid.feeder import Feeder, load_feeder
 from feederguard.grid.solvers.opendss_writer import dss_text
 from feederguard.scenario.models import Models
@@ -116,5 +116,5 @@ def write_dss(net: Any, path: str | PathLike[str]) -> Path:
     try:
         path.write_text(text, encoding="ascii")
     except OSError as error:
-        raise GridError(Problem(f"cannot be written: {error.strerror}", path)) from None
+        raise GridError.at(f"cannot be written: {error.strerror}", path) from None
     return path

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, PowerFlowError, Problem, ScenarioError
+from feederguard.errors import GridError, PowerFlowError, ScenarioError
 from feederguard.grid.readers.opendss.script.reader import read_script
 from feederguard.grid.solvers.opendss_balanced import Circuit
 from feederguard.scenario.models import Models
@@ -22,7 +22,7 @@ class CircuitStep(GridStep):
     def __init__(self, path: Path, models: Models, keeps: Collection[str]) -> None:
         if models.setup.reality != RealitySettings() or models.setup.meters.substation:
             cause = '[reality] and a substation meter need phases="unbalanced" on a circuit'
-            raise ScenarioError(Problem(cause, path))
+            raise ScenarioError.at(cause, path)
         circuit = self.circuit = Circuit(read_script(path))
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
         self.customers, self.set_points_pu = circuit.customers, circuit.set_points_pu
@@ -37,7 +37,7 @@ class CircuitStep(GridStep):
                 circuit.change_generators(scale, scale)
             circuit.solve(np.zeros(len(self.buses), complex), self.set_points_pu)
         except PowerFlowError as error:
-            raise GridError(Problem(f"{error}", self.name)) from None
+            raise GridError.at(f"{error}", self.name) from None
 
     def solve(
         self, added: ComplexArray, vm_source_pu: FloatArray, generation: ComplexArray

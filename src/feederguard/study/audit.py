@@ -13,7 +13,7 @@ import pandas as pd
 from feederguard._base.arrays import FloatArray, IntArray
 from feederguard._base.progress import stage
 from feederguard._base.version import VERSION
-from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, Problem
+from feederguard.errors import GridError, InputError, LimitError, PowerFlowError, inside
 from feederguard.exposure.building import LinearFeeder, linearise
 from feederguard.exposure.hardening import Planner
 from feederguard.exposure.proof import ProofEffort
@@ -21,7 +21,7 @@ from feederguard.exposure.search import Bounds, ExposureSearch
 from feederguard.exposure.violations import Verdicts, faked, hidden
 from feederguard.grid.feeder import Feeder
 from feederguard.results.layout import describe_layout
-from feederguard.results.stored.audit import AUDIT_FORMAT, Audit, refuse_occupied
+from feederguard.results.stored.audit import AUDIT_FOLDER, Audit
 from feederguard.scenario.file import Scenario
 from feederguard.scenario.models import Models
 
@@ -42,14 +42,12 @@ def audit(
 ) -> Audit:
     """Audit a scenario, and store all but the report in ``out``; see ``feederguard.audit``."""
     if isinstance(picks, bool) or not isinstance(picks, int | np.integer) or picks < 0:
-        raise InputError(Problem(f"should be a whole number from 0 (got {picks!r})", key="picks"))
+        raise InputError.at(f"should be a whole number from 0 (got {picks!r})", key="picks")
     if out is not None:
-        refuse_occupied(out, overwrite)
+        AUDIT_FOLDER.refuse_occupied(out, overwrite)
     models = Models(scenario)
-    try:
+    with inside(origin):
         grid = _linearised(models)
-    except InputError as error:
-        raise type(error)(*(problem.within(origin) for problem in error.problems)) from None
     feeder, liars = models.feeder, models.max_attacked
     search = ExposureSearch(grid.model, grid.metering, liars, ProofEffort.for_ports(feeder.size))
     exposure = _exposure_table(feeder, grid, search, scenario)
@@ -67,7 +65,7 @@ def audit(
     u, void = search.worst_pair(worst)
     lying = _buses(feeder, np.sort(void[:liars]))
     summary = {
-        "format": AUDIT_FORMAT,
+        "format": AUDIT_FOLDER.format,
         "version": VERSION,
         "max_attacked": liars,
         "exposure": _figures(search.base),
@@ -88,7 +86,7 @@ def _linearised(models: Models) -> LinearFeeder:
     feeder, setup = models.feeder, models.setup
     if feeder.size > MAX_PORTS:
         cause = f"has {feeder.size:,} ports, and an audit takes up to {MAX_PORTS:,}"
-        raise LimitError(Problem(f"{cause}; audit each substation's grid by itself", feeder.name))
+        raise LimitError.at(f"{cause}; audit each substation's grid by itself", feeder.name)
     stage("Linearising the feeder")
     steps = np.linspace(0, setup.time.steps - 1, min(setup.time.steps, _MOST_STATES)).round()
     models.profiles.check_covers(0, steps[-1] * setup.time.step_s)
@@ -100,7 +98,7 @@ def _linearised(models: Models) -> LinearFeeder:
     try:
         return linearise(knowledge, commands, load - offered, reactive)
     except PowerFlowError as error:
-        raise GridError(Problem(f"at its mean load {error}", feeder.name)) from None
+        raise GridError.at(f"at its mean load {error}", feeder.name) from None
 
 
 def _buses(feeder: Feeder, meters: IntArray) -> list[Any]:

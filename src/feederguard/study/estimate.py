@@ -13,10 +13,10 @@ from feederguard._base.channels import CHANNELS, P, Q
 from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
 from feederguard._base.text import counted
-from feederguard.errors import Problem, ScenarioError, TableError, warn
+from feederguard.errors import ScenarioError, TableError, warn
 from feederguard.grid.loads.profiles import SyntheticProfiles
-from feederguard.results.staging import refuse_occupied
 from feederguard.results.store import Store
+from feederguard.results.stored.run import RUN_FOLDER
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.file import Scenario
 from feederguard.scenario.models import Models
@@ -84,12 +84,10 @@ def _check_power_units(recording: Recording, models: Models) -> None:
         wrong = by_meter(2 * beyond[row] > counts).sum()
         most = max(by_meter(counts > 0).sum() / 2, models.max_attacked)
         if channel in meters.channels and wrong > most:
-            raise TableError(
-                Problem(
-                    f"{channel}: {wrong} meters read over {_WRONG_UNIT} times what "
-                    f"their customers can draw; if the unit is wrong, name the column {other}",
-                    recording.path,
-                )
+            raise TableError.at(
+                f"{channel}: {wrong} meters read over {_WRONG_UNIT} times what "
+                f"their customers can draw; if the unit is wrong, name the column {other}",
+                recording.path,
             )
 
 
@@ -106,12 +104,10 @@ class Telemetry:
 
     def __init__(self, scenario: Scenario, path: Path, origin: str) -> None:
         if "oracle" in scenario.estimation.methods:
-            raise ScenarioError(
-                Problem(
-                    "estimation.methods: oracle needs the list of attacks, which recorded "
-                    "telemetry does not have; remove it",
-                    origin,
-                )
+            raise ScenarioError.at(
+                "estimation.methods: oracle needs the list of attacks, which recorded "
+                "telemetry does not have; remove it",
+                origin,
             )
         with accounts() as lines:
             self._recording = Recording(path, Models(scenario).feeder, scenario.tables.options)
@@ -154,7 +150,7 @@ def store_estimates(
     origin: str = "scenario",
 ) -> None:
     """Run the estimators on recorded telemetry, into a results folder."""
-    refuse_occupied(folder, overwrite)
+    RUN_FOLDER.refuse_occupied(folder, overwrite)
     notes: Notes = {}
     with noting_warnings(notes):
         telemetry = Telemetry(scenario, table, origin)

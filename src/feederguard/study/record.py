@@ -8,12 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from feederguard._base.logs import Notes, noting_warnings
-from feederguard.errors import Problem, RunError, ScenarioError, WiringError
+from feederguard.errors import RunError, ScenarioError, WiringError
 from feederguard.grid.feeder import Feeder
 from feederguard.results.scores.run import compare
-from feederguard.results.staging import refuse_occupied
 from feederguard.results.store import Store
-from feederguard.results.stored.run import StoredRun
+from feederguard.results.stored.run import RUN_FOLDER, StoredRun
 from feederguard.results.writer import copy_as_twin
 from feederguard.scenario.check import check_knowledge
 from feederguard.scenario.file import Scenario
@@ -38,17 +37,15 @@ def store_world(
     ``net`` stands for the scenario's source. ``twin`` is the results folder of the same World
     without attacks.
     """
-    refuse_occupied(folder, overwrite)
+    RUN_FOLDER.refuse_occupied(folder, overwrite)
     if not roles.estimators:
         raise WiringError("estimators: needs at least one, as {name: entity}")
     ticks = scenario.time.step_s / world.time_resolution
     if round(ticks) < 1 or abs(ticks - round(ticks)) > 1e-9:
-        raise ScenarioError(
-            Problem(
-                f"time.step_s: {scenario.time.step_s:g} s is no whole number of the "
-                f"world's ticks of {world.time_resolution:g} s",
-                origin,
-            )
+        raise ScenarioError.at(
+            f"time.step_s: {scenario.time.step_s:g} s is no whole number of the "
+            f"world's ticks of {world.time_resolution:g} s",
+            origin,
         )
     if world.sim_config.setdefault("RecorderSim", _recorder()) != _recorder():
         raise WiringError("RecorderSim: must run in this process; leave it out of processes=")
@@ -86,8 +83,8 @@ def _add_twin(store: Store, twin: StoredRun, staging: Path) -> None:
     its = twin.summary["steps"], settings["time"]["step_s"], twin.summary.get("ports")
     if not (twin.complete and twin.has_truth and own == its):
         # A RunError keeps the steps that were recorded.
-        raise RunError(
-            Problem("is no twin: it needs a whole run of the same steps and grid", twin.folder)
+        raise RunError.at(
+            "is no twin: it needs a whole run of the same steps and grid", twin.folder
         )
     store.comparison = compare(run, twin.summary)
     copy_as_twin(twin.folder, staging)

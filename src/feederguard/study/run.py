@@ -11,8 +11,8 @@ from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
 from feederguard.results.records import Sink, StepRecord
 from feederguard.results.scores.run import Scores
-from feederguard.results.staging import refuse_occupied
 from feederguard.results.store import Store
+from feederguard.results.stored.run import RUN_FOLDER
 from feederguard.results.writer import TableWriter
 from feederguard.scenario.check import check_scenario
 from feederguard.scenario.file import Scenario
@@ -64,7 +64,7 @@ def store_run(
     If the run fails on the way, the steps before that are stored and marked as incomplete, and
     the ``RunError`` is raised afterwards.
     """
-    refuse_occupied(folder, overwrite)
+    RUN_FOLDER.refuse_occupied(folder, overwrite)
     notes: Notes = {}
     with noting_warnings(notes):
         models = check_scenario(scenario, origin)

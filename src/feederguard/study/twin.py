@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from feederguard._base import progress
+from feederguard._base.logs import unwarned
 from feederguard.attacks.kinds import attack_class
-from feederguard.errors import FeederguardWarning, RunError, warn
+from feederguard.errors import RunError, warn
 from feederguard.results.records import StepRecord
 from feederguard.results.scores.run import FeederScores, compare
 from feederguard.results.writer import TwinWriter
@@ -68,7 +68,6 @@ def _run_twin(twin: Scenario, models: Models, folder: Path | None) -> dict[str, 
             done += 1
             progress.stage("Running the same without attacks", done, steps)
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FeederguardWarning)  # the run itself has given them
+        with unwarned():  # the run itself has given them
             simulate(twin, models, sink)
     return {"feeder": scores.summary()}

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from feederguard.errors import Problem, ScenarioError
+from feederguard.errors import ScenarioError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.profiles import (
     DAY_S,
@@ -81,7 +81,7 @@ def _history(profiles: Profiles, start: datetime, stated: PowerBounds) -> PowerB
             "the profiles have no whole day before the first step, and a shape that repeats is no "
             "history; start later, or give a rating such as { p_max_mw = 0.016 }"
         )
-        raise ScenarioError(Problem(cause, key="loads.bounds"))
+        raise ScenarioError.at(cause, key="loads.bounds")
     past = profiles.extremes_before(midnight_s)
     widened = PowerBounds(**{key: HISTORY_MARGIN * ends for key, ends in vars(past).items()})
     rated_mw = stated.p_available_max_mw

@@ -13,7 +13,7 @@ import numpy as np
 from cachetools import LRUCache, cachedmethod
 
 from feederguard._base.arrays import FloatArray
-from feederguard.errors import Problem, ScenarioError
+from feederguard.errors import ScenarioError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.profiles import (
     DAY_S,
@@ -109,11 +109,11 @@ class _HistoryForecast(Forecast):
     def check_covers(self, first_s: float, last_s: float) -> None:
         if self.days_before(int((first_s - self._midnight_s) // DAY_S)) < 1:
             cause = "the profiles have no whole day before the first step; start later"
-            raise ScenarioError(Problem(f'{cause}, or use "nominal"', key="loads.forecast"))
+            raise ScenarioError.at(f'{cause}, or use "nominal"', key="loads.forecast")
         last_midnight_s = last_s - (last_s - self._midnight_s) % DAY_S
         if last_midnight_s - self._SLOT_S >= self._profiles.last_s:
             cause = "the profiles end before the day that is to be forecast; give later ones"
-            raise ScenarioError(Problem(f'{cause}, or use "nominal"', key="loads.forecast"))
+            raise ScenarioError.at(f'{cause}, or use "nominal"', key="loads.forecast")
 
     def _past(self, day: int, slots_s: FloatArray) -> Iterator[FloatArray]:
         """The days before the midnight that begins ``day``, each of shape (slots, 3, ports)."""

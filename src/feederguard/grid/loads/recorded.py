@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import sparse
 
 from feederguard._base.arrays import FloatArray
-from feederguard.errors import GridError, Problem, ScenarioError, warn
+from feederguard.errors import GridError, ScenarioError, warn
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.profiles import (
     ConstantProfiles,
@@ -96,9 +96,7 @@ class RecordedProfiles(Profiles):
         if self._holds_last_row and self.first_s <= first_s < self.last_s:
             warn(f"{self._name}: {cause}; its last row is held")
         else:
-            raise ScenarioError(
-                Problem(f"{cause}; change time.start or time.duration_s", self._name)
-            )
+            raise ScenarioError.at(f"{cause}; change time.start or time.duration_s", self._name)
 
 
 def make_profiles(
@@ -144,7 +142,7 @@ def _simbench_record(feeder: Feeder, generation_scale: float) -> tuple[_Record, 
             "net.profiles has no time column in SimBench's format; "
             'set loads.profiles to "synthetic", "constant" or a table'
         )
-        raise GridError(Problem(cause, feeder.name)) from error
+        raise GridError.at(cause, feeder.name) from error
     index = {name: position for position, name in enumerate(columns, start=1)}
     shapes = np.column_stack([np.ones(len(labels)), *columns.values()]).astype(float)
     weights = sparse.lil_array((3 * feeder.size, shapes.shape[1]))
@@ -153,7 +151,7 @@ def _simbench_record(feeder: Feeder, generation_scale: float) -> tuple[_Record, 
         if isinstance(row.profile, str):
             suffixes = ("_pload", "_qload") if row.role == "load" else ("", "")
             if any(row.profile + suffix not in index for suffix in suffixes):
-                raise GridError(Problem(f"no profile named {row.profile}", feeder.name, row.name))
+                raise GridError.at(f"no profile named {row.profile}", feeder.name, row.name)
             p_shape, q_shape = (index[row.profile + suffix] for suffix in suffixes)
         if row.role == "generator":
             weights[2 * feeder.size + row.port, p_shape] -= generation_scale * row.p_mw

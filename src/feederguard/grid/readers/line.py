@@ -9,7 +9,7 @@ from pydantic import NonNegativeFloat, PositiveFloat
 
 from feederguard._base.arrays import FloatArray
 from feederguard._base.settings import Settings
-from feederguard.errors import GridError, Problem
+from feederguard.errors import GridError
 
 
 class LineSettings(Settings):
@@ -49,7 +49,7 @@ def line_net(customers: int, settings: LineSettings | None = None) -> Any:
         value = default if getattr(line, key) is None else getattr(line, key)
         if np.ndim(value) and len(value) != customers:
             cause = f"has {len(value)} values for {customers} customers"
-            raise GridError(Problem(cause, key=f"grid.line.{key}"))
+            raise GridError.at(cause, key=f"grid.line.{key}")
         return np.broadcast_to(np.asarray(value, float), customers)
 
     # The default keeps the drop at the far end under 5%, however long the line is.

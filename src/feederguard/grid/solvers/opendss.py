@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray, FloatArray, IntArray
-from feederguard.errors import GridError, PowerFlowError, Problem
+from feederguard.errors import GridError, PowerFlowError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.network.zbus import Demand
 from feederguard.grid.readers.opendss import engine
@@ -89,11 +89,9 @@ class OpenDSSFlow(PowerFlow):
             # The script leaves the transformers' phase shifts out.
             self._per_volt = np.sqrt(3) * np.exp(-1j * lag_rad(feeder)) / 1000 / kv
         elif feeder.script is None:
-            raise GridError(
-                Problem(
-                    'by phase, opendss solves only a .dss circuit; use solver = "auto" or "nodal"',
-                    feeder.name,
-                )
+            raise GridError.at(
+                'by phase, opendss solves only a .dss circuit; use solver = "auto" or "nodal"',
+                feeder.name,
             )
         else:
             script, parts = feeder.script, list(feeder.script.loads)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray, FloatArray
-from feederguard.errors import GridError, Problem, name_some, warn
+from feederguard.errors import GridError, name_some, warn
 from feederguard.grid.readers.opendss import engine
 from feederguard.grid.readers.opendss.bases import base_kv, own_kv
 from feederguard.grid.readers.opendss.confinement import confined
@@ -63,7 +63,7 @@ class Circuit:
             )
         own = [entry for entry in own if entry[2] in kv]
         if not own:
-            raise GridError(Problem("the circuit has no customers: no load or generator", name))
+            raise GridError.at("the circuit has no customers: no load or generator", name)
         for note in [*script.notes, *(f"{name}: {note}" for note in notes)]:
             warn(note)
         number_of = _number_buses(dss.Circuit.AllBusNames())
@@ -107,12 +107,10 @@ class Circuit:
             if kind in _ROLE_OF_CLASS and not is_ward:
                 own.append((element, kind, bus))
         if partial:
-            raise GridError(
-                Problem(
-                    f"the circuit is unbalanced: {name_some('element', partial)}: not on "
-                    f"three phases; {_BY_PHASE}",
-                    self.name,
-                )
+            raise GridError.at(
+                f"the circuit is unbalanced: {name_some('element', partial)}: not on "
+                f"three phases; {_BY_PHASE}",
+                self.name,
             )
         return own
 
@@ -164,13 +162,11 @@ class Circuit:
         phases = abs(volts[nodes]).reshape(-1, 3) / self._base_v[:, None]
         spread = np.ptp(phases, axis=1)
         if spread.max() > _BALANCED_PU:
-            raise GridError(
-                Problem(
-                    f"the circuit is unbalanced: the phases of bus "
-                    f"{self.bus_names[spread.argmax()]} differ by {spread.max():.2g} pu; "
-                    f"{_BY_PHASE}",
-                    self.name,
-                )
+            raise GridError.at(
+                f"the circuit is unbalanced: the phases of bus "
+                f"{self.bus_names[spread.argmax()]} differ by {spread.max():.2g} pu; "
+                f"{_BY_PHASE}",
+                self.name,
             )
         return phases.mean(axis=1)
 

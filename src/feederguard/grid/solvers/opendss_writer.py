@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
-from feederguard.errors import GridError, Problem
+from feederguard.errors import GridError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.network import Branches, Network
 
@@ -57,7 +57,7 @@ def node_names(network: Network) -> list[str]:
 
 def _branches(feeder: Feeder) -> Branches:
     if feeder.network.branches is None:
-        raise GridError(Problem("a grid by phase cannot be written for OpenDSS", feeder.name))
+        raise GridError.at("a grid by phase cannot be written for OpenDSS", feeder.name)
     return feeder.network.branches
 
 
@@ -167,11 +167,9 @@ def lag_rad(feeder: Feeder) -> FloatArray:
                 pending += [(other, angle + step) for other, step in neighbours[node]]
     left = abs(np.exp(1j * (lag[branches.start] + shift - lag[branches.end])) - 1)
     if left.max(initial=0) > _SAME_ANGLE_RAD:
-        raise GridError(
-            Problem(
-                f"{branches.names[left.argmax()]} closes a loop whose phase shifts do "
-                "not cancel, which cannot be written for OpenDSS",
-                feeder.name,
-            )
+        raise GridError.at(
+            f"{branches.names[left.argmax()]} closes a loop whose phase shifts do "
+            "not cancel, which cannot be written for OpenDSS",
+            feeder.name,
         )
     return lag

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from feederguard.errors import Problem, ResultsError
+from feederguard.errors import ResultsError
 from feederguard.results.stored.run import StoredRun
 
 _BATCH_ROWS = 65_536
@@ -29,7 +29,7 @@ def open_parquet(path: Path) -> Iterator[pq.ParquetFile]:
         with pq.ParquetFile(path, pre_buffer=False) as file:
             yield file
     except (OSError, ValueError, pa.ArrowException) as error:
-        raise ResultsError(Problem(f"is missing or damaged: {error}", path)) from None
+        raise ResultsError.at(f"is missing or damaged: {error}", path) from None
 
 
 def _table(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from feederguard.errors import Problem, ResultsError, warn
+from feederguard.errors import ResultsError, warn
 from feederguard.report.page import flat_settings
 from feederguard.report.words import listing
 from feederguard.results.stored.run import StoredRun
@@ -54,9 +54,7 @@ def compared_runs(run: StoredRun) -> list[Compared]:
         try:
             other = StoredRun(folder)
             if _unlike(run, other):
-                raise ResultsError(
-                    Problem("is no complete run of the same grid and period", folder)
-                )
+                raise ResultsError.at("is no complete run of the same grid and period", folder)
             found.append(Compared(other, _label(run, other)))
         except ResultsError as error:
             warn(f"{error}; the report leaves it out")

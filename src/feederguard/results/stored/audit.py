@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import tomllib
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -12,21 +11,14 @@ from typing import Any
 import pandas as pd
 
 from feederguard._base.files import (
-    LOCK,
-    acquire_lock,
     read_stored,
     read_stored_json,
-    read_versioned,
-    refuse_file,
-    replacing,
     write_json,
-    writing_results,
 )
-from feederguard.errors import Problem, ResultsError
+from feederguard.results.stored.folder import FolderKind
 
-AUDIT_FORMAT = 1
 AUDIT, EXPOSURE, LAYOUT, WORST = "audit.json", "exposure.parquet", "layout.json", "worst.toml"
-_FILES = (AUDIT, EXPOSURE, LAYOUT, WORST, "report.html")
+AUDIT_FOLDER = FolderKind("audit", "audit", AUDIT, 1, (EXPOSURE, LAYOUT, WORST, "report.html"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,39 +80,12 @@ class Audit:
             ResultsError: If the folder is taken, or cannot be made.
             RunError: If a file cannot be written.
         """
-        refuse_occupied(folder, overwrite)
-        lock = acquire_lock(folder, "another audit is writing here")
-        try:
-            # The files take their places in the reverse order, once all are written.
-            with (
-                writing_results(folder),
-                replacing(folder / AUDIT) as summary,
-                replacing(folder / EXPOSURE) as exposure,
-                replacing(folder / LAYOUT) as layout,
-                replacing(folder / WORST) as worst,
-            ):
-                write_json(summary, self.summary)
-                self.exposure.to_parquet(exposure, index=False)
-                write_json(layout, self.layout)
-                worst.write_text(self.worst_toml, encoding="utf-8")
-                for name in _FILES:
-                    (folder / name).unlink(missing_ok=True)
-        finally:
-            lock.release()
-            with suppress(OSError):
-                (folder / LOCK).unlink()
+        with AUDIT_FOLDER.writing(Path(folder), overwrite) as staging:
+            write_json(staging / AUDIT, self.summary)
+            self.exposure.to_parquet(staging / EXPOSURE, index=False)
+            write_json(staging / LAYOUT, self.layout)
+            (staging / WORST).write_text(self.worst_toml, encoding="utf-8")
         return replace(self, folder=folder)
-
-
-def refuse_occupied(folder: Path, overwrite: bool) -> None:
-    """Only an earlier audit may be replaced, and only when that was asked for."""
-    refuse_file(folder)
-    names = {path.name for path in folder.glob("*")} - {LOCK}
-    if names and not overwrite:
-        cause = "is not empty; choose another folder, or add --overwrite (overwrite=True in Python)"
-        raise ResultsError(Problem(cause, folder))
-    if AUDIT not in names and (clash := sorted(names & set(_FILES))):
-        raise ResultsError(Problem(f"holds {clash[0]} but no audit; choose another folder", folder))
 
 
 def load_audit(folder: str | PathLike[str]) -> Audit:
@@ -137,7 +102,7 @@ def load_audit(folder: str | PathLike[str]) -> Audit:
     """
     folder = Path(folder)
     return Audit(
-        read_versioned(folder / AUDIT, AUDIT_FORMAT),
+        AUDIT_FOLDER.read_head(folder),
         read_stored(folder / EXPOSURE, pd.read_parquet),
         read_stored_json(folder / LAYOUT),
         read_stored(folder / WORST, lambda path: path.read_text(encoding="utf-8")),

@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 
 from feederguard._base.files import read_stored, read_stored_toml, read_versioned
-from feederguard.errors import Problem, ResultsError, suggest
+from feederguard.errors import ResultsError, suggest
 from feederguard.results.stored.journal import OK, open_journal
 
 if TYPE_CHECKING:
@@ -42,12 +42,12 @@ class CriterionResult:
 def read_manifest(folder: Path) -> dict[str, Any]:
     path = folder / MANIFEST
     if not folder.is_dir():
-        raise ResultsError(Problem("there is no such folder", folder))
+        raise ResultsError.at("there is no such folder", folder)
     if not path.is_file():
-        raise ResultsError(Problem(f"has no {MANIFEST}, so it is no campaign folder", folder))
+        raise ResultsError.at(f"has no {MANIFEST}, so it is no campaign folder", folder)
     manifest = read_versioned(path, FOLDER_FORMAT)
     if _MANIFEST_KEYS - manifest.keys():
-        raise ResultsError(Problem("was not written by feederguard", path))
+        raise ResultsError.at("was not written by feederguard", path)
     return manifest
 
 
@@ -92,12 +92,10 @@ class StoredCampaign:
     def runs(self) -> pd.DataFrame:
         """A row per run and method."""
         if not self.finished_runs and not (self.folder / TABLE).exists():
-            raise ResultsError(
-                Problem(
-                    f"has no {TABLE} yet, as its campaign is running or was killed; "
-                    "the same campaign command goes on with it",
-                    self.folder,
-                )
+            raise ResultsError.at(
+                f"has no {TABLE} yet, as its campaign is running or was killed; "
+                "the same campaign command goes on with it",
+                self.folder,
             )
         return read_stored(self.folder / TABLE, pd.read_parquet)
 
@@ -117,26 +115,20 @@ class StoredCampaign:
         runs = self.runs[self.runs["status"] == OK]
         for name, value in where.items():
             if name not in runs:
-                raise ResultsError(
-                    Problem(f"'{name}' is not swept; {suggest(name, runs)}", self.folder)
-                )
+                raise ResultsError.at(f"'{name}' is not swept; {suggest(name, runs)}", self.folder)
             runs = runs[runs[name].isin(value if pd.api.types.is_list_like(value) else [value])]
         files = [self.folder / SIGNALS / f"{name}.parquet" for name in runs["run_id"].unique()]
         if not files:
-            raise ResultsError(Problem("no finished run has these values", self.folder))
+            raise ResultsError.at("no finished run has these values", self.folder)
         if not all(file.is_file() for file in files):
-            raise ResultsError(
-                Problem(
-                    "lacks the signals of these runs; set keep_signals = true, and "
-                    "give the campaign command again",
-                    self.folder,
-                )
+            raise ResultsError.at(
+                "lacks the signals of these runs; set keep_signals = true, and "
+                "give the campaign command again",
+                self.folder,
             )
         known = read_stored(files[0], pq.read_schema).names
         for name in set(columns or ()) - set(known):
-            raise ResultsError(
-                Problem(f"has no signal '{name}'; {suggest(name, known)}", self.folder)
-            )
+            raise ResultsError.at(f"has no signal '{name}'; {suggest(name, known)}", self.folder)
         chosen = None if columns is None else list(columns)
         table = read_stored(self.folder / SIGNALS, lambda _: pq.read_table(files, columns=chosen))
         return table.to_pandas()
@@ -159,8 +151,8 @@ class StoredCampaign:
         with open_journal(self.folder, write=False) as journal:
             found = journal.find(run_id.strip().lower())
         if found is None:
-            raise ResultsError(
-                Problem(f"has no finished run '{run_id}'; take a run_id from {TABLE}", self.folder)
+            raise ResultsError.at(
+                f"has no finished run '{run_id}'; take a run_id from {TABLE}", self.folder
             )
         data = tomllib.loads(found[0]) | {"seed": found[1]}
         for name in stored_inputs(data):

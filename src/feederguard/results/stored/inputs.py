@@ -97,7 +97,7 @@ def checked_copy(folder: Path, name: str) -> list[str]:
     if not _is_intact(folder, name):
         what = "it, or a file that it reads," if _is_circuit(name) else ""
         cause = f"{what} is missing or was changed; the campaign command restores it"
-        raise ResultsError(Problem(cause.strip(), folder / name))
+        raise ResultsError.at(cause.strip(), folder / name)
     files = (file.relative_to(folder).as_posix() for file in _stored_members(folder, name).values())
     return sorted(files, key=lambda file: file == name)
 
@@ -120,12 +120,12 @@ class InputFiles:
 
     def _add(self, path: str, origin: str, key: str) -> None:
         if not Path(path).is_file():
-            raise ScenarioError(Problem(f"there is no file {path}", origin, key=key))
+            raise ScenarioError.at(f"there is no file {path}", origin, key=key)
         try:
             self._members[path] = _members(Path(path))
             self._names[path] = _stored_name(Path(path), self._members[path])
         except OSError as error:
-            raise ScenarioError(Problem(f"{path}: {error.strerror}", origin, key=key)) from None
+            raise ScenarioError.at(f"{path}: {error.strerror}", origin, key=key) from None
 
     def by_relative_path(self) -> dict[str, str]:
         """Stored names by paths that stay the same when the user's project moves."""
@@ -149,7 +149,7 @@ class InputFiles:
             with replacing(_root(folder, name) / place) as partial:
                 shutil.copyfile(file, partial)
         if not _is_intact(folder, name):
-            raise ScenarioError(Problem("changed while the campaign was starting", path))
+            raise ScenarioError.at("changed while the campaign was starting", path)
 
 
 def _check_self_contained(original: str, folder: Path, name: str) -> None:

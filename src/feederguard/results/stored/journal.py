@@ -11,7 +11,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import Problem, ResultsError, RunError
+from feederguard.errors import ResultsError, RunError
 
 JOURNAL = "journal.sqlite"
 OK = "ok"
@@ -126,7 +126,7 @@ def sample_scenarios(folder: Path) -> list[dict[str, Any]]:
 def open_journal(folder: Path, *, write: bool) -> Iterator[Journal]:
     path = folder / JOURNAL
     if not write and not path.is_file():
-        raise ResultsError(Problem("is missing, and with it the scenarios of the runs", path))
+        raise ResultsError.at("is missing, and with it the scenarios of the runs", path)
     try:
         with closing(sqlite3.connect(path, timeout=_BUSY_TIMEOUT_S)) as connection:
             if write:
@@ -134,5 +134,5 @@ def open_journal(folder: Path, *, write: bool) -> Iterator[Journal]:
             yield Journal(connection)
     except sqlite3.DatabaseError as error:
         if write and isinstance(error, sqlite3.OperationalError):
-            raise RunError(Problem(f"cannot be written: {error}", path)) from error
-        raise ResultsError(Problem(f"is damaged: {error}", path)) from None
+            raise RunError.at(f"cannot be written: {error}", path) from error
+        raise ResultsError.at(f"is damaged: {error}", path) from None

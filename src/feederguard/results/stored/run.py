@@ -9,23 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard._base.files import read_stored, read_stored_json, read_stored_toml, read_versioned
-from feederguard.errors import Problem, ResultsError
+from feederguard._base.files import read_stored, read_stored_json, read_stored_toml
+from feederguard.errors import ResultsError
+from feederguard.results.stored.folder import FolderKind
 
-RESULTS_FORMAT = 1
 SUMMARY = "summary.json"
-FILES = (
-    SUMMARY,
-    "signals.parquet",
-    "readings.parquet",
-    "estimates.parquet",
-    "operator.parquet",
-    "substation.parquet",
-    "twin.parquet",
-    "layout.json",
-    "scenario.toml",
-    "report.html",
-)
+_TABLES = ("signals", "readings", "estimates", "operator", "substation", "twin")
+_FILES = (*(f"{name}.parquet" for name in _TABLES), "layout.json", "scenario.toml", "report.html")
+RUN_FOLDER = FolderKind("run", "results", SUMMARY, 1, _FILES)
 
 
 class StoredRun:
@@ -34,15 +25,13 @@ class StoredRun:
     def __init__(self, folder: str | PathLike[str]) -> None:
         self.folder = Path(folder)
         if not self.folder.is_dir():
-            raise ResultsError(Problem("there is no such folder", self.folder))
+            raise ResultsError.at("there is no such folder", self.folder)
         if not (self.folder / SUMMARY).is_file():
-            raise ResultsError(
-                Problem(
-                    f"has no {SUMMARY}, so it is no results folder, or its run did not finish",
-                    self.folder,
-                )
+            raise ResultsError.at(
+                f"has no {SUMMARY}, so it is no results folder, or its run did not finish",
+                self.folder,
             )
-        self.summary = read_versioned(self.folder / SUMMARY, RESULTS_FORMAT)
+        self.summary = RUN_FOLDER.read_head(self.folder)
 
     def _table(self, name: str) -> pd.DataFrame:
         return read_stored(self.folder / f"{name}.parquet", pd.read_parquet)

@@ -22,7 +22,7 @@ from feederguard._base.files import (
     writing_results,
 )
 from feederguard._base.version import VERSION
-from feederguard.errors import Problem, ResultsError
+from feederguard.errors import ResultsError
 from feederguard.results.stored.campaign import (
     BASE,
     FOLDER_FORMAT,
@@ -56,14 +56,10 @@ def new_manifest(plan: Plan, folder: Path) -> dict[str, Any]:
     if (folder / MANIFEST).exists():
         earlier = read_manifest(folder)
         if difference := _difference(earlier, manifest):
-            raise ResultsError(
-                Problem(f"{difference}; undo that, or choose another folder", folder)
-            )
+            raise ResultsError.at(f"{difference}; undo that, or choose another folder", folder)
         manifest["inputs"] = earlier["inputs"] | manifest["inputs"]
     elif {path.name for path in folder.glob("*")} - {LOCK, MANIFEST + PARTIAL}:
-        raise ResultsError(
-            Problem("is not empty and holds no campaign; choose another folder", folder)
-        )
+        raise ResultsError.at("is not empty and holds no campaign; choose another folder", folder)
     return manifest
 
 

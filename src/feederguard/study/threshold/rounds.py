@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -12,11 +11,10 @@ from typing import Any
 
 import pandas as pd
 
+from feederguard._base.logs import unwarned
 from feederguard._base.progress import Progress, stage
 from feederguard.errors import (
-    FeederguardWarning,
     InputError,
-    Problem,
     RunError,
     ScenarioError,
     warn,
@@ -79,7 +77,7 @@ def _value_of(scenario: Scenario, key: str) -> Any:
     return reduce(inside, key.replace("*", "0").split("."), scenario.to_dict())
 
 
-class _Search:
+class _ThresholdSearch:
     def __init__(self, path: Path, question: Question) -> None:
         self._path, self._question = path, question
         self._tables = set_keys(read_scenario_tables(path), question.changes, str(path))
@@ -106,8 +104,7 @@ class _Search:
         return Scenario.parse(tables, origin=str(self._path), folder=self._path.parent)
 
     def _takes(self, *values: float) -> bool:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FeederguardWarning)  # these may never be run
+        with unwarned():  # these may never be run
             try:
                 self._plan(list(values))
             except InputError:
@@ -122,7 +119,7 @@ class _Search:
             own = _value_of(self._with(int(sample) if sample == int(sample) else sample), key)
             own = own if isinstance(own, bool | str) or own is None else type(own)(0)
         if type(own) not in (int, float):
-            raise ScenarioError(Problem("is no number, so it has no size", self._path, key=key))
+            raise ScenarioError.at("is no number, so it has no size", self._path, key=key)
         whole = isinstance(own, int)
         if question.stop is not None:
             steps = question.steps or SCAN_STEPS
@@ -130,7 +127,7 @@ class _Search:
         own = own or int(whole)  # a count can always be scanned from 1
         if not own or not math.isfinite(own):
             cause = "has no size to scan around; give the scan's end (--to, or stop= in Python)"
-            raise ScenarioError(Problem(cause, self._path, key=key))
+            raise ScenarioError.at(cause, self._path, key=key)
         if not self._takes(own):
             self._plan([own])  # says what is wrong
         scan = Scan.around(own, whole)
@@ -174,7 +171,7 @@ class _Search:
                 why = "it does not apply to this scenario"
                 if comparison.score.startswith("harm."):
                     why = "harm needs twin = true, and a run without attacks that does not fail"
-                raise ScenarioError(Problem(f"no run has {comparison.name}: {why}", self._path))
+                raise ScenarioError.at(f"no run has {comparison.name}: {why}", self._path)
 
     def answer(self, folder: Path) -> Threshold:
         question, seeds = self._question, list(self._first_plan.seeds)
@@ -208,7 +205,7 @@ def store_threshold(
     Runs that the folder holds are not made again, whichever condition they were made for.
     """
     with ClusterOnDemand(workers, scheduler) as cluster:
-        state = _Search(path, question)
+        state = _ThresholdSearch(path, question)
         search(state.scan, partial(state.probe, folder, cluster, progress), question.tolerance)
     answer = state.answer(folder)
     answer.store(folder)

@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from feederguard._base.arrays import BoolArray, IntArray
-from feederguard.errors import Problem, TableError
+from feederguard.errors import TableError
 from feederguard.tables.files import opening as files
 from feederguard.tables.files.cells import Findings, to_mask
 from feederguard.tables.headings.headers import Header, with_units
@@ -157,12 +157,10 @@ def _open_excel(path: Path, header: ReadHeader) -> Source:
             raise TableError(f"{path} is empty. Add a header and the data.")
         usable = [repr(title) for (complete, _), title, *_ in candidates if complete]
         if len(usable) > 1:
-            raise TableError(
-                Problem(
-                    f"the sheets {', '.join(usable)} each hold a table of "
-                    f"{header([]).layout.kind}. Remove or hide all but one.",
-                    path,
-                )
+            raise TableError.at(
+                f"the sheets {', '.join(usable)} each hold a table of "
+                f"{header([]).layout.kind}. Remove or hide all but one.",
+                path,
             )
         _, title, found, headless = max(candidates, key=lambda candidate: candidate[0])
         table = list(found)

@@ -16,7 +16,6 @@ from feederguard.errors import (
     FeederguardError,
     InputError,
     LimitError,
-    Problem,
     ScenarioError,
     TableError,
 )
@@ -51,12 +50,10 @@ _MAX_CONTROL_SHARE = 0.02  # text has a stray control character at most; random 
 def check_limit(path: Path, count: int, limit: int, what: str) -> None:
     """Refuse a file that has more than `limit` of something."""
     if count > limit:
-        raise LimitError(
-            Problem(
-                f"{count:,} {what} are more than the limit of {limit:,}. "
-                "Split the file, or leave out what is not needed.",
-                path,
-            )
+        raise LimitError.at(
+            f"{count:,} {what} are more than the limit of {limit:,}. "
+            "Split the file, or leave out what is not needed.",
+            path,
         )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse.linalg import splu
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard.errors import GridError, Problem, name_some, suggest, warn
+from feederguard.errors import GridError, name_some, suggest, warn
 from feederguard.grid.network import Blocks, Network, Ports
 from feederguard.grid.network.blocks import Kind
 from feederguard.grid.readers.description import Description
@@ -203,17 +203,13 @@ def _live_legs(
         else:
             floating.append(leg.name)
     if floating:
-        raise GridError(
-            Problem(
-                f"{name_some('element', floating)}: on a node that only customers use, such as a "
-                "floating star point; connect it to earth (node 0) or a neutral, or use conn=delta",
-                name,
-            )
+        raise GridError.at(
+            f"{name_some('element', floating)}: on a node that only customers use, such as a "
+            "floating star point; connect it to earth (node 0) or a neutral, or use conn=delta",
+            name,
         )
     if not live:
-        raise GridError(
-            Problem("the circuit has no customers: no load or generator has a voltage", name)
-        )
+        raise GridError.at("the circuit has no customers: no load or generator has a voltage", name)
     if dead:
         notes.append(f"{name_some('element', dead)}: not connected to a source, so not simulated")
     return live

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray, IntArray
-from feederguard.errors import GridError, Problem, name_some
+from feederguard.errors import GridError, name_some
 from feederguard.grid.readers.opendss.engine import complex_values, each, given, numbers
 from feederguard.grid.readers.opendss.load_models import CONSTANT_IMPEDANCE, FIXED_Q, ZIP, LoadModel
 from feederguard.grid.readers.opendss.load_shapes import Dispatch, Shapes, tangent_of
@@ -74,7 +74,7 @@ class Customers:
                 self._remarks[remark].append(f"vsource.{source}")
         for source in each(dss, "isource"):
             if complex_values(dss.CktElement.Currents()).any():
-                raise GridError(Problem(f"isource.{source}: a current source has no model", name))
+                raise GridError.at(f"isource.{source}: a current source has no model", name)
 
     @property
     def notes(self) -> list[str]:
@@ -91,9 +91,7 @@ class Customers:
         if kv == 12.47 / np.sqrt(3) and not given(self._dss) & {"kv", "conn", "phases"}:
             kv = 7.2  # OpenDSS's default is rounded
         if not kv > 0:
-            raise GridError(
-                Problem(f"{self._dss.CktElement.Name()}: kV should be positive", self._name)
-            )
+            raise GridError.at(f"{self._dss.CktElement.Name()}: kV should be positive", self._name)
         return nodes, np.column_stack([first, second]), kv
 
     def _load(self, name: str) -> Iterator[Leg]:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray
-from feederguard.errors import GridError, MissingExtraError, PowerFlowError, Problem
+from feederguard.errors import GridError, MissingExtraError, PowerFlowError
 from feederguard.grid.readers.opendss.syntax import Place
 
 CONSTANT_POWER = "model=1 vminpu=0 vmaxpu=10 vlowpu=0 status=fixed"
@@ -103,7 +103,7 @@ def build(commands: Iterable[Command], name: str, owner: object) -> Any:
                 raise command.place.error(complaint(error)) from None
     _lend(dss, owner)
     if not dss.Basic.NumCircuits():
-        raise GridError(Problem("has no 'New Circuit'", name))
+        raise GridError.at("has no 'New Circuit'", name)
     dss.YMatrix.SystemYChanged(True)  # CalcVoltageBases can leave the matrix with earlier loads
     return dss
 
@@ -114,9 +114,9 @@ def blaming(dss: Any, name: str) -> Iterator[None]:
     try:
         yield
     except dss.DSSException as error:
-        raise GridError(Problem(complaint(error), name)) from None
+        raise GridError.at(complaint(error), name) from None
     except PowerFlowError as error:
-        raise GridError(Problem(str(error), name)) from None
+        raise GridError.at(str(error), name) from None
 
 
 def each(dss: Any, kind: str) -> Iterator[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from cachetools import cachedmethod
 
 from feederguard._base.arrays import FloatArray
-from feederguard.errors import GridError, Problem
+from feederguard.errors import GridError
 from feederguard.grid.readers.opendss.engine import given, numbers
 
 # The shape that an element follows in each mode, and those that stand in for it.
@@ -107,11 +107,9 @@ class Shapes:
         steps = np.arange(1.0, len(values) + 1)
         times_s = interval_s * steps if interval_s > 0 else 3600 * np.array(hours, float)
         if not len(values) or not np.isfinite(values).all():
-            raise GridError(Problem(f"{label} has no values", self._name))
+            raise GridError.at(f"{label} has no values", self._name)
         if len(times_s) != len(values) or times_s[-1] <= 0 or (np.diff(times_s) < 0).any():
-            raise GridError(
-                Problem(f"{label} needs an interval, or a rising hour per value", self._name)
-            )
+            raise GridError.at(f"{label} needs an interval, or a rising hour per value", self._name)
         return LoadShape(times_s, values, interval_s > 0, yearly)
 
     def scaled(

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from feederguard.errors import FeederguardError, GridError, Problem, warn
+from feederguard.errors import FeederguardError, GridError, warn
 from feederguard.tables.files.opening import decode, open_workbook, read_bytes, worksheet_rows
 from feederguard.tables.files.workbook_cells import check_cells
 
@@ -141,7 +141,7 @@ def _screen(node: Any, path: Path) -> None:
                     f"holds a Python object ({kind.replace(':', '.')}). Loading it could run "
                     "code, so it is refused. Remove it from the net and save the grid again."
                 )
-                raise GridError(Problem(cause, path))
+                raise GridError.at(cause, path)
         _screen([*node, *node.values()], path)
 
 
@@ -160,7 +160,7 @@ def _check_version(parameters: Mapping[str, Any], path: Path) -> None:
             f"than the installed {__version__}, which reads formats up to {__format_version__}. "
             "Run 'pip install --upgrade pandapower', or save the grid with an older pandapower."
         )
-        raise GridError(Problem(cause, path))
+        raise GridError.at(cause, path)
 
 
 def _release(version: object) -> list[int]:
@@ -185,4 +185,4 @@ def _not_a_grid(path: Path) -> GridError:
 
 
 def _unusable(path: Path, cause: str, place: str | None = None) -> GridError:
-    return GridError(Problem(f"{cause}. {_SAVE_AGAIN}", path, place))
+    return GridError.at(f"{cause}. {_SAVE_AGAIN}", path, place)

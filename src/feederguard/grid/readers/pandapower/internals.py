@@ -25,7 +25,7 @@ _SHARED_OPTIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class PypowerCase:
     """One sequence of a net in pandapower's arrays, in per unit on 1 MVA."""
 
     node_of_bus: dict[int, int]
@@ -48,7 +48,7 @@ class Case:
     end_shunts: ComplexArray
 
 
-def balanced_case(net: Any) -> Case:
+def balanced_case(net: Any) -> PypowerCase:
     """The first half of ``runpp``, with its defaults, on a copy."""
     from pandapower.auxiliary import _add_auxiliary_elements, _init_runpp_options
     from pandapower.pd2ppc import _pd2ppc
@@ -72,7 +72,7 @@ def balanced_case(net: Any) -> Case:
         return _case(scratch, _pd2ppc(scratch)[1])
 
 
-def sequence_cases(net: Any) -> tuple[Case, Case, Case]:
+def sequence_cases(net: Any) -> tuple[PypowerCase, PypowerCase, PypowerCase]:
     """The first half of ``runpp_3ph``, on a copy: the zero, positive and negative sequence.
 
     Their powers are those of one phase. In the first and the last, each external grid's impedance
@@ -112,7 +112,7 @@ def sequence_cases(net: Any) -> tuple[Case, Case, Case]:
         return _case(scratch, _pd2ppc_recycle(scratch, 0, recycle=None)[1]), positive, negative
 
 
-def _case(net: Any, ppci: dict[str, Any]) -> Case:
+def _case(net: Any, ppci: dict[str, Any]) -> PypowerCase:
     from pandapower.pypower import idx_brch as br
     from pandapower.pypower import idx_bus as bs
     from pandapower.pypower import idx_gen as gn
@@ -136,7 +136,7 @@ def _case(net: Any, ppci: dict[str, Any]) -> Case:
     slack = np.flatnonzero(bus[:, bs.BUS_TYPE] == bs.REF)
     set_point = np.ones(len(bus))
     set_point[ppci["gen"][:, gn.GEN_BUS].real.astype(int)] = ppci["gen"][:, gn.VG].real
-    return Case(
+    return PypowerCase(
         node_of_bus={i: int(lookup["bus"][i]) for i in buses if 0 <= lookup["bus"][i] < len(bus)},
         node_kv=bus[:, bs.BASE_KV].copy(),
         node_shunts=bus[:, bs.GS] + 1j * bus[:, bs.BS],

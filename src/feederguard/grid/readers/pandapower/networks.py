@@ -12,7 +12,7 @@ from feederguard.errors import name_some
 from feederguard.grid.network import Blocks, Branches, Network
 from feederguard.grid.network.blocks import Kind, series
 from feederguard.grid.readers.pandapower.checks import active_rows
-from feederguard.grid.readers.pandapower.internals import Case
+from feederguard.grid.readers.pandapower.internals import PypowerCase
 
 _KINDS: dict[str, Kind] = {
     "line": "line",
@@ -28,7 +28,7 @@ _FROM_SEQUENCES = np.exp(-2j * np.pi / 3 * np.outer(_PHASES, _PHASES))
 _STIFFNESS = 1e6
 
 
-def _branches(case: Case) -> Branches:
+def _branches(case: PypowerCase) -> Branches:
     kinds = tuple(_KINDS.get(name.split()[0], "other") for name in case.names)
     start, end = case.nodes.T.copy()
     return Branches(
@@ -36,7 +36,7 @@ def _branches(case: Case) -> Branches:
     )
 
 
-def controls(net: Any, case: Case) -> Iterator[str]:
+def controls(net: Any, case: PypowerCase) -> Iterator[str]:
     """Name what makes a power flow more than given powers on a passive network."""
     gens = active_rows(net, "gen")
     if not gens.empty:
@@ -53,7 +53,7 @@ def controls(net: Any, case: Case) -> Iterator[str]:
         yield f"{case.names[branch]} (differs by direction)"
 
 
-def _ward_power(net: Any, case: Case) -> ComplexArray:
+def _ward_power(net: Any, case: PypowerCase) -> ComplexArray:
     power = np.zeros(len(case.node_kv), complex)
     for table in ("ward", "xward"):
         for row in active_rows(net, table).itertuples():
@@ -62,7 +62,7 @@ def _ward_power(net: Any, case: Case) -> ComplexArray:
     return power
 
 
-def _node_bus(case: Case) -> IntArray:
+def _node_bus(case: PypowerCase) -> IntArray:
     """Each node's first bus, by its position among the supplied ones."""
     node_bus = np.full(len(case.node_kv), -1)
     nodes, first = np.unique(list(case.node_of_bus.values()), return_index=True)
@@ -70,7 +70,7 @@ def _node_bus(case: Case) -> IntArray:
     return node_bus
 
 
-def balanced_network(net: Any, case: Case) -> Network:
+def balanced_network(net: Any, case: PypowerCase) -> Network:
     branches = _branches(case)
     return Network(
         blocks=branches.blocks(),
@@ -101,7 +101,7 @@ def _phase_nodes(nodes: IntArray) -> IntArray:
     return (3 * nodes[:, :, None] + _PHASES).reshape(len(nodes), 3 * nodes.shape[1])
 
 
-def network_by_phase(net: Any, cases: tuple[Case, Case, Case]) -> Network:
+def network_by_phase(net: Any, cases: tuple[PypowerCase, PypowerCase, PypowerCase]) -> Network:
     """Node ``3 n + k`` is phase ``k`` of pandapower's node ``n``. The sources' own come last."""
     positive = cases[1]
     size, slack = len(positive.node_kv), positive.slack_nodes

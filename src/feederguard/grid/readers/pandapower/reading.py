@@ -23,7 +23,7 @@ ZIP_COLUMNS = ["const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "c
 def read_pandapower(net: Any, name: str, by_phase: bool = False) -> Description:
     """Check and convert a net, which is never modified. The copy that is kept has no profiles."""
     if not isinstance(net, dict) or not isinstance(net.get("bus"), pd.DataFrame):
-        raise GridError(Problem(f"expected a pandapower net, got {type(net).__name__}", name))
+        raise GridError.at(f"expected a pandapower net, got {type(net).__name__}", name)
     _refuse(name, [*net_problems(net), *(phase_problems(net) if by_phase else ())])
     own: Any = copy.copy(net)
     own.pop("profiles", None)
@@ -32,7 +32,7 @@ def read_pandapower(net: Any, name: str, by_phase: bool = False) -> Description:
     elements = list_elements(own, list(network.node_of_bus), name, by_phase)
     if elements.empty:
         cause = "no supplied bus has a load, generator or storage in service"
-        raise GridError(Problem(f"the grid has no customers: {cause}", name))
+        raise GridError.at(f"the grid has no customers: {cause}", name)
     if len(controllers := active_rows(own, "controller")):
         warn(f"{name}: {name_some('controller', controllers.index)}: not run")
     for option in ("enforce_p_lims", "enforce_q_lims"):
@@ -47,12 +47,12 @@ def _refuse(name: str, problems: Iterable[Problem]) -> None:
         raise GridError(*named)
 
 
-def _convert(net: Any, name: str, by_phase: bool) -> tuple[Network, internals.Case]:
+def _convert(net: Any, name: str, by_phase: bool) -> tuple[Network, internals.PypowerCase]:
     try:
         case = internals.balanced_case(net)
         sequences = internals.sequence_cases(net) if by_phase else None
     except Exception as error:  # pandapower raises many types for a malformed net
-        raise GridError(Problem(f"pandapower cannot convert this grid: {error}", name)) from error
+        raise GridError.at(f"pandapower cannot convert this grid: {error}", name) from error
     _refuse(name, _broken_branches(sequences or [case]))
     if sequences is None:
         return networks.balanced_network(net, case), case
@@ -61,7 +61,7 @@ def _convert(net: Any, name: str, by_phase: bool) -> tuple[Network, internals.Ca
     return networks.network_by_phase(net, sequences), case
 
 
-def _broken_branches(cases: Iterable[internals.Case]) -> Iterator[Problem]:
+def _broken_branches(cases: Iterable[internals.PypowerCase]) -> Iterator[Problem]:
     names: dict[str, None] = {}
     for case in cases:
         finite = np.isfinite(case.impedance * case.ratio) & np.isfinite(case.end_shunts).all(axis=1)
@@ -69,7 +69,7 @@ def _broken_branches(cases: Iterable[internals.Case]) -> Iterator[Problem]:
     return (Problem("the impedance is NaN or zero", place=name) for name in names)
 
 
-def _laws(net: Any, case: internals.Case, ports: Ports) -> VoltageLaws | None:
+def _laws(net: Any, case: internals.PypowerCase, ports: Ports) -> VoltageLaws | None:
     """As in ``runpp``, the loads of a node share one law."""
     current, impedance = case.load_shares[:, [case.node_of_bus[b] for b in ports.bus.tolist()]]
     if not len(port := np.flatnonzero(current.any(axis=1) | impedance.any(axis=1))):

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from feederguard._base.files import replacing
+from feederguard._base.logs import unwarned
 from feederguard._base.version import VERSION
 from feederguard.errors import FeederguardError, FeederguardWarning, RunError, ScenarioError
 from feederguard.results.stored.journal import OK, Outcome, Run
@@ -179,8 +180,7 @@ def _score(run: Run, folder: Path, signals: Path) -> Outcome:
     made = None
     if run.twin is None and (unattacked := twin_of(scenario)):
         # If the twin fails, the run tries it again and says why it has no harm.
-        with suppress(RunError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", FeederguardWarning)  # the run gives the same
+        with suppress(RunError), unwarned():  # the run gives the same
             made = score_run(unattacked)
     if not run.keep_signals:
         return Outcome(OK, summary=score_run(scenario, twin=run.twin or made), twin=made)

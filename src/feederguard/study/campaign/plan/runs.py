@@ -67,20 +67,16 @@ class Plan:
         self._path = path
         data = read_toml(path, CAMPAIGN_FORMAT) if tables is None else tables
         if "scenario" not in data and "grid" in data:
-            raise ScenarioError(
-                Problem("is a scenario, not a campaign; use: feederguard run", path)
-            )
+            raise ScenarioError.at("is a scenario, not a campaign; use: feederguard run", path)
         self.settings = CampaignSettings.parse(data, origin=str(path), folder=path.parent)
         self.axes = read_axes(self.settings, str(path))
         self.seeds = self.settings.seed_values
         self.combinations = math.prod(len(axis.labels) for axis in self.axes)
         if (runs := self.combinations * len(self.seeds)) > MAX_RUNS:
-            raise LimitError(
-                Problem(
-                    f"asks for {runs:,} runs; the limit is {MAX_RUNS:,}; "
-                    "use fewer seeds or values, or split the campaign",
-                    path,
-                )
+            raise LimitError.at(
+                f"asks for {runs:,} runs; the limit is {MAX_RUNS:,}; "
+                "use fewer seeds or values, or split the campaign",
+                path,
             )
         self.inputs = InputFiles(path.parent)
         self._base_tables, self.base = self._read_base(base_changes or {})
