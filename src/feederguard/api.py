@@ -184,6 +184,7 @@ def audit(
     *,
     overwrite: bool = False,
     picks: int = PICKS,
+    changes: Mapping[str, Any] | None = None,
 ) -> Audit:
     """Find what M lying meters could do to a feeder, and which meters to harden.
 
@@ -197,6 +198,7 @@ def audit(
             Without it, nothing is written.
         overwrite: Whether an earlier audit in ``out`` may be replaced.
         picks: The length of the hardening order.
+        changes: Dotted keys to set first.
 
     Returns:
         Bounds on each port's exposure in pu, the worst meters, and the hardening order.
@@ -209,7 +211,7 @@ def audit(
         >>> found.worst_meters, len(found.exposure)
         ([7, 8], 8)
     """
-    checked, origin = _as_scenario(scenario)
+    checked, origin = _as_scenario(scenario, changes)
     folder = None if out is None else Path(out)
     result = store_audit(checked, folder, overwrite=overwrite, picks=picks, origin=origin)
     if folder is not None:

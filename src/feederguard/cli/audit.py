@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 import feederguard
-from feederguard.cli.options import Changes, Out, Overwrite, ScenarioFile, read_scenario
+from feederguard.cli.options import Changes, Out, Overwrite, ScenarioFile, parse_changes
 from feederguard.cli.terminal import progress_bar, reporting
 
 
@@ -23,8 +23,10 @@ def audit(
     """Find the meters that are dangerous, and those to harden."""
     with reporting():
         with progress_bar("Auditing"):
-            changed = read_scenario(scenario, changes) if changes else scenario
-            result = feederguard.audit(changed, out, overwrite=overwrite, picks=picks)
+            parsed = parse_changes(None, changes)
+            result = feederguard.audit(
+                scenario, out, overwrite=overwrite, picks=picks, changes=parsed
+            )
         from feederguard.report.audit.words import plain_summary
 
         print(plain_summary(result))

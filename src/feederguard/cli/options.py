@@ -4,14 +4,11 @@ from __future__ import annotations
 
 import tomllib
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from feederguard.errors import InputError
-
-if TYPE_CHECKING:
-    from feederguard.scenario.file import Scenario
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO.toml", help="The scenario file.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
@@ -75,14 +72,6 @@ def parse_changes(seed: int | None, changes: list[str] | None) -> dict[str, Any]
             raise InputError(f"--set {key}: is given twice")
         parsed[key] = _value(key, text)
     return parsed
-
-
-def read_scenario(path: Path, changes: list[str] | None) -> Scenario:
-    """The scenario of a file, with ``--set`` applied."""
-    from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
-
-    tables = set_keys(read_scenario_tables(path), parse_changes(None, changes), str(path))
-    return Scenario.parse(tables, origin=str(path), folder=path.parent)
 
 
 def choose_scheduler(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from feederguard._base.compiled import kernel
 
-_LEAN = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_LEAN = {"error_model": "numpy"}
 _INNER = _LEAN | {"no_cpython_wrapper": True, "_nrt": False}
 
 entry = kernel(**_LEAN)

@@ -157,7 +157,7 @@ def _failure(error: BaseException) -> Outcome:
 def _lack_of_space(error: BaseException | None) -> str | None:
     """The system's words for a full disk or quota, if one is behind ``error``.
 
-    Arrow and mosaik pass an error of the system on as text, so the text counts too.
+    Arrow passes an error of the system on as text, so the text counts too.
     """
     seen: set[int] = set()
     while error is not None and id(error) not in seen:
