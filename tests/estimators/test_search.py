@@ -9,11 +9,11 @@ from helpers import ALL_CHANNELS, CIGRE, models, readings
 
 from feederguard.estimators.screening import Screen
 from feederguard.estimators.subset_search.estimator import SubsetSearch
-from feederguard.estimators.subset_search.fitting import Fitter, Step
+from feederguard.estimators.subset_search.fitting import Fitter, StepProblem
 from feederguard.estimators.subset_search.gaussian import precision
 from feederguard.estimators.subset_search.gaussian.linearised import linearise
-from feederguard.estimators.subset_search.searching import Search
-from feederguard.estimators.subset_search.stories import Shortlist
+from feederguard.estimators.subset_search.hypothesis_sets import CandidateList
+from feederguard.estimators.subset_search.local_search import LocalSearch
 from feederguard.grid import power_flow
 
 
@@ -26,33 +26,36 @@ def state_of(knowledge):
 @pytest.mark.parametrize("form", [precision.Jacobian, precision.DenseJacobian])
 def test_the_precision_inverts_the_covariance(form):
     feeder, rng = models(CIGRE).feeder, np.random.default_rng(0)
-    coupling = form(linearise(feeder, substation=True))
-    design = coupling.times(np.eye(coupling.causes)).T
+    jacobian = form(linearise(feeder, substation=True))
+    design = jacobian.times(np.eye(jacobian.causes)).T
     np.testing.assert_allclose(design[:15, :31], feeder.sensitivities.jacobian, atol=1e-9)
-    heard, log_dets = rng.random(coupling.readings) < 0.8, []
+    received, log_dets = rng.random(jacobian.readings) < 0.8, []
     for scale in (1e-6, 1e-4):
-        causes, noise = scale * rng.random(coupling.causes), 1e-6 * (1 + np.arange(len(heard)))
-        factors = 1e-3 * rng.normal(size=(2, coupling.causes))
-        ours = coupling.precision(precision.Covariance(causes, factors, noise, heard))
+        causes, noise = scale * rng.random(jacobian.causes), 1e-6 * (1 + np.arange(len(received)))
+        factors = 1e-3 * rng.normal(size=(2, jacobian.causes))
+        ours = jacobian.precision(precision.Covariance(causes, factors, noise, received))
         covariance = design @ (np.diag(causes) + factors.T @ factors) @ design.T + np.diag(noise)
-        covariance, residual = covariance[np.ix_(heard, heard)], rng.normal(size=len(heard))
+        covariance, residual = (
+            covariance[np.ix_(received, received)],
+            rng.normal(size=len(received)),
+        )
         weighted = ours.times(residual)
-        np.testing.assert_allclose(covariance @ weighted[heard], residual[heard], atol=1e-8)
-        assert not weighted[~heard].any()
+        np.testing.assert_allclose(covariance @ weighted[received], residual[received], atol=1e-8)
+        assert not weighted[~received].any()
         log_dets.append(ours.log_det - np.linalg.slogdet(covariance)[1])
     assert log_dets[0] == pytest.approx(log_dets[1])
 
 
-def test_the_lines_shapes_add_up_to_longer_lines():
+def test_the_lines_signatures_add_up_to_longer_lines():
     knowledge = models("line:6").knowledge()
     feeder, (_, values) = knowledge.feeder, state_of(knowledge)
-    coupling = precision.couple(linearise(feeder, substation=False))
-    causes = np.zeros(coupling.causes)
+    jacobian = precision.make_jacobian(linearise(feeder, substation=False))
+    causes = np.zeros(jacobian.causes)
     causes[:12] = values[1:].ravel()
-    causes = np.r_[np.zeros(13), 0.1 * coupling.drops(causes)]
+    causes = np.r_[np.zeros(13), 0.1 * jacobian.drops(causes)]
     longer = power_flow(feeder.with_line_factors(1.1)).solve(*values[1:]).vm_pu
-    # The shapes are linearised at no load, and the voltage has dropped by 2%, which counts twice.
-    np.testing.assert_allclose(coupling.times(causes), longer - values[0], rtol=0.04)
+    # The Jacobian is taken at no load, and the voltage has dropped by 2%, which counts twice.
+    np.testing.assert_allclose(jacobian.times(causes), longer - values[0], rtol=0.04)
 
 
 def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch):
@@ -79,7 +82,7 @@ def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch)
     assert one.suspect.tolist() == other.suspect.tolist() == (feeder.meter_of == 5).tolist()
 
 
-def evidence_of(channels, lies_pu, rng):
+def innovations_of(channels, lies_pu, rng):
     tables = {"meters": {"channels": channels}, "estimation": {"max_attacked": 3}}
     knowledge = models("line:10", inverters={"at": "none"}, **tables).knowledge()
     fitter, true = Fitter(knowledge), state_of(knowledge)[1]
@@ -87,41 +90,46 @@ def evidence_of(channels, lies_pu, rng):
         values = true + np.c_[[2e-3, 1e-4, 1e-4]] * rng.uniform(-1, 1, true.shape)
         values[0] += lie_pu
         sent = readings(knowledge, values)
-        step = Step(fitter, sent, Screen(knowledge)(sent), fitter.blank_memory())
-        step.linearise(step.believed)
-        yield fitter, step.evidence(0)
+        step = StepProblem(fitter, sent, Screen(knowledge)(sent), fitter.blank_memory())
+        step.linearise(step.a_priori)
+        yield fitter, step.innovation(0)
 
 
-def test_a_storys_misfit_is_that_of_its_gaussian_model():
+def test_a_hypothesis_sets_misfit_is_that_of_its_gaussian_model():
     rng = np.random.default_rng(1)
-    ((_, evidence),) = evidence_of(ALL_CHANNELS, [0.01 * (np.arange(10) == 4)], rng)
-    shortlist = Shortlist(evidence, np.array([2, 4, 15, 20]))
-    story = shortlist.at(np.array([1, 2, 1, 0]))
-    shapes, priors = shortlist.shapes[story.swept], evidence.terms.priors[:, shortlist.unknowns]
-    weight, mean = priors[:2, story.swept]
-    omega = evidence.weights.precision.times(np.eye(10))
-    normal = shapes @ omega @ shapes.T + np.diag(weight)
-    sizes = np.linalg.solve(normal, shapes @ omega @ evidence.residuals[0] + weight * mean)
-    left = evidence.residuals[0] - sizes @ shapes
+    ((_, innovation),) = innovations_of(ALL_CHANNELS, [0.01 * (np.arange(10) == 4)], rng)
+    candidates = CandidateList(innovation, np.array([2, 4, 15, 20]))
+    subset = candidates.at(np.array([1, 2, 1, 0]))
+    signatures, priors = (
+        candidates.signatures[subset.swept],
+        innovation.terms.priors[:, candidates.unknowns],
+    )
+    weight, mean = priors[:2, subset.swept]
+    omega = innovation.weights.precision.times(np.eye(10))
+    normal = signatures @ omega @ signatures.T + np.diag(weight)
+    sizes = np.linalg.solve(normal, signatures @ omega @ innovation.residuals[0] + weight * mean)
+    left = innovation.residuals[0] - sizes @ signatures
     assert len(sizes) == 1 + 3 + 2
-    np.testing.assert_allclose(story.sizes[0, story.swept], sizes, rtol=1e-6)
-    assert story.misfit == pytest.approx(left @ omega @ left + weight @ (sizes - mean) ** 2)
+    np.testing.assert_allclose(subset.sizes[0, subset.swept], sizes, rtol=1e-6)
+    assert subset.misfit == pytest.approx(left @ omega @ left + weight @ (sizes - mean) ** 2)
 
 
 def test_the_search_finds_what_brute_force_finds():
     rng, agreed = np.random.default_rng(5), []
-    orders = [np.roll(np.arange(10), k) if k % 2 else rng.permutation(10) for k in range(16)]
+    start_orders = [np.roll(np.arange(10), k) if k % 2 else rng.permutation(10) for k in range(16)]
     lies = [
         size * (order < count)
         for order, (size, count) in zip(
-            orders, product([0.005, 0.01, -0.02, 0.05], range(4)), strict=True
+            start_orders, product([0.005, 0.01, -0.02, 0.05], range(4)), strict=True
         )
     ]
     sets = [s for size in range(4) for s in combinations(range(10), size)]
-    for fitter, evidence in evidence_of(["vm_pu"], lies, rng):
-        shortlist = Shortlist(evidence, np.arange(10))
-        best = max(shortlist.at(np.isin(np.arange(10), s) * 1).score() for s in sets)
-        evidence.terms.allowed[10:] = False
-        found = Search(fitter.coupling, 3).explain(evidence, np.zeros(0, np.int64), thorough=True)
+    for fitter, innovation in innovations_of(["vm_pu"], lies, rng):
+        candidates = CandidateList(innovation, np.arange(10))
+        best = max(candidates.at(np.isin(np.arange(10), s) * 1).score() for s in sets)
+        innovation.terms.allowed[10:] = False
+        found = LocalSearch(fitter.jacobian, 3).select(
+            innovation, np.zeros(0, np.int64), thorough=True
+        )
         agreed.append(found.score() == pytest.approx(best, abs=1e-6))
     assert all(agreed)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
-from feederguard.devices.settings import CHANNELS
+from feederguard._base.channels import FLOW_CHANNELS, Q
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge, Readings
 from feederguard.estimators.variances import shunt_power
 
@@ -19,7 +19,7 @@ _LEAST_IMPOSSIBLE_MW = 1.0
 
 @dataclass(frozen=True)
 class Screened:
-    """Arrays of shape (ports, 3), with voltage, P and Q in the columns."""
+    """Arrays of shape (ports, 3), with the ``FLOW_CHANNELS`` in the columns."""
 
     values: FloatArray
     """Zero where not usable."""
@@ -40,9 +40,9 @@ class Screen:
         power = max(_IMPOSSIBLE_POWER * largest, _LEAST_IMPOSSIBLE_MW)
         self._low = np.c_[[VM_POSSIBLE_PU[0] - meters.vm_error_pu, -power, -power]]
         self._high = np.c_[[VM_POSSIBLE_PU[1] + meters.vm_error_pu, power, power]]
-        self._expected = np.outer([c in meters.channels for c in CHANNELS], knowledge.metered)
+        self._expected = np.outer([c in meters.channels for c in FLOW_CHANNELS], knowledge.metered)
         # A machine that holds its voltage gives whatever Q that takes, which no bound covers.
-        self._expected[2, np.isin(feeder.ports.plus, feeder.network.regulated_nodes)] = False
+        self._expected[Q, np.isin(feeder.ports.plus, feeder.network.regulated_nodes)] = False
 
     def __call__(self, readings: Readings) -> Screened:
         values = np.array([readings.vm_pu, readings.p_mw, readings.q_mvar], float)

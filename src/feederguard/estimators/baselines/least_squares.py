@@ -1,4 +1,4 @@
-"""The fit of ``subset-search`` without its search: keeping every meter, or told which lie."""
+"""Weighted least squares as in ``subset-search``: keeping every meter, or told which lie."""
 
 from __future__ import annotations
 
@@ -8,14 +8,15 @@ import numpy as np
 from scipy.special import chdtri
 
 from feederguard._base.arrays import BoolArray
+from feederguard._base.channels import P
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
-from feederguard.estimators.subset_search.fitting import Step
-from feederguard.estimators.subset_search.searching import Search
-from feederguard.estimators.subset_search.stories import Shortlist, Story
+from feederguard.estimators.subset_search.fitting import StepProblem
+from feederguard.estimators.subset_search.hypothesis_sets import CandidateList, HypothesisSet
+from feederguard.estimators.subset_search.local_search import LocalSearch
 from feederguard.estimators.subset_search.tracking import Tracker
 
 _CHI_SQUARED_FALSE_ALARMS = 0.01
-_CERTAIN = -1e4  # the price of a lie that is known
+_CERTAIN = -1e4  # the penalty of a lie that is known
 
 
 class WeightedLeastSquares(Tracker):
@@ -29,18 +30,20 @@ class WeightedLeastSquares(Tracker):
         step, fit, ignored = self._fit(readings, screened, self._keep_all)
         if fit is None:
             return self._failed("wls")
-        self._memory = self._moved_on(step, fit)
-        powers, ladder = step.powers, step.ladder
-        surprise = (screened.values.T[1:].ravel() - powers.expected) * powers.read
-        misfit = fit.story.misfit + surprise**2 @ (1 / (ladder.variance + ladder.reading_variance))
-        readings_used = max(int(step.heard.sum() + powers.read.sum()), 1)
+        self._memory = self._advanced(step, fit)
+        powers, inflation = step.powers, step.inflation
+        deviation = (screened.values.T[P:].ravel() - powers.expected) * powers.read
+        misfit = fit.subset.misfit + deviation**2 @ (
+            1 / (inflation.variance + inflation.reading_variance)
+        )
+        readings_used = max(int(step.received.sum() + powers.read.sum()), 1)
         failed_test = misfit > chdtri(readings_used, _CHI_SQUARED_FALSE_ALARMS)
         unexplained = failed_test or ignored or screened.impossible.any()
         return Estimate(fit.vm_pu.copy(), unexplained=bool(unexplained))
 
     @staticmethod
-    def _keep_all(step: Step, _before: Story | None) -> Story:
-        return Shortlist(step.evidence(0), np.zeros(0, np.int64)).empty()
+    def _keep_all(step: StepProblem, _before: HypothesisSet | None) -> HypothesisSet:
+        return CandidateList(step.innovation(0), np.zeros(0, np.int64)).empty()
 
 
 class Oracle(Tracker):
@@ -57,15 +60,15 @@ class Oracle(Tracker):
     def step(self, readings: Readings) -> Estimate:
         feeder, meters = self._knowledge.feeder, self._fitter.hypotheses.meters
         liars = feeder.any_by_meter(self.lying)
-        search = Search(self._fitter.coupling, int(liars.sum()))
-        story = np.union1d(np.flatnonzero(liars), self._memory.story)
-        self._memory = replace(self._memory, story=story)
+        search = LocalSearch(self._fitter.jacobian, int(liars.sum()))
+        subset = np.union1d(np.flatnonzero(liars), self._memory.subset)
+        self._memory = replace(self._memory, subset=subset)
 
-        def choose(step: Step, before: Story | None) -> Story:
+        def choose(step: StepProblem, before: HypothesisSet | None) -> HypothesisSet:
             terms = step.terms
             terms.counted[:meters] |= liars
             terms.allowed[:meters] &= liars | ~terms.counted[:meters]
-            terms.price[1:, :meters] += (_CERTAIN - terms.price[1, :meters]) * liars
+            terms.penalty[1:, :meters] += (_CERTAIN - terms.penalty[1, :meters]) * liars
             return self._choose(search, step, before)
 
         step, fit, _ = self._fit(readings, self._screen(readings), choose)

@@ -1,4 +1,4 @@
-"""Whether one step's readings leave room for honest inverters."""
+"""Set-membership tests: whether any plausible load and an honest inverter give the readings."""
 
 from __future__ import annotations
 
@@ -144,7 +144,7 @@ class VoltageEvidence:
         return model_flow(self._knowledge.feeder, self._knowledge.solver, constant_power=True)
 
     def beyond_reach(
-        self, readings: Readings, estimate: Estimate, honest_mvar: FloatArray, doubt_pu: float
+        self, readings: Readings, estimate: Estimate, honest_mvar: FloatArray, error_pu: float
     ) -> bool:
         """True if the inverters, within ``honest_mvar``, would not let that voltage happen."""
         knowledge, vm_pu = self._knowledge, estimate.vm_pu
@@ -170,6 +170,6 @@ class VoltageEvidence:
             ).vm_pu
         except PowerFlowError:  # the bounds reach as far as the grid's collapse
             return False
-        doubt_share = knowledge.impedance_tolerance + knowledge.unmetered_share
-        margin_pu = 2 * doubt_pu + doubt_share * abs(row[: 2 * feeder.size]) @ abs(corner)
+        model_error = knowledge.impedance_tolerance + knowledge.unmetered_share
+        margin_pu = 2 * error_pu + model_error * abs(row[: 2 * feeder.size]) @ abs(corner)
         return bool(sign * (vm_pu[port] - reach_pu[port]) > margin_pu)

@@ -20,8 +20,8 @@ OSCILLATING = "the voltages oscillate"
 BEYOND_REACH = "the voltages are beyond what honest inverters allow"
 
 # An estimate is better than one meter, whose error has a deviation of 0.41 of its bound.
-_DOUBT_OF_ERROR_BOUND, _LEAST_DOUBT_PU = 0.7, 5e-4
-_OFF_STEPS, _OF_LAST_STEPS = 2, 3  # one odd step names nobody
+_MARGIN_OF_ERROR_BOUND, _LEAST_MARGIN_PU = 0.7, 5e-4
+_OFF_STEPS, _OF_LAST_STEPS = 2, 3  # one outlying step names nobody
 
 
 class _Recent(NamedTuple):
@@ -58,7 +58,9 @@ class InverterWatch:
         self._ports, settings = inverters.sites.ports, inverters.settings
         self._reads_q = "q_mvar" in knowledge.meters.channels
         self._by_power, self._by_voltage = PowerEvidence(knowledge), VoltageEvidence(knowledge)
-        self._doubt_pu = max(_DOUBT_OF_ERROR_BOUND * knowledge.meters.vm_error_pu, _LEAST_DOUBT_PU)
+        self._error_pu = max(
+            _MARGIN_OF_ERROR_BOUND * knowledge.meters.vm_error_pu, _LEAST_MARGIN_PU
+        )
         self._lags = inverters.dynamics(knowledge.step_s) == "lag"
         delayed = self._lags * (1 + math.ceil(settings.delay_s / knowledge.step_s))
         averaged = math.ceil(knowledge.meters.averaging_s / knowledge.step_s)
@@ -71,7 +73,7 @@ class InverterWatch:
         self._protection = Protection(settings, len(self._ports)) if settings.trip else None
         self._oscillation = None
         if knowledge.step_s <= LONGEST_STEP_S:
-            self._oscillation = Oscillation(knowledge.step_s, 2 * self._doubt_pu)
+            self._oscillation = Oscillation(knowledge.step_s, 2 * self._error_pu)
 
     def copy(self) -> InverterWatch:
         """A watch in the same state, which goes on independently."""
@@ -106,13 +108,13 @@ class InverterWatch:
         self._generations = self._generations.then(p_gen_mw)
         q_mvar, most_mw = self._injections.hull, self._generations.hull[1]
         if not self._reads_q:
-            beyond = self._by_voltage.beyond_reach(readings, estimate, q_mvar, self._doubt_pu)
+            beyond = self._by_voltage.beyond_reach(readings, estimate, q_mvar, self._error_pu)
             if self._lasting(np.full(len(self._ports), beyond)).any():
                 findings += (BEYOND_REACH,)
             return replace(estimate, findings=findings)
         off = self._by_power.off(readings, estimate.suspect, q_mvar, most_mw)
         named = self._lasting(self._knowledge.inverters.sites.combine(np.logical_or, off))
-        # A disconnected inverter cannot clear its name.
+        # A disconnected inverter gives no new readings, so it stays named.
         self._named = named | (self._named & (controls.in_service[self._ports] <= 0))
         suspect = np.zeros(len(vm_pu), bool)
         suspect[self._ports] = self._named
@@ -126,15 +128,15 @@ class InverterWatch:
         """Rows of the lowest and highest voltage that the inverters may be answering.
 
         It spans the estimate and the meter's own reading, unless that is a known lie. So a wrong
-        network model accuses nobody.
+        network model gets nobody named.
         """
         assert estimate.vm_pu is not None
         vm_pu, read_pu = estimate.vm_pu[self._ports], readings.vm_pu[self._ports]
         if estimate.suspect is not None and not estimate.unexplained:
             read_pu = np.where(estimate.suspect[self._ports], vm_pu, read_pu)
         span = np.array([np.fmin(vm_pu, read_pu), np.fmax(vm_pu, read_pu)])
-        span[0] = np.fmax(span[0] - self._doubt_pu, VM_POSSIBLE_PU[0])
-        span[1] = np.fmin(span[1] + self._doubt_pu, VM_POSSIBLE_PU[1])
+        span[0] = np.fmax(span[0] - self._error_pu, VM_POSSIBLE_PU[0])
+        span[1] = np.fmin(span[1] + self._error_pu, VM_POSSIBLE_PU[1])
         self._voltages = self._voltages.then(span)
         return self._voltages.hull
 

@@ -1,7 +1,6 @@
-"""The parts of ``subset-search``: what could explain a step's readings, and which of it does.
+"""``subset-search``: state estimation with bad-data identification by penalised likelihood.
 
-``linearised``, ``precision`` and ``weights`` hold the linear Gaussian model. ``hypotheses`` lists
-lies and innocent causes, ``stories`` scores sets of them, and ``searching`` finds the best set.
-``fitting`` repeats that on the AC model, ``accusing`` and ``findings`` draw the conclusions, and
-``memory`` is all that passes from one step to the next.
+``gaussian`` is the linear model, ``hypotheses`` lists lies and benign causes, ``hypothesis_sets``
+scores sets of them, and ``local_search`` selects one. ``fitting`` iterates that on the AC model,
+``identification`` and ``findings`` draw the conclusions, and ``tracking`` updates the ``memory``.
 """

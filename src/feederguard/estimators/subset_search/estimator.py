@@ -1,4 +1,4 @@
-"""The secure estimator for real feeders: believe the likeliest story, and accuse with care."""
+"""The secure estimator: fit under the likeliest hypothesis set, then test whom to name."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from feederguard.estimators.guarantee import Guarantee
 from feederguard.estimators.inverters.watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
 from feederguard.estimators.subset_search import findings
-from feederguard.estimators.subset_search.accusing import CONVICTING, rule
-from feederguard.estimators.subset_search.fitting import Fit, Step
-from feederguard.estimators.subset_search.gaussian.weights import TOP_LEVEL
-from feederguard.estimators.subset_search.searching import Search
-from feederguard.estimators.subset_search.stories import Evidence, Story
+from feederguard.estimators.subset_search.fitting import Fit, StepProblem
+from feederguard.estimators.subset_search.gaussian.inflation import TOP_LEVEL
+from feederguard.estimators.subset_search.hypothesis_sets import HypothesisSet, Innovation
+from feederguard.estimators.subset_search.identification import CONVICTING, identify
+from feederguard.estimators.subset_search.local_search import LocalSearch
 from feederguard.estimators.subset_search.tracking import Tracker
 
 _RETRIAL_STEPS = 96  # so often, even a blatant liar is tried again
@@ -31,9 +31,9 @@ _SLACK_PU = 0.005
 
 
 class SubsetSearch(Tracker):
-    """Weighs lies of at most ``max_attacked`` meters against innocent causes, and fits the rest.
+    """Weighs lies of at most ``max_attacked`` meters against benign causes, and fits the rest.
 
-    The evidence is each step's residual and its running mean. ``docs/method.md`` has the model.
+    It uses each step's residual and its running mean. ``docs/method.md`` has the model.
     """
 
     def __init__(self, knowledge: Knowledge) -> None:
@@ -54,7 +54,7 @@ class SubsetSearch(Tracker):
         screened = self._screen(readings)
         impossible = self._fitter.hypotheses.by_meter(screened.impossible, np.logical_or)
         most = self._knowledge.max_attacked - int(impossible.sum())
-        search = Search(self._fitter.coupling, max(most, 0))
+        search = LocalSearch(self._fitter.jacobian, max(most, 0))
         step, fit, ignored = self._fit(readings, screened, partial(self._choose, search))
         if fit is None:
             estimate = replace(self._failed("subset-search"), suspect=screened.impossible)
@@ -71,32 +71,37 @@ class SubsetSearch(Tracker):
         return self._watch.apply(readings, estimate)
 
     def _conclude(
-        self, step: Step, fit: Fit, search: Search, impossible: BoolArray, unexplained: bool
+        self,
+        step: StepProblem,
+        fit: Fit,
+        search: LocalSearch,
+        impossible: BoolArray,
+        unexplained: bool,
     ) -> Estimate:
-        feeder, memory, story = self._knowledge.feeder, self._memory, fit.story
-        evidence = search.promise(story)[: len(impossible)].copy()
-        listed = story.shortlist.numbers[: story.shortlist.meters]
-        evidence[listed] = story.support.sum(axis=0)[: len(listed)]
+        feeder, memory, subset = self._knowledge.feeder, self._memory, fit.subset
+        chi2 = search.approximate_chi2(subset)[: len(impossible)].copy()
+        listed = subset.candidates.numbers[: subset.candidates.meters]
+        chi2[listed] = subset.chi2.sum(axis=0)[: len(listed)]
         unexplained = unexplained or self._leaves_unexplained(step, fit, search.most)
 
         named, tied, vm_pu = np.zeros(len(impossible), bool), False, fit.vm_pu
         found: list[str] = []
-        if story.active.any():
-            # A substation's power balance is blatant whoever upsets it, so it settles nothing.
-            retrial = memory.steps % _RETRIAL_STEPS == 0 or self._knowledge.meters.substation
-            defence = partial(self._defence, step, story)
-            ruling = rule(story, search, memory.named & (not retrial), defence)
-            # A meter that has been caught lying is not excused by a chance likeness.
-            late = self._late(step, fit, ruling.named[~memory.named[ruling.named]])
-            named[ruling.named], named[late] = True, False
+        if subset.active.any():
+            # Any false power upsets the substation's balance, so a large statistic proves little.
+            retest = memory.steps % _RETRIAL_STEPS == 0 or self._knowledge.meters.substation
+            test_innovation = partial(self._test_innovation, step, subset)
+            result = identify(subset, search, memory.named & (not retest), test_innovation)
+            # A meter that is already named may match an earlier estimate by chance.
+            late = self._late(step, fit, result.named[~memory.named[result.named]])
+            named[result.named], named[late] = True, False
             found += findings.late(feeder, late)
-            if ruling.stories[0][1] is not story:
-                vm_pu = step.blend(ruling.stories).vm_pu
-            if tied := ruling.tied:
+            if result.subsets[0][1] is not subset:
+                vm_pu = step.blend(result.subsets).vm_pu
+            if tied := result.tied:
                 found.append(findings.TIE)
         found += findings.findings(step, fit)
         self._remember(step, fit, not (unexplained or tied), named=named)
-        suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(evidence, 0)))
+        suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(chi2, 0)))
         return Estimate(
             vm_pu.copy(),
             (named | impossible)[feeder.meter_of],
@@ -105,41 +110,41 @@ class SubsetSearch(Tracker):
             findings=tuple(found),
         )
 
-    def _leaves_unexplained(self, step: Step, fit: Fit, most: int) -> bool:
-        """Whether one more meter would be convicted, or the kept ones misfit as a whole."""
-        story: Story = fit.story
-        meters = story.shortlist.meters
-        further = story.support[0, :meters][~story.active[:meters]]
-        liars = np.count_nonzero(story.active & story.shortlist.counted)
+    def _leaves_unexplained(self, step: StepProblem, fit: Fit, most: int) -> bool:
+        """Whether more than M meters have gross errors, or the rest misfit as a whole."""
+        subset: HypothesisSet = fit.subset
+        meters = subset.candidates.meters
+        further = subset.chi2[0, :meters][~subset.active[:meters]]
+        liars = np.count_nonzero(subset.active & subset.candidates.counted)
         if liars >= most and further.max(initial=0) >= CONVICTING:
             return True
-        # A blatant break before few meters, with M liars besides, is as likely further liars.
-        staged = story.active & step.fitter.hypotheses.stageable[story.shortlist.numbers]
-        if liars >= most and story.support[0, staged].max(initial=0) >= _BLATANT_BREAK:
+        # With M liars found, a large break before few meters is as likely to be further liars.
+        forged = subset.active & step.fitter.hypotheses.forgeable[subset.candidates.numbers]
+        if liars >= most and subset.chi2[0, forged].max(initial=0) >= _BLATANT_BREAK:
             return True
         if abs(findings.source_offsets(step, fit)).max() > _LARGEST_TAP_PU:
             return True
-        # Three times the expected misfit is far beyond chance, and beyond a poor day's forecast.
-        return story.misfit > 3 * step.heard.sum() + CONVICTING
+        # The expected misfit is the number of readings.
+        return subset.misfit > 3 * step.received.sum() + CONVICTING
 
-    def _defence(self, step: Step, story: Story) -> Evidence:
-        """A model that has been found wrong may be more so than the estimate needs to assume."""
-        errors = self._fitter.hypotheses.model_errors(story.numbers, step.powers.read)
-        level = max(story.level + (story.level > 0), _BROKEN_LEVEL * (len(errors) > 0))
-        if level == story.level:
-            return story.shortlist.evidence
-        return step.evidence(min(level, TOP_LEVEL))
+    def _test_innovation(self, step: StepProblem, subset: HypothesisSet) -> Innovation:
+        """The residual for the identification test, inflated further if the model is wrong."""
+        errors = self._fitter.hypotheses.model_errors(subset.numbers, step.powers.read)
+        level = max(subset.level + (subset.level > 0), _BROKEN_LEVEL * (len(errors) > 0))
+        if level == subset.level:
+            return subset.candidates.innovation
+        return step.innovation(min(level, TOP_LEVEL))
 
-    def _late(self, step: Step, fit: Fit, meters: IntArray) -> IntArray:
-        """Those of these meters whose voltages were true a few steps ago, more than now."""
+    def _late(self, step: StepProblem, fit: Fit, meters: IntArray) -> IntArray:
+        """Those of these meters whose voltages fit an earlier estimate better than this one."""
         if not len(meters):
             return meters
         now_pu, then_pu = step.gap_pu(fit.vm_pu[None])[meters, 0], step.gap_then_pu[meters]
         stale = ~step.terms.counted[meters] & (then_pu < now_pu)
         return meters[stale | (then_pu < _LATE_SHARE * now_pu)]
 
-    def _slack_pu(self, step: Step, fit: Fit) -> float:
-        """How far the estimate may leave its interval, having found what that assumes away."""
+    def _slack_pu(self, step: StepProblem, fit: Fit) -> float:
+        """How far the estimate may leave its interval, if it finds an undeclared model error."""
         knowledge = self._knowledge
         if not knowledge.meters.substation and (off := findings.source_offsets(step, fit)).any():
             return float(abs(off).max()) - knowledge.source_band_pu + _SLACK_PU
@@ -149,5 +154,5 @@ class SubsetSearch(Tracker):
             or knowledge.late_meters
             or knowledge.alternatives
         )
-        errors = self._fitter.hypotheses.model_errors(fit.story.numbers, step.powers.read)
-        return _SLACK_PU if (fit.story.level or len(errors)) and not declared else 0.0
+        errors = self._fitter.hypotheses.model_errors(fit.subset.numbers, step.powers.read)
+        return _SLACK_PU if (fit.subset.level or len(errors)) and not declared else 0.0

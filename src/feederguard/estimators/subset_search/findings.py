@@ -1,4 +1,4 @@
-"""Saying what a step's story holds besides lies."""
+"""Sentences for the benign causes and model errors in a step's hypothesis set."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray
-from feederguard.estimators.subset_search.fitting import Fit, Step
+from feederguard.estimators.subset_search.fitting import Fit, StepProblem
 from feederguard.grid.feeder import Feeder
 
 TIE = "two sets of meters explain the readings about equally well, so neither is named"
@@ -18,9 +18,9 @@ _MOSTLY = 0.5  # one cause is named if it explains this share of the model's mis
 _MOST_OF_A_KIND = 3
 
 
-def source_offsets(step: Step, fit: Fit) -> FloatArray:
+def source_offsets(step: StepProblem, fit: Fit) -> FloatArray:
     """How far each source is from its set-point, where that is clearly outside its band."""
-    offset_pu = fit.change[len(step.powers.read) : len(step.believed)]
+    offset_pu = fit.change[len(step.powers.read) : len(step.a_priori)]
     band_pu = step.fitter.knowledge.source_band_pu
     return offset_pu * (abs(offset_pu) > band_pu + _SOURCE_MARGIN_PU)
 
@@ -30,7 +30,7 @@ def late(feeder: Feeder, meters: IntArray) -> Iterator[str]:
         yield f"the readings of bus {bus} fit an earlier step"
 
 
-def findings(step: Step, fit: Fit) -> Iterator[str]:
+def findings(step: StepProblem, fit: Fit) -> Iterator[str]:
     """Sentences whose wording stays the same for as long as their cause does."""
     offsets_pu = source_offsets(step, fit)
     for source in np.flatnonzero(offsets_pu)[:_MOST_OF_A_KIND]:
@@ -38,15 +38,15 @@ def findings(step: Step, fit: Fit) -> Iterator[str]:
         side = "above" if offsets_pu[source] > 0 else "below"
         name = "the source" if len(offsets_pu) == 1 else f"source {source + 1}"
         yield f"{name} is {size_pu:.3f} pu {side} its set-point"
-    story, hypotheses = fit.story, step.fitter.hypotheses
-    if story.active[story.shortlist.meters :].any():
-        clear = story.shortlist.numbers[story.active & (story.support.sum(axis=0) >= _CLEAR)]
+    subset, hypotheses = fit.subset, step.fitter.hypotheses
+    if subset.active[subset.candidates.meters :].any():
+        clear = subset.candidates.numbers[subset.active & (subset.chi2.sum(axis=0) >= _CLEAR)]
         yield from _local(step, clear[clear >= hypotheses.meters])
-    if story.level >= _DOUBTED_LEVEL:
+    if subset.level >= _DOUBTED_LEVEL:
         yield _widespread(step, fit)
 
 
-def _local(step: Step, numbers: IntArray) -> Iterator[str]:
+def _local(step: StepProblem, numbers: IntArray) -> Iterator[str]:
     feeder, hypotheses = step.fitter.knowledge.feeder, step.fitter.hypotheses
     unmetered = hypotheses.model_errors(numbers, step.powers.read)
     for number in numbers[numbers < hypotheses.first_source][:_MOST_OF_A_KIND]:
@@ -62,24 +62,24 @@ def _local(step: Step, numbers: IntArray) -> Iterator[str]:
             yield f"the model does not fit beyond bus {network.bus_names[bus]}"
 
 
-def _widespread(step: Step, fit: Fit) -> str:
-    """Which of longer lines and more load explains most of what the right model would leave."""
-    coupling, count = step.fitter.coupling, len(step.powers.read)
-    story, first_line = fit.story, len(step.believed)
-    causes = np.zeros((3, coupling.causes))
-    causes[2, :count] = (step.believed + fit.change[:first_line])[:count]
-    causes[0, first_line:] = coupling.drops(causes[2])
-    causes[1, :count] = step.ladder.usual
-    shapes = coupling.times(causes[:2])
-    lies = story.sizes[0].copy()
-    lies[story.shortlist.cuts[: story.shortlist.meters, 2].max(initial=0) :] = 0
-    residual = step.residuals[0] - lies @ story.shortlist.shapes
-    weighted = step.evidence(0).weights.precision.times(np.vstack([shapes, residual]))
-    pull, weight = weighted[:2] @ residual, (weighted[:2] * shapes).sum(axis=1) + 1e-300
-    best = int(np.argmax(pull**2 / weight))
-    excess = weighted[2] @ residual - step.heard.sum()
-    if pull[best] ** 2 / weight[best] < max(_MOSTLY * excess, _CLEAR):
+def _widespread(step: StepProblem, fit: Fit) -> str:
+    """Regress the uninflated residual on longer lines and on more load, and name the better."""
+    jacobian, count = step.fitter.jacobian, len(step.powers.read)
+    subset, first_line = fit.subset, len(step.a_priori)
+    causes = np.zeros((3, jacobian.causes))
+    causes[2, :count] = (step.a_priori + fit.change[:first_line])[:count]
+    causes[0, first_line:] = jacobian.drops(causes[2])
+    causes[1, :count] = step.inflation.usual
+    signatures = jacobian.times(causes[:2])
+    lies = subset.sizes[0].copy()
+    lies[subset.candidates.cuts[: subset.candidates.meters, 2].max(initial=0) :] = 0
+    residual = step.residuals[0] - lies @ subset.candidates.signatures
+    weighted = step.innovation(0).weights.precision.times(np.vstack([signatures, residual]))
+    gradient, weight = weighted[:2] @ residual, (weighted[:2] * signatures).sum(axis=1) + 1e-300
+    best = int(np.argmax(gradient**2 / weight))
+    excess = weighted[2] @ residual - step.received.sum()
+    if gradient[best] ** 2 / weight[best] < max(_MOSTLY * excess, _CLEAR):
         return "the readings fit the model poorly, so it is trusted less"
     if best == 0:
-        return f"the lines' impedance is {'above' if pull[0] > 0 else 'below'} the model's"
-    return f"the feeder draws {'more' if pull[1] > 0 else 'less'} power than the model knows of"
+        return f"the lines' impedance is {'above' if gradient[0] > 0 else 'below'} the model's"
+    return f"the feeder draws {'more' if gradient[1] > 0 else 'less'} power than the model knows of"

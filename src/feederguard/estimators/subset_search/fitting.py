@@ -1,4 +1,9 @@
-"""Fitting the AC model to one step's readings, under the story that a search chooses."""
+"""Weighted least squares on the AC model ``h``, by Gauss-Newton with a constant Jacobian ``G``.
+
+At a point ``x``, the readings ``z`` have the residual ``r = z - h(x) - G (x₀ - x)``, where ``x₀``
+is the prior state. The next point is ``x₀ + W Gᵀ Ω (r - S a)``, plus the benign causes among the
+unknowns ``a`` that the selected hypothesis set fits with the signatures ``S``.
+"""
 
 from __future__ import annotations
 
@@ -8,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.channels import FLOW_CHANNELS, VM, P, Q
 from feederguard._base.progress import stage
 from feederguard.devices.meters import error_variance
 from feederguard.errors import PowerFlowError
@@ -16,13 +22,17 @@ from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge, Readings
 from feederguard.estimators.screening import Screened
 from feederguard.estimators.subset_search.gaussian.exact import ExactReadings
+from feederguard.estimators.subset_search.gaussian.inflation import CovarianceInflation
 from feederguard.estimators.subset_search.gaussian.linearised import linearise
 from feederguard.estimators.subset_search.gaussian.powers import weigh_powers
-from feederguard.estimators.subset_search.gaussian.precision import couple
-from feederguard.estimators.subset_search.gaussian.weights import Ladder
+from feederguard.estimators.subset_search.gaussian.precision import make_jacobian
 from feederguard.estimators.subset_search.hypotheses import Hypotheses
+from feederguard.estimators.subset_search.hypothesis_sets import (
+    CandidateList,
+    HypothesisSet,
+    Innovation,
+)
 from feederguard.estimators.subset_search.memory import MEAN_WEIGHT, Memory
-from feederguard.estimators.subset_search.stories import Evidence, Shortlist, Story
 from feederguard.estimators.variances import reading_variance, shunt_power
 from feederguard.grid.loads.forecast import ForecastErrors
 
@@ -45,8 +55,8 @@ class Fitter:
     def __init__(self, knowledge: Knowledge) -> None:
         stage("Preparing the estimator")
         self.knowledge, feeder = knowledge, knowledge.feeder
-        self.coupling = couple(linearise(feeder, knowledge.meters.substation))
-        self.hypotheses = Hypotheses(knowledge, self.coupling)
+        self.jacobian = make_jacobian(linearise(feeder, knowledge.meters.substation))
+        self.hypotheses = Hypotheses(knowledge, self.jacobian)
         self.exact = ExactReadings(knowledge)
         self.lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
         self.vm_variance, self.power_variance = reading_variance(knowledge)
@@ -54,56 +64,58 @@ class Fitter:
         self.slack = np.array([np.minimum(self.shunts, 0), np.maximum(self.shunts, 0)])
         self.slack += np.c_[[-1, 1]] * knowledge.meters.power_error_mw
         """How far an honest reading of each power may lie below and above its bounds."""
-        self._ladders: dict[ForecastErrors, Ladder] = {}
+        self._inflations: dict[ForecastErrors, CovarianceInflation] = {}
 
     def blank_memory(self) -> Memory:
         feeder, states = self.knowledge.feeder, len(self.exact.held)
-        return Memory.blank(feeder.size, feeder.meter_count, self.coupling.readings, states)
+        return Memory.blank(feeder.size, feeder.meter_count, self.jacobian.readings, states)
 
-    def ladder(self, time_s: float, expected: Expectation) -> Ladder:
+    def inflation(self, time_s: float, expected: Expectation) -> CovarianceInflation:
         errors = self.knowledge.forecast.errors(time_s)
-        if errors not in self._ladders:
-            if len(self._ladders) >= _KEPT_LADDERS:
-                del self._ladders[next(iter(self._ladders))]
+        if errors not in self._inflations:
+            if len(self._inflations) >= _KEPT_LADDERS:
+                del self._inflations[next(iter(self._inflations))]
             net = np.concatenate([expected.p_mw, expected.q_mvar])
-            self._ladders[errors] = Ladder(self.knowledge, self.coupling, errors, net)
-        return self._ladders[errors]
+            self._inflations[errors] = CovarianceInflation(
+                self.knowledge, self.jacobian, errors, net
+            )
+        return self._inflations[errors]
 
     def substation_rows(self, measured: FloatArray | None) -> tuple[FloatArray, FloatArray]:
         """The substation meter's readings, and their variance, which is infinite if silent."""
         substations, meters = self.knowledge.feeder.substations, self.knowledge.meters
         if measured is None:
-            measured = np.full((3, substations.size), np.nan)
-        heard = np.isfinite(measured)
-        heard[0] &= substations.reads_voltage & (abs(measured[0] - 1) < VM_POSSIBLE_PU[1] - 1)
-        values = np.where(heard, measured, 0.0)
-        apparent = np.hypot(values[1], values[2])
+            measured = np.full((len(FLOW_CHANNELS), substations.size), np.nan)
+        received = np.isfinite(measured)
+        received[VM] &= substations.reads_voltage & (abs(measured[VM] - 1) < VM_POSSIBLE_PU[1] - 1)
+        values = np.where(received, measured, 0.0)
+        apparent = np.hypot(values[P], values[Q])
         variance = np.empty(values.shape)
-        variance[0] = self.vm_variance
+        variance[VM] = self.vm_variance
         bound = meters.substation_power_error * apparent + meters.power_error_mw
-        variance[1:] = np.maximum(error_variance(1.0) * bound**2, self.power_variance)
-        variance[1:] += (_LOSS_ERROR * apparent) ** 2
-        return values.ravel(), np.where(heard, variance, np.inf).ravel()
+        variance[P:] = np.maximum(error_variance(1.0) * bound**2, self.power_variance)
+        variance[P:] += (_LOSS_ERROR * apparent) ** 2
+        return values.ravel(), np.where(received, variance, np.inf).ravel()
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A step's result: the ports' voltages, and every cause less what was believed of it."""
+    """A step's result: the ports' voltages, and every cause less its prior value."""
 
-    story: Story
+    subset: HypothesisSet
     vm_pu: FloatArray
     change: FloatArray
 
 
-class Step:
+class StepProblem:
     """One step's readings and priors, linearised at a point that moves towards the estimate.
 
     Attributes:
         values: The readings of voltages and of the substation, less the learnt offsets.
-        heard: Which of them there are.
+        received: Which of them there are.
         gap_then_pu: How far each meter's readings are from the closest of the last estimates.
-        believed: The state before any of them is looked at.
-        residuals: ``values`` less what ``believed`` predicts, and the running mean of that.
+        a_priori: The state before any of them is used.
+        residuals: ``values`` less what ``a_priori`` predicts, and the running mean of that.
         generation: The P and Q that the inverters are expected to give.
     """
 
@@ -112,29 +124,29 @@ class Step:
     ) -> None:
         self.fitter, self.memory, knowledge = fitter, memory, fitter.knowledge
         self.expected = expect(knowledge, readings.time_s, readings.commands)
-        self.ladder = fitter.ladder(readings.time_s, self.expected)
+        self.inflation = fitter.inflation(readings.time_s, self.expected)
         values, usable = screened.values.T, screened.usable.T
-        self.reporting: BoolArray = usable[0] | usable[1] | usable[2]
-        self._powers, self._read = values[1:].ravel(), usable[1:].ravel()
-        self.values = values[0] - memory.habits.offset_pu
-        self._noise = np.where(usable[0], fitter.vm_variance, np.inf)
+        self.reporting: BoolArray = usable[VM] | usable[P] | usable[Q]
+        self._powers, self._read = values[P:].ravel(), usable[P:].ravel()
+        self.values = values[VM] - memory.statistics.offset_pu
+        self._noise = np.where(usable[VM], fitter.vm_variance, np.inf)
         if knowledge.meters.substation:
             rows, noise = fitter.substation_rows(readings.substation)
             self.values, self._noise = np.r_[self.values, rows], np.r_[self._noise, noise]
-        self.heard = self._noise < np.inf
+        self.received = self._noise < np.inf
         self.gap_then_pu = np.full(fitter.hypotheses.meters, np.inf)
         if memory.recent_pu:
             self.gap_then_pu = self.gap_pu(np.array(memory.recent_pu)).min(axis=1)
         low, high = net_power_range(knowledge, readings.commands)
         self._limits = np.array([low.T.ravel(), high.T.ravel()]) + fitter.slack
-        spread = 1 + _LEARNT_SHARE * (memory.habits.spread - 1)
-        self._variance = self.ladder.variance * spread
-        self._believe(self._first_generation())
+        spread = 1 + _LEARNT_SHARE * (memory.statistics.variance_ratio - 1)
+        self._variance = self.inflation.variance * spread
+        self._set_priors(self._first_generation())
 
     def gap_pu(self, vm_pu: FloatArray) -> FloatArray:
         """How far each meter's readings are from each row of voltages: shape (meters, rows)."""
         size = vm_pu.shape[1]
-        gap_pu = abs(vm_pu - self.values[:size]) * self.heard[:size]
+        gap_pu = abs(vm_pu - self.values[:size]) * self.received[:size]
         return self.fitter.hypotheses.by_meter(gap_pu.T, np.maximum)
 
     def _first_generation(self) -> FloatArray:
@@ -142,36 +154,38 @@ class Step:
         inverters, expected, memory = self.fitter.knowledge.inverters, self.expected, self.memory
         if not memory.recent_pu or not inverters.present.any():
             return np.array([expected.p_gen_mw, memory.q_gen_mvar])
-        vm_pu, tuning = memory.recent_pu[0], (expected.p_gen_mw, expected.controls)
+        vm_pu, drive = memory.recent_pu[0], (expected.p_gen_mw, expected.controls)
         q_mvar = memory.q_gen_mvar
         if self.fitter.lags:
-            q_mvar = inverters.lag(q_mvar, vm_pu, *tuning, self.fitter.knowledge.step_s)
-        return np.array([inverters.deliver(tuning[0], q_mvar, vm_pu, tuning[1]), q_mvar])
+            q_mvar = inverters.lag(q_mvar, vm_pu, *drive, self.fitter.knowledge.step_s)
+        return np.array([inverters.deliver(drive[0], q_mvar, vm_pu, drive[1]), q_mvar])
 
-    def _believe(self, generation: FloatArray) -> None:
+    def _set_priors(self, generation: FloatArray) -> None:
         expected, fitter, count = self.expected, self.fitter, len(self._read)
         self.generation = generation
         net = np.concatenate([expected.p_mw + expected.p_gen_mw, expected.q_mvar])
-        net += self.memory.habits.level + fitter.exact.held[:count] - generation.ravel()
+        net += self.memory.statistics.bias + fitter.exact.held[:count] - generation.ravel()
         self.powers = weigh_powers(
-            self.ladder, net, self._variance, self._powers, self._read, self._limits
+            self.inflation, net, self._variance, self._powers, self._read, self._limits
         )
-        self.believed = np.concatenate([self.powers.believed, expected.vm_source_pu])
+        self.a_priori = np.concatenate([self.powers.a_priori, expected.vm_source_pu])
         self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self.memory)
 
-    def evidence(self, level: int) -> Evidence:
-        weights = self.ladder.at(level, self._noise, self._read)
-        return Evidence(self.residuals, weights, self.fitter.hypotheses, self.terms)
+    def innovation(self, level: int) -> Innovation:
+        weights = self.inflation.at(level, self._noise, self._read)
+        return Innovation(self.residuals, weights, self.fitter.hypotheses, self.terms)
 
-    def fit(self, choose: Callable[[Step, Story | None], Story]) -> Fit | None:
-        """Gauss-Newton, in which ``choose`` revises the story of the round before.
+    def fit(
+        self, choose: Callable[[StepProblem, HypothesisSet | None], HypothesisSet]
+    ) -> Fit | None:
+        """Gauss-Newton, in which ``choose`` revises the last round's hypothesis set.
 
         Returns None if no state that the grid can carry fits the readings.
         """
-        count, story = len(self._read), None
-        point = self.believed + self.memory.change
+        count, subset = len(self._read), None
+        point = self.a_priori + self.memory.change
         if (outside := self.powers.outside).any():
-            lied = self.fitter.hypotheses.ports_of(self.memory.story)
+            lied = self.fitter.hypotheses.ports_of(self.memory.subset)
             near = np.where(
                 np.tile(lied, 2), self.powers.expected, self._powers.clip(*self._limits)
             )
@@ -180,12 +194,14 @@ class Step:
             if (carried := self.linearise(point)) is None:
                 return None
             point = carried
-            # Where two stories are close, the choice could flip with the point for ever.
-            story = (
-                self._again(story) if story and round_ >= _CHOOSING_ROUNDS else choose(self, story)
+            # Where two sets are close, the choice could flip with the point for ever.
+            subset = (
+                self._refit(subset)
+                if subset and round_ >= _CHOOSING_ROUNDS
+                else choose(self, subset)
             )
-            fit = self.blend([(1.0, story)])
-            state = self.believed + fit.change[: len(point)]
+            fit = self.blend([(1.0, subset)])
+            state = self.a_priori + fit.change[: len(point)]
             move = abs(self._effect(state - point)[: count // 2]).max()
             shift = self._follow_inverters(fit)
             spread = self._exact[: count // 2].max() - self._exact[: count // 2].min()
@@ -194,19 +210,21 @@ class Step:
                 possible = VM_POSSIBLE_PU[0] / 2 < fit.vm_pu.min() <= fit.vm_pu.max() < 2
                 return fit if possible else None
             if shift >= close:
-                self._believe(self.generation)
+                self._set_priors(self.generation)
             # Half steps end an overshoot, as on a grid near its limit.
             point = state if round_ < _MAX_ROUNDS // 2 else (state + point) / 2
         return None
 
-    def _again(self, story: Story) -> Story:
-        """The same story at the present point."""
-        return Shortlist(self.evidence(story.level), story.shortlist.numbers).at(story.depth)
+    def _refit(self, subset: HypothesisSet) -> HypothesisSet:
+        """The same hypothesis set at the present point."""
+        return CandidateList(self.innovation(subset.level), subset.candidates.numbers).at(
+            subset.depth
+        )
 
     def _effect(self, state: FloatArray) -> FloatArray:
-        causes = np.zeros(self.fitter.coupling.causes)
+        causes = np.zeros(self.fitter.jacobian.causes)
         causes[: len(state)] = state
-        return self.fitter.coupling.times(causes)
+        return self.fitter.jacobian.times(causes)
 
     def linearise(self, point: FloatArray) -> FloatArray | None:
         """Move to ``point``, or as far towards it as the grid can carry."""
@@ -219,9 +237,9 @@ class Step:
                 point = np.r_[point[:count], point[count:] + self.expected.vm_source_pu] / 2
         else:
             return None
-        self.predicted = self._exact + self._effect(self.believed - point)
+        self.predicted = self._exact + self._effect(self.a_priori - point)
         mean = MEAN_WEIGHT * self.memory.mean
-        self.residuals = np.array([self.values - self.predicted, mean]) * self.heard
+        self.residuals = np.array([self.values - self.predicted, mean]) * self.received
         self.terms.counted[: len(self.gap_then_pu)] = self.memory.named | ~self._stale()
         return point
 
@@ -232,9 +250,9 @@ class Step:
         """
         knowledge, sigma_pu = self.fitter.knowledge, self.fitter.vm_variance**0.5
         size = len(self.reporting)
-        residual, heard = self.residuals[0, :size], self.heard[:size]
-        ranked = np.sort(residual[heard])
-        apart_pu = abs(residual - ranked[len(ranked) // 2 :][:1].sum()) * heard
+        residual, received = self.residuals[0, :size], self.received[:size]
+        ranked = np.sort(residual[received])
+        apart_pu = abs(residual - ranked[len(ranked) // 2 :][:1].sum()) * received
         apart_pu = self.fitter.hypotheses.by_meter(apart_pu, np.maximum)
         stale = (self.gap_then_pu < _LATE_SIGMAS * sigma_pu) & (apart_pu > _APART_SIGMAS * sigma_pu)
         most = max(knowledge.late_meters, int(_MOST_LATE * len(stale)))
@@ -242,38 +260,38 @@ class Step:
             stale[np.argsort(-(apart_pu * stale).round(9), kind="stable")[most:]] = False
         return stale
 
-    def blend(self, stories: Sequence[tuple[float, Story]]) -> Fit:
-        """The mean of these stories' estimates, by their shares. They have one shortlist."""
-        story, coupling = stories[0][1], self.fitter.coupling
-        shortlist = story.shortlist
-        weights = shortlist.evidence.weights
-        sizes = sum(share * each.sizes[0] for share, each in stories)
-        left = shortlist.evidence.weighted[0] - sizes @ shortlist.weighted
-        pull, factors = coupling.transposed_times(left), weights.covariance.factors
-        change = weights.covariance.causes * pull + (factors @ pull) @ factors
-        shapes = coupling.readings + coupling.causes
-        change += np.bincount(shortlist.shape_numbers, sizes, shapes)[coupling.readings :]
-        fitted = self.predicted + coupling.times(change) + weights.local * left
-        return Fit(story, fitted[: len(self._read) // 2], change)
+    def blend(self, subsets: Sequence[tuple[float, HypothesisSet]]) -> Fit:
+        """The weighted mean of the estimates of these sets, which share one candidate list."""
+        subset, jacobian = subsets[0][1], self.fitter.jacobian
+        candidates = subset.candidates
+        weights = candidates.innovation.weights
+        sizes = sum(share * each.sizes[0] for share, each in subsets)
+        left = candidates.innovation.weighted[0] - sizes @ candidates.weighted
+        gradient, factors = jacobian.transposed_times(left), weights.covariance.factors
+        change = weights.covariance.causes * gradient + (factors @ gradient) @ factors
+        signatures = jacobian.readings + jacobian.causes
+        change += np.bincount(candidates.signature_numbers, sizes, signatures)[jacobian.readings :]
+        fitted = self.predicted + jacobian.times(change) + weights.local * left
+        return Fit(subset, fitted[: len(self._read) // 2], change)
 
     def _follow_inverters(self, fit: Fit) -> float:
         """Let the inverters answer the estimate. Returns how far that could move a voltage."""
         inverters, expected = self.fitter.knowledge.inverters, self.expected
         if self.fitter.lags or not inverters.present.any():
             return 0.0
-        tuning, before = (expected.p_gen_mw, expected.controls), self.generation
+        drive, before = (expected.p_gen_mw, expected.controls), self.generation
         read = np.count_nonzero(self._read[len(fit.vm_pu) :] & inverters.present)
         if read >= _MOSTLY_READ * np.count_nonzero(inverters.present):
             # With their powers read, the loop is closed, and this is only the next step's prior.
-            self.generation = np.array([before[0], inverters.q_target(fit.vm_pu, *tuning)])
+            self.generation = np.array([before[0], inverters.q_target(fit.vm_pu, *drive)])
             return 0.0
         self.generation = np.array(
-            inverters.rest(before[0], before[1], fit.vm_pu, *tuning, _ROUGH_MVAR)
+            inverters.rest(before[0], before[1], fit.vm_pu, *drive, _ROUGH_MVAR)
         )
         # Voltage readings take up most of a change in the prior, and only the rest counts.
         effect = self._effect((self.generation - before).ravel() * ~self._read)
-        weights = fit.story.shortlist.evidence.weights
+        weights = fit.subset.candidates.innovation.weights
         size = len(fit.vm_pu)
-        if self.heard[:size].mean() >= _MOSTLY_READ:
+        if self.received[:size].mean() >= _MOSTLY_READ:
             effect = weights.precision.times(effect) * weights.covariance.noise
         return float(abs(effect[:size]).max())

@@ -1,6 +1,6 @@
-"""What may have happened in a step: lies, and their innocent rivals, each at its price.
+"""The hypotheses of a step, lies and benign causes, with their Gaussian priors and penalties.
 
-A price is in squared standard deviations: minus twice the log of the hypothesis's prior odds.
+A penalty is ``-2 log(prior odds)``, so it is on the scale of a chi-squared statistic.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
+from feederguard._base.channels import FLOW_CHANNELS, P
 from feederguard.estimators.protocol import Knowledge
 from feederguard.estimators.subset_search.gaussian.powers import TAILS, PowerPrior
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
@@ -34,29 +35,28 @@ _INERT = 1e30  # the precision of an unknown that cannot move
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    """One step's priors.
+class PriorTerms:
+    """One step's priors. ``nll`` is twice a negative log-likelihood, as in ``PowerPrior``.
 
     Attributes:
         priors: By unknown, rows of its precision, its mean, and its mean in the running mean.
-        price: By hypothesis, a row for each depth: out, in, and in with a meter's powers too.
+        penalty: By hypothesis, a row for each depth: out, in, and in with a meter's powers too.
         allowed: Which hypotheses may be in.
         counted: Which are lies. A meter that may merely be late does not use up one of the M.
-        oddness: By meter, how unlikely its powers are if it is honest. The price of its powers
-            is lower by this much.
-        excess: The part of that which comes from leaving the bounds.
-        rarity: The further oddness that counts only between rival stories.
-        surprise: All P and Q as they are believed, less what was expected.
+        power_nll: By meter, of its powers if it is honest. Freeing them costs this much less.
+        bounds_nll: The part of that which comes from leaving the bounds.
+        tail_nll: A further part, which counts only between alternative hypothesis sets.
+        deviation: All P and Q as corrected by their readings, less the expected ones.
     """
 
     priors: FloatArray
-    price: FloatArray
+    penalty: FloatArray
     allowed: BoolArray
     counted: BoolArray
-    oddness: FloatArray
-    excess: FloatArray
-    rarity: FloatArray
-    surprise: FloatArray
+    power_nll: FloatArray
+    bounds_nll: FloatArray
+    tail_nll: FloatArray
+    deviation: FloatArray
 
 
 class Hypotheses:
@@ -68,27 +68,30 @@ class Hypotheses:
     - the model breaks at a line, as where an open point has moved (from ``first_break``).
 
     Attributes:
-        shape: For each unknown, the number of its shape.
+        signature: For each unknown, the number of its signature.
         starts: For each hypothesis, its first unknown; and at the end, their count.
         widest: The most unknowns that any has.
-        stageable: The breaks with few enough meters beyond them for liars to stage one.
+        forgeable: The breaks with so few meters beyond them that liars could imitate one.
         break_nodes: For each break, a node at the start of its line.
     """
 
-    def __init__(self, knowledge: Knowledge, coupling: Jacobian) -> None:
+    def __init__(self, knowledge: Knowledge, jacobian: Jacobian) -> None:
         feeder, self._knowledge = knowledge.feeder, knowledge
         size, meter_of, self.meters = feeder.size, feeder.meter_of, feeder.meter_count
-        self.reads_power = knowledge.meters.channels != ["vm_pu"]
-        sources, width = len(feeder.network.slack_vm_pu), 3 if self.reads_power else 1
+        self.reads_power = any(name in knowledge.meters.channels for name in FLOW_CHANNELS[P:])
+        sources, width = (
+            len(feeder.network.slack_vm_pu),
+            len(FLOW_CHANNELS) if self.reads_power else 1,
+        )
         self.first_source, self.first_break = 2 * self.meters, 2 * self.meters + sources
-        conductors, break_of, beyond = _breaks(knowledge, coupling, 2 * size + sources)
+        conductors, break_of, beyond = _breaks(knowledge, jacobian, 2 * size + sources)
         firsts = conductors[np.unique(break_of, return_index=True)[1]]
         self.break_nodes = feeder.network.lines.start[firsts]
         self.count = self.first_break + len(beyond)
 
-        powers = coupling.readings + np.arange(2 * size)
+        powers = jacobian.readings + np.arange(2 * size)
         lies = np.concatenate([np.arange(size), powers])[: width * size]
-        others = coupling.readings + 2 * size + np.r_[:sources, sources + conductors]
+        others = jacobian.readings + 2 * size + np.r_[:sources, sources + conductors]
         owner = np.concatenate(
             [
                 np.tile(meter_of, width),
@@ -97,7 +100,7 @@ class Hypotheses:
             ]
         )
         self._order = np.argsort(owner, kind="stable")
-        self.shape = np.concatenate([lies, powers, others])[self._order]
+        self.signature = np.concatenate([lies, powers, others])[self._order]
         self.starts = np.searchsorted(owner[self._order], np.arange(self.count + 1))
         self._cuts = np.outer(np.diff(self.starts), [0, 1, 1])
         self._cuts[: self.meters, 1] = np.bincount(meter_of)
@@ -105,20 +108,22 @@ class Hypotheses:
         self._listings: dict[bytes, tuple[IntArray, IntArray, IntArray, int]] = {}
         self._other_precision = np.repeat([_TAP_PU, _BREAK_PU], [sources, len(conductors)]) ** -2.0
 
-        # Liars could stage a break before few meters, so it costs as much as outvoting them.
-        staged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
-        self._break_price = _BREAK_PRICE + LIE_PRICE * staged
-        self.stageable = np.r_[np.zeros(self.first_break, bool), staged > 0]
+        # Liars could imitate a break before few meters, so it costs a lie for each one too few.
+        forged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
+        self._break_penalty = _BREAK_PRICE + LIE_PRICE * forged
+        self.forgeable = np.r_[np.zeros(self.first_break, bool), forged > 0]
         self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
         self._capturable = ~knowledge.trusted[self._first_ports]
         count = min(max(2 * knowledge.max_attacked, 4) + 1, self.meters)
         self.nearest = feeder.sensitivities.neighbours(count)
         """For each meter, the nearest meters, itself first."""
         self._elsewhere = min(_ALL_NEIGHBOURS / self.meters, 1.0) ** 2
-        self._company = self.nearest[:, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)].T.copy()
+        self._neighbours = self.nearest[
+            :, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)
+        ].T.copy()
 
     def listing(self, numbers: IntArray) -> tuple[IntArray, IntArray, IntArray, int]:
-        """These hypotheses' unknowns, their cuts and shapes, and how many of them are meters."""
+        """These hypotheses' unknowns, their cuts and signatures, and how many are meters."""
         if (key := numbers.tobytes()) not in self._listings:
             if len(self._listings) >= _KEPT_LISTINGS:
                 self._listings.clear()
@@ -127,7 +132,7 @@ class Hypotheses:
             cuts += (widths.cumsum() - widths)[:, None]
             unknowns = (self.starts[numbers] - cuts[:, 0]).repeat(widths) + np.arange(widths.sum())
             meters = int(numbers.searchsorted(self.meters))
-            self._listings[key] = unknowns, cuts, self.shape[unknowns], meters
+            self._listings[key] = unknowns, cuts, self.signature[unknowns], meters
         return self._listings[key]
 
     def by_meter(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
@@ -149,77 +154,86 @@ class Hypotheses:
         past_meter = (numbers < self.first_source) & read[self._first_ports[meters]]
         return numbers[past_meter | (numbers >= self.first_break)]
 
-    def terms(self, powers: PowerPrior, heard: BoolArray, memory: Memory) -> Terms:
-        """The priors of a step in which the ports ``heard`` report anything."""
-        size, meters = len(heard), self.meters
-        priors = np.zeros((3, len(self.shape)))
+    def terms(self, powers: PowerPrior, received: BoolArray, memory: Memory) -> PriorTerms:
+        """The priors of a step in which the ports ``received`` report anything."""
+        size, meters = len(received), self.meters
+        priors = np.zeros((3, len(self.signature)))
         precision, mean = priors[0], priors[1]
-        surprise = powers.believed - powers.expected
-        loads = 3 * size if self.reads_power else size
+        deviation = powers.a_priori - powers.expected
+        loads = len(FLOW_CHANNELS) * size if self.reads_power else size
         if self.reads_power:
-            lasting = priors[2, size:loads] = -MEAN_WEIGHT * memory.mean_surprise * powers.read
-            freed = np.maximum(powers.freed_variance, lasting**2 / TAILS)
+            in_mean = priors[2, size:loads] = -MEAN_WEIGHT * memory.mean_deviation * powers.read
+            freed = np.maximum(powers.freed_variance, in_mean**2 / TAILS)
             precision[size:loads] = np.where(powers.read, 1 / freed, _INERT)
-            mean[size:loads] = -surprise
+            mean[size:loads] = -deviation
         precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
         mean[loads : loads + 2 * size] = powers.unusual_mean
         precision[loads + 2 * size :] = self._other_precision
 
-        dropped = np.zeros(self.count)
-        dropped[memory.story] = 1
-        company = (dropped[:meters].sum() - dropped[:meters]) * self._elsewhere
-        company = np.maximum(company, dropped[self._company].sum(axis=0))
-        proven = _PROVEN_MODEL * memory.fitted
+        excluded = np.zeros(self.count)
+        excluded[memory.subset] = 1
+        neighbours = (excluded[:meters].sum() - excluded[:meters]) * self._elsewhere
+        neighbours = np.maximum(neighbours, excluded[self._neighbours].sum(axis=0))
+        confidence = _PROVEN_MODEL * memory.model_confidence
         read = self.by_meter(powers.read[:size], np.logical_and)
-        prices = np.zeros((3, self.count))
-        price = prices[1]
-        price[:meters] = LIE_PRICE - _COMPANY * np.log1p(company)
-        price[meters : 2 * meters] = _UNMETERED_PRICE + proven
+        penalties = np.zeros((3, self.count))
+        penalty = penalties[1]
+        penalty[:meters] = LIE_PRICE - _COMPANY * np.log1p(neighbours)
+        penalty[meters : 2 * meters] = _UNMETERED_PRICE + confidence
         if not read.all():
-            reach = self.by_meter(powers.reach[:size], np.maximum)
-            unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(np.maximum(reach / _USUAL_REACH, 1))
+            variance_ratio = self.by_meter(powers.variance_ratio[:size], np.maximum)
+            unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(
+                np.maximum(variance_ratio / _USUAL_REACH, 1)
+            )
             # The more meters may lie, the more of them one load could stand in for.
             unusual += np.clip(
                 _PER_LIAR * (self._knowledge.max_attacked - _FEW_LIARS), 0, LIE_PRICE
             )
             # Few customers that stand out all at once are more likely to have a common cause.
-            odd = np.maximum(dropped[:meters], dropped[meters : 2 * meters])
-            others = odd[self._company].sum(axis=0) + (odd.sum() - odd) * self._elsewhere
+            outlying = np.maximum(excluded[:meters], excluded[meters : 2 * meters])
+            others = (
+                outlying[self._neighbours].sum(axis=0)
+                + (outlying.sum() - outlying) * self._elsewhere
+            )
             unusual += _COINCIDENCE * np.log1p(others)
-            price[meters : 2 * meters][~read] = unusual[~read]
-        price[self.first_source : self.first_break] = _TAP_PRICE
-        price[self.first_break :] = self._break_price + proven
-        parts = self.by_meter(powers.oddness.T, np.maximum).T
-        oddness, prices[2] = parts[0] + parts[2], price
-        prices[2, :meters] += _POWER_LIE_PRICE * read - oddness
+            penalty[meters : 2 * meters][~read] = unusual[~read]
+        penalty[self.first_source : self.first_break] = _TAP_PRICE
+        penalty[self.first_break :] = self._break_penalty + confidence
+        parts = self.by_meter(powers.power_nll.T, np.maximum).T
+        power_nll, penalties[2] = parts[0] + parts[2], penalty
+        penalties[2, :meters] += _POWER_LIE_PRICE * read - power_nll
         if self.reads_power and not read.all():
-            mute = self.by_meter(heard, np.logical_or) & ~read
-            parts[1] += _MUTE_POWERS * mute * (mute.sum() <= 2 * self._knowledge.max_attacked)
+            withheld = self.by_meter(received, np.logical_or) & ~read
+            parts[1] += (
+                _MUTE_POWERS * withheld * (withheld.sum() <= 2 * self._knowledge.max_attacked)
+            )
         allowed = np.ones(self.count, bool)
-        allowed[:meters] = self._capturable & self.by_meter(heard, np.logical_or)
+        allowed[:meters] = self._capturable & self.by_meter(received, np.logical_or)
         counted = np.zeros(self.count, bool)
         counted[:meters] = True
         priors = priors.take(self._order, axis=1)
-        return Terms(priors, prices, allowed, counted, oddness, parts[2], parts[1], surprise)
+        return PriorTerms(
+            priors, penalties, allowed, counted, power_nll, parts[2], parts[1], deviation
+        )
 
 
 def _breaks(
-    knowledge: Knowledge, coupling: Jacobian, first: int
+    knowledge: Knowledge, jacobian: Jacobian, first: int
 ) -> tuple[IntArray, IntArray, FloatArray]:
     """The conductors at which the model may break, the break of each, and the meters that
-    would have to lie to stage it.
+    would have to lie to imitate it.
 
     A break needs more than M meters beyond it. Of lines with the same meters, one stands for all.
     """
-    feeder, live = knowledge.feeder, coupling.linear.live
-    weights = np.zeros((2, coupling.readings))
+    feeder, live = knowledge.feeder, jacobian.linear.live
+    weights = np.zeros((2, jacobian.readings))
     weights[:, : feeder.size] = knowledge.metered / np.bincount(feeder.meter_of)[feeder.meter_of]
-    weights[1] *= np.random.default_rng(0).uniform(0, 10, coupling.readings)
+    weights[1] *= np.random.default_rng(0).uniform(0, 10, jacobian.readings)
     line = feeder.network.lines.line
-    reach = abs(coupling.transposed_times(weights)[:, first:]) * live
-    beyond, mark = (np.bincount(line, row).round() for row in reach)
+    reached = abs(jacobian.transposed_times(weights)[:, first:]) * live
+    beyond, mark = (np.bincount(line, row).round() for row in reached)
     # Liars need outvote only the meters of one phase.
-    ports = abs(coupling.transposed_times(1.0 * (weights[0] > 0))[first:]).round() * live
+    ports = abs(jacobian.transposed_times(1.0 * (weights[0] > 0))[first:]).round() * live
     fewest = np.full(len(beyond), np.inf)
     np.minimum.at(fewest, line[ports > 0], ports[ports > 0])
     lines = np.flatnonzero(beyond > max(knowledge.max_attacked, 1))[::-1]

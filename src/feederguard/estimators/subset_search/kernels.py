@@ -1,8 +1,8 @@
-"""The compiled local search over sets of hypotheses.
+"""Compiled hill climbing over sets of hypotheses: stepwise regression by the sweep operator.
 
-It works on the normal equations of all listed hypotheses, bordered by two rows of evidence. An
-unknown is taken in by *sweeping* it, and sweeping it again takes it out. In every state, the
-border holds the fitted sizes of what is in, and the evidence for what is not.
+It works on the normal equations ``A`` of all candidates, bordered by two residual rows. Sweeping
+unknown k, ``A[i, j] -= A[i, k] A[k, j] / A[k, k]``, takes it in, and sweeping again takes it out.
+The border always holds the fitted sizes of what is in, and the gradient for what is not.
 
 A hypothesis has a *depth*: 0 if it is out, 1 with its first unknowns in, and 2 with all. So a meter
 may lie in its voltages alone, or in its powers too. Row i of ``cuts`` says where each depth ends.
@@ -47,24 +47,24 @@ def _gain(
     first: int,
     stop: int,
 ) -> tuple[float, float]:
-    """What taking one range of unknowns out and another in would gain, by row of evidence."""
+    """What taking one range of unknowns out and another in would gain, by residual row."""
     head = out_stop - out
     count = head + stop - first
-    now = lasting = 0.0
+    now = in_mean = 0.0
     for i in range(count):
         source = out + i if i < head else first + i - head
         for j in range(i, count):
             work[i, j] = matrix[source, out + j if j < head else first + j - head]
         work[i, count], work[i, count + 1] = matrix[source, -2], matrix[source, -1]
         now += constants[0, source] if i < head else -constants[0, source]
-        lasting += constants[1, source] if i < head else -constants[1, source]
+        in_mean += constants[1, source] if i < head else -constants[1, source]
     product = 1.0
     for k in range(count):
         if (work[k, k] if k >= head else -work[k, k]) <= 0:  # a pivot that is only rounding
             return -1e30, 0.0
         inverse = 1 / work[k, k]
         now += work[k, count] ** 2 * inverse
-        lasting += work[k, count + 1] ** 2 * inverse
+        in_mean += work[k, count + 1] ** 2 * inverse
         product *= abs(inverse)
         if not 1e-200 < product < 1e200:
             now, product = now + math.log(product), 1.0
@@ -72,7 +72,7 @@ def _gain(
             factor = work[k, i] * inverse
             for j in range(i, count + 2):
                 work[i, j] -= factor * work[k, j]
-    return now + math.log(product), lasting
+    return now + math.log(product), in_mean
 
 
 @kernel
@@ -82,11 +82,11 @@ def _best_single(
     work: FloatArray,
     cuts: IntArray,
     depth: IntArray,
-    price: FloatArray,
+    penalty: FloatArray,
     movable: BoolArray,
-    support: FloatArray,
+    chi2: FloatArray,
 ) -> tuple[int, int]:
-    """The hypothesis and its new depth that raise the score most, or -1. Fills ``support``."""
+    """The hypothesis and its new depth that raise the score most, or -1. Fills ``chi2``."""
     best, chosen, to = _LEAST_RISE, -1, 0
     for one in range(len(cuts)):
         own, leading = depth[one], -1e300
@@ -94,14 +94,14 @@ def _best_single(
             if new == own:
                 continue
             here, there = cuts[one, own], cuts[one, new]
-            now, lasting = _gain(
+            now, in_mean = _gain(
                 matrix, constants, work, min(here, there), here, here, max(here, there)
             )
-            rise = now + lasting + price[own, one] - price[new, one]
+            rise = now + in_mean + penalty[own, one] - penalty[new, one]
             if new == 0:
-                support[0, one], support[1, one] = -now, -lasting
+                chi2[0, one], chi2[1, one] = -now, -in_mean
             elif own == 0 and rise > leading:
-                leading, support[0, one], support[1, one] = rise, now, lasting
+                leading, chi2[0, one], chi2[1, one] = rise, now, in_mean
             if rise > best and (movable[one] or own * new > 0):
                 best, chosen, to = rise, one, new
     return chosen, to
@@ -114,27 +114,27 @@ def climb(
     work: FloatArray,
     cuts: IntArray,
     depth: IntArray,
-    price: FloatArray,
+    penalty: FloatArray,
     start: IntArray,
     free: BoolArray,
     counted: BoolArray,
     most: int,
-    support: FloatArray,
+    chi2: FloatArray,
 ) -> float:
     """Go from ``depth`` to ``start``, then add, remove or swap while the score rises.
 
     Args:
         matrix: The bordered normal equations, swept for ``depth``. Updated in place.
-        constants: What each unknown's prior costs once it is in, by row of evidence.
+        constants: What each unknown's prior costs once it is in, by residual row.
         work: Scratch space, wider than ``matrix`` and with a row for each unknown of a swap.
         cuts: For each hypothesis, the index at which its unknowns end at each depth.
         depth: Of each hypothesis. Updated in place.
-        price: Of each depth, in rows, and each hypothesis.
+        penalty: Of each depth, in rows, and each hypothesis.
         start: The depths at which the search begins.
         free: Which hypotheses may come in or go out. Any may change between depths 1 and 2.
         counted: Which hypotheses are lies.
         most: The most of those that may be in.
-        support: Receives what each hypothesis explains beyond the others, by row of evidence.
+        chi2: Receives what each hypothesis explains beyond the others, by residual row.
 
     Returns:
         The change of the log determinant.
@@ -149,11 +149,11 @@ def climb(
             room -= counted[one] and depth[one] > 0
         for one in range(count):
             movable[one] = free[one] and (depth[one] > 0 or room >= counted[one])
-        join, to = _best_single(matrix, constants, work, cuts, depth, price, movable, support)
+        join, to = _best_single(matrix, constants, work, cuts, depth, penalty, movable, chi2)
         leave = -1
         if join < 0:
             leave, join, to = _best_swap(
-                matrix, constants, work, cuts, depth, price, free, counted, room
+                matrix, constants, work, cuts, depth, penalty, free, counted, room
             )
         if join < 0 or moves == 4 * count:
             break
@@ -172,7 +172,7 @@ def _best_swap(
     work: FloatArray,
     cuts: IntArray,
     depth: IntArray,
-    price: FloatArray,
+    penalty: FloatArray,
     free: BoolArray,
     counted: BoolArray,
     room: int,
@@ -185,8 +185,8 @@ def _best_swap(
             if free[other] and depth[other] == 0 and room + counted[one] >= counted[other]:
                 for new in range(1, 3 if cuts[other, 2] > cuts[other, 1] else 2):
                     first, stop = cuts[other, 0], cuts[other, new]
-                    now, lasting = _gain(matrix, constants, work, out, out_stop, first, stop)
-                    rise = now + lasting + price[depth[one], one] - price[new, other]
+                    now, in_mean = _gain(matrix, constants, work, out, out_stop, first, stop)
+                    rise = now + in_mean + penalty[depth[one], one] - penalty[new, other]
                     if rise > best:
                         best, leave, join, to = rise, one, other, new
     return leave, join, to

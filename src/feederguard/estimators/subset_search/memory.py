@@ -1,4 +1,4 @@
-"""All that the estimator carries from one step to the next."""
+"""All that passes from step to step. Means are exponentially weighted: ``m += rate (x - m)``."""
 
 from __future__ import annotations
 
@@ -17,49 +17,53 @@ _INFERRED_RATE, _INFERRED_LEAK = 0.02, 2.0
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
-    """What trusted steps have shown of each customer and meter. Intervals never use it.
+class RunningStatistics:
+    """The running bias and variance of each customer and meter. Intervals never use them.
 
     Attributes:
-        level: The mean of each P and Q less its forecast.
-        spread: Their variance around that, over the one that the forecast states.
+        bias: The mean of each P and Q less its forecast.
+        variance_ratio: Their variance around that, over the one that the forecast states.
         offset_pu: The mean error of each voltage reading.
     """
 
-    level: FloatArray
-    spread: FloatArray
+    bias: FloatArray
+    variance_ratio: FloatArray
     offset_pu: FloatArray
 
     @classmethod
-    def unknown(cls, ports: int) -> Habits:
+    def unknown(cls, ports: int) -> RunningStatistics:
         return cls(np.zeros(2 * ports), np.ones(2 * ports), np.zeros(ports))
 
     def learn(
         self,
-        surprise: FloatArray,
+        deviation: FloatArray,
         variance: FloatArray,
         read: BoolArray,
         error_pu: FloatArray,
         trusted: BoolArray,
         most_offset_pu: float,
-    ) -> Habits:
-        """The habits after one more step.
+    ) -> RunningStatistics:
+        """The statistics after one more step.
 
         Args:
-            surprise: Each estimated power less the expected one.
+            deviation: Each estimated power less the expected one.
             variance: What the forecast states for it, with the error of a reading.
             read: Which powers were read, and not merely inferred from voltages.
             error_pu: Each corrected voltage reading less the estimate; zero where silent.
-            trusted: Which ports teach anything.
+            trusted: Which ports are learnt from.
             most_offset_pu: No offset grows beyond this, so a slow ramp gains no more.
         """
         rate = np.where(read, _RATE * np.concatenate([trusted, trusted]), _INFERRED_RATE)
         most = _MOST_SIGMAS * np.sqrt(variance)
-        surprise = np.minimum(np.maximum(surprise, -most), most)
-        level = self.level + rate * (surprise - _INFERRED_LEAK * ~read * self.level)
-        spread = self.spread + rate * read * (surprise**2 / variance - self.spread)
+        deviation = np.minimum(np.maximum(deviation, -most), most)
+        bias = self.bias + rate * (deviation - _INFERRED_LEAK * ~read * self.bias)
+        variance_ratio = self.variance_ratio + rate * read * (
+            deviation**2 / variance - self.variance_ratio
+        )
         offset_pu = self.offset_pu + _OFFSET_RATE * trusted * (error_pu - self.offset_pu)
-        return Habits(level, spread, offset_pu.clip(-most_offset_pu, most_offset_pu))
+        return RunningStatistics(
+            bias, variance_ratio, offset_pu.clip(-most_offset_pu, most_offset_pu)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,37 +72,37 @@ class Memory:
 
     Attributes:
         steps: How many steps have been fitted.
-        story: The numbers of the last step's hypotheses.
-        level: Its level of doubt.
-        fitted: From 0 to 1, how long the model has fitted with no doubt.
+        subset: The numbers of the last step's hypotheses.
+        level: Its level of covariance inflation.
+        model_confidence: From 0 to 1, the running share of steps that showed no model error.
         mean: The running mean of the residuals.
-        mean_surprise: That of each power as it was believed, less what was expected.
+        mean_deviation: That of each power as corrected by its reading, less the expected one.
         change: The last fit's correction of the powers and sources.
         q_gen_mvar: What the inverters are expected to give.
         recent_pu: The last estimates, the latest first.
         named: The meters that were named.
     """
 
-    habits: Habits
+    statistics: RunningStatistics
     mean: FloatArray
-    mean_surprise: FloatArray
+    mean_deviation: FloatArray
     change: FloatArray
     q_gen_mvar: FloatArray
     named: BoolArray
-    story: IntArray
+    subset: IntArray
     steps: int = 0
     level: int = 0
-    fitted: float = 0.0
+    model_confidence: float = 0.0
     recent_pu: tuple[FloatArray, ...] = ()
 
     @classmethod
     def blank(cls, ports: int, meters: int, readings: int, states: int) -> Memory:
         return cls(
-            Habits.unknown(ports),
+            RunningStatistics.unknown(ports),
             mean=np.zeros(readings),
-            mean_surprise=np.zeros(2 * ports),
+            mean_deviation=np.zeros(2 * ports),
             change=np.zeros(states),
             q_gen_mvar=np.zeros(ports),
             named=np.zeros(meters, bool),
-            story=np.zeros(0, np.int64),
+            subset=np.zeros(0, np.int64),
         )

@@ -1,4 +1,4 @@
-"""The sparse linear system from the causes of a voltage to the readings of it."""
+"""The power flow equations, linearised: the measurement Jacobian in sparse, factored form."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _LIVE_PU = 0.3  # a conductor below this potential is a neutral
 
 
 @dataclass(frozen=True, eq=False)
-class Linearised:
+class SparseLinearModel:
     """``Δreadings = to_readings @ inv(system) @ by_cause @ Δcauses``.
 
     The causes are all net P, all net Q, the sources' voltages, and a voltage in series with each
@@ -33,7 +33,7 @@ class Linearised:
     live: BoolArray
 
 
-def linearise(feeder: Feeder, substation: bool) -> Linearised:
+def linearise(feeder: Feeder, substation: bool) -> SparseLinearModel:
     """The feeder's system with no machine holding a voltage, since its Q may be at a limit."""
     linear, lines, free = feeder.sensitivities, feeder.network.lines, feeder.nodal.free
     size, powers = 2 * len(free), 2 * feeder.size
@@ -63,7 +63,7 @@ def linearise(feeder: Feeder, substation: bool) -> Linearised:
     to_drops = sparse.hstack([drops.real, -drops.imag, sparse.csr_array((count, own.shape[0]))])
     # Admittances span many orders of magnitude, and pivoting needs rows of one size.
     scale = sparse.diags_array(1 / abs(system).max(axis=1).toarray().ravel())
-    return Linearised(
+    return SparseLinearModel(
         sparse.csc_array(scale @ system),
         sparse.csc_array(scale @ by_cause),
         sparse.csr_array(to_readings),

@@ -1,10 +1,10 @@
-"""The sensitivities ``G`` and the precision ``Ω``, dense for villages and sparse for towns.
+"""The measurement Jacobian ``G`` and the precision ``Ω``, dense for villages and sparse for towns.
 
-The residual of the readings has the covariance ``C = G W Gᵀ + R``, and ``Ω`` is its inverse over
-the readings that are heard, and zero elsewhere. Vectors lie along the last axis throughout.
+The residual has the covariance ``C = G W Gᵀ + R``. ``Ω`` is its inverse over the readings received,
+by Cholesky or sparse LU factorisation, and zero elsewhere. Vectors lie along the last axis.
 
-A *shape* is what one unknown does to the readings. With n readings, shape i < n is a lie in reading
-i, and shape n + j is column j of ``G``.
+A *signature* is what one unknown does to the readings. With n readings, signature i < n is a lie in
+reading i, and signature n + j is column j of ``G``.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
-from feederguard.estimators.subset_search.gaussian.linearised import Linearised
+from feederguard.estimators.subset_search.gaussian.linearised import SparseLinearModel
 
 MOST_DENSE_READINGS = 400
 """Beyond this many readings, the sparse system is the quicker."""
@@ -28,12 +28,12 @@ _KEPT_SHAPES = 200
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """``W = diag(causes) + factorsᵀ factors`` and ``R = diag(noise)``, with the readings heard."""
+    """``W = diag(causes) + factorsᵀ factors`` and ``R = diag(noise)``, over those received."""
 
     causes: FloatArray
     factors: FloatArray
     noise: FloatArray
-    heard: BoolArray
+    received: BoolArray
 
 
 class Precision(ABC):
@@ -47,18 +47,18 @@ class Precision(ABC):
         """``Ω r`` for each row ``r``."""
 
     @abstractmethod
-    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
-        """These shapes, one a row, and ``Ω`` times each."""
+    def signatures(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+        """These signatures, one a row, and ``Ω`` times each."""
 
 
 class Jacobian:
     """``G`` through the factors of the sparse system, at a cost linear in the grid's size."""
 
-    def __init__(self, linear: Linearised) -> None:
+    def __init__(self, linear: SparseLinearModel) -> None:
         self.linear, self._factors = linear, splu(linear.system)
         self.readings, self.causes = linear.to_readings.shape[0], linear.by_cause.shape[1]
         self._transposed = linear.to_readings.T.tocsr(), linear.by_cause.T.tocsr()
-        self._shapes = _Rows()
+        self._signatures = _Rows()
 
     def times(self, causes: FloatArray) -> FloatArray:
         return (self.linear.to_readings @ self._unknowns(causes)).T
@@ -71,8 +71,8 @@ class Jacobian:
         """The voltage along each conductor."""
         return (self.linear.to_drops @ self._unknowns(causes)).T
 
-    def shapes(self, numbers: IntArray) -> FloatArray:
-        return self._shapes.get(numbers, self._make_shapes, self.readings)
+    def signatures(self, numbers: IntArray) -> FloatArray:
+        return self._signatures.get(numbers, self._make_signatures, self.readings)
 
     def precision(self, covariance: Covariance) -> Precision:
         return _SparsePrecision(self, covariance)
@@ -80,23 +80,23 @@ class Jacobian:
     def _unknowns(self, causes: FloatArray) -> FloatArray:
         return self._factors.solve(self.linear.by_cause @ causes.T)
 
-    def _make_shapes(self, numbers: IntArray) -> FloatArray:
-        shapes, lie = np.zeros((len(numbers), self.readings)), numbers < self.readings
-        shapes[lie, numbers[lie]] = 1
+    def _make_signatures(self, numbers: IntArray) -> FloatArray:
+        signatures, lie = np.zeros((len(numbers), self.readings)), numbers < self.readings
+        signatures[lie, numbers[lie]] = 1
         if not lie.all():
             causes = self.linear.by_cause[:, numbers[~lie] - self.readings].toarray()
-            shapes[~lie] = (self.linear.to_readings @ self._factors.solve(causes)).T
-        return shapes
+            signatures[~lie] = (self.linear.to_readings @ self._factors.solve(causes)).T
+        return signatures
 
 
 class DenseJacobian(Jacobian):
     """``G`` as a matrix."""
 
-    def __init__(self, linear: Linearised) -> None:
+    def __init__(self, linear: SparseLinearModel) -> None:
         super().__init__(linear)
         lies = np.eye(self.readings)
-        self._all_shapes = np.vstack([lies, super().transposed_times(lies).T])
-        self.by_cause = self._all_shapes[self.readings :]
+        self._all_signatures = np.vstack([lies, super().transposed_times(lies).T])
+        self.by_cause = self._all_signatures[self.readings :]
 
     def times(self, causes: FloatArray) -> FloatArray:
         return causes @ self.by_cause
@@ -104,26 +104,26 @@ class DenseJacobian(Jacobian):
     def transposed_times(self, weights: FloatArray) -> FloatArray:
         return weights @ self.by_cause.T
 
-    def shapes(self, numbers: IntArray) -> FloatArray:
-        return self._all_shapes[numbers]
+    def signatures(self, numbers: IntArray) -> FloatArray:
+        return self._all_signatures[numbers]
 
     def precision(self, covariance: Covariance) -> Precision:
         return _DensePrecision(self, covariance)
 
 
-def couple(linear: Linearised) -> Jacobian:
+def make_jacobian(linear: SparseLinearModel) -> Jacobian:
     """The quicker form for this grid. Both give the same estimates."""
     dense = linear.to_readings.shape[0] <= MOST_DENSE_READINGS
     return DenseJacobian(linear) if dense else Jacobian(linear)
 
 
 class _DensePrecision(Precision):
-    def __init__(self, coupling: DenseJacobian, covariance: Covariance) -> None:
-        self._coupling = coupling
-        acting, silent = np.flatnonzero(covariance.causes), np.flatnonzero(~covariance.heard)
-        roots = coupling.by_cause[acting]
+    def __init__(self, jacobian: DenseJacobian, covariance: Covariance) -> None:
+        self._jacobian = jacobian
+        acting, silent = np.flatnonzero(covariance.causes), np.flatnonzero(~covariance.received)
+        roots = jacobian.by_cause[acting]
         roots *= np.sqrt(covariance.causes[acting, None])
-        roots = np.concatenate([roots, coupling.times(covariance.factors)])
+        roots = np.concatenate([roots, jacobian.times(covariance.factors)])
         roots[:, silent] = 0
         matrix = blas.dsyrk(1.0, roots.T, lower=True) if len(roots) else roots.T @ roots
         np.fill_diagonal(matrix, matrix.diagonal() + covariance.noise)
@@ -138,9 +138,9 @@ class _DensePrecision(Precision):
     def times(self, residuals: FloatArray) -> FloatArray:
         return residuals @ self._matrix
 
-    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
-        shapes = self._coupling.shapes(numbers)
-        return shapes, shapes @ self._matrix
+    def signatures(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+        signatures = self._jacobian.signatures(numbers)
+        return signatures, signatures @ self._matrix
 
 
 class _SparsePrecision(Precision):
@@ -151,14 +151,14 @@ class _SparsePrecision(Precision):
     The few common factors are added to that by Woodbury's identity.
     """
 
-    def __init__(self, coupling: Jacobian, covariance: Covariance) -> None:
-        self._coupling, linear = coupling, coupling.linear
-        self._unit = covariance.heard / np.sqrt(covariance.noise)
+    def __init__(self, jacobian: Jacobian, covariance: Covariance) -> None:
+        self._jacobian, linear = jacobian, jacobian.linear
+        self._unit = covariance.received / np.sqrt(covariance.noise)
         least = covariance.noise.min()
         seen = sparse.diags_array(self._unit * least**0.5) @ linear.to_readings
         spread = linear.by_cause @ sparse.diags_array(covariance.causes / least) @ linear.by_cause.T
         blocks = [
-            [sparse.eye_array(coupling.readings), seen, None],
+            [sparse.eye_array(jacobian.readings), seen, None],
             [seen.T, None, -linear.system.T],
             [None, -linear.system, spread],
         ]
@@ -166,7 +166,7 @@ class _SparsePrecision(Precision):
         self._factors = splu(self._matrix, relax=1, panel_size=1)
         pivots = abs(self._factors.U.diagonal())
         self.log_det = float(np.log(pivots).sum() + np.log(covariance.noise).sum())
-        common = coupling.times(covariance.factors)
+        common = jacobian.times(covariance.factors)
         weighted = self._solve(common)
         lower = np.linalg.cholesky(np.eye(len(common)) + common @ weighted.T)
         self._common = np.linalg.solve(lower, weighted)
@@ -176,11 +176,13 @@ class _SparsePrecision(Precision):
     def times(self, residuals: FloatArray) -> FloatArray:
         return self._solve(residuals) - (residuals @ self._common.T) @ self._common
 
-    def shapes(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
+    def signatures(self, numbers: IntArray) -> tuple[FloatArray, FloatArray]:
         def weigh(missing: IntArray) -> FloatArray:
-            return self.times(self._coupling.shapes(missing))
+            return self.times(self._jacobian.signatures(missing))
 
-        return self._coupling.shapes(numbers), self._weighted.get(numbers, weigh, len(self._unit))
+        return self._jacobian.signatures(numbers), self._weighted.get(
+            numbers, weigh, len(self._unit)
+        )
 
     def _solve(self, residuals: FloatArray) -> FloatArray:
         count = len(self._unit)

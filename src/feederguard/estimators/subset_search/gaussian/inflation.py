@@ -1,7 +1,7 @@
-"""How wrong each part of the model may be, on a ladder of doubt.
+"""Covariance inflation: the covariances ``W`` and ``R`` for a model that may be wrong.
 
-At level 0 the model is as good as declared. Each level above doubles the errors of lines, loads
-and single voltages, until the estimate is little more than the readings.
+At level 0 the model is as good as declared. Level k adds ``4ᵏ⁻¹`` times a base variance to lines,
+loads and single voltages, until the estimate is little more than the readings.
 """
 
 from __future__ import annotations
@@ -38,7 +38,7 @@ _KEPT_WEIGHTS = 8
 
 @dataclass(frozen=True, eq=False)
 class Weights:
-    """The model of one step's errors at one level of doubt."""
+    """The model of one step's errors at one level of inflation."""
 
     level: int
     covariance: Covariance
@@ -46,10 +46,10 @@ class Weights:
     local: FloatArray
     """The part of ``covariance.noise`` that is a true voltage which no cause explains."""
     diagonal: FloatArray
-    """Roughly ``sᵀ Ω s`` for every shape ``s``. It only decides what is looked at."""
+    """Roughly ``sᵀ Ω s`` for every signature ``s``. It only ranks the candidates."""
 
 
-class Ladder:
+class CovarianceInflation:
     """The weights at each level, for one set of forecast errors. It holds nothing but caches.
 
     Attributes:
@@ -59,15 +59,15 @@ class Ladder:
     """
 
     def __init__(
-        self, knowledge: Knowledge, coupling: Jacobian, errors: ForecastErrors, net: FloatArray
+        self, knowledge: Knowledge, jacobian: Jacobian, errors: ForecastErrors, net: FloatArray
     ) -> None:
         """``net`` is a forecast of all P and Q for a time at which ``errors`` apply."""
-        self._knowledge, self._coupling = knowledge, coupling
+        self._knowledge, self._jacobian = knowledge, jacobian
         feeder, self._powers = knowledge.feeder, len(net)
         self._lines = self._powers + len(feeder.network.slack_vm_pu)
         self._own = errors.variance + response_variance(knowledge)
         machines = np.flatnonzero(np.isin(feeder.ports.plus, feeder.network.regulated_nodes))
-        by_q = coupling.shapes(coupling.readings + feeder.size + machines)
+        by_q = jacobian.signatures(jacobian.readings + feeder.size + machines)
         own_pu = abs(by_q[np.arange(len(machines)), machines])
         self._own[feeder.size + machines] += (_MACHINE_PU / own_pu) ** 2
         self._factors = errors.factors.T
@@ -97,29 +97,31 @@ class Ladder:
 
     def _weigh(self, level: int, noise: FloatArray, read: BoolArray) -> Weights:
         knowledge, powers, size = self._knowledge, self._powers, self._powers // 2
-        doubt, share = (4.0 ** (level - 1) if level else 0.0), knowledge.unmetered_share
+        factor, share = (4.0 ** (level - 1) if level else 0.0), knowledge.unmetered_share
         known = self.variance * self.reading_variance / (self.variance + self.reading_variance)
-        causes = np.empty(self._coupling.causes)
+        causes = np.empty(self._jacobian.causes)
         causes[:powers] = np.where(read, known, self._own)
         causes[powers : self._lines] = source_variance(knowledge)
-        line_error = knowledge.impedance_tolerance**2 + doubt * _LINE_ERROR**2
+        line_error = knowledge.impedance_tolerance**2 + factor * _LINE_ERROR**2
         causes[self._lines :] = line_error * self._line_variance
         common = self._factors[: 0 if read.all() else None] * ~read
-        if doubt or share:
-            causes[:powers] += (share / 2 + doubt * _UNMETERED**2) * self.usual**2
-            together = np.sqrt(share**2 / 3 + doubt * _ALL_UNMETERED**2) * self.usual
+        if factor or share:
+            causes[:powers] += (share / 2 + factor * _UNMETERED**2) * self.usual**2
+            together = np.sqrt(share**2 / 3 + factor * _ALL_UNMETERED**2) * self.usual
             common = np.vstack([common, together])
-            tampered = min(doubt * _INVERTER_ERROR**2, 1) * knowledge.inverters.q_limit_mvar**2
+            tampered = min(factor * _INVERTER_ERROR**2, 1) * knowledge.inverters.q_limit_mvar**2
             causes[size:powers] += tampered * ~read[size:]
         factors = np.zeros((len(common), len(causes)))
         factors[:, :powers] = common
-        heard, local = np.isfinite(noise), np.zeros(len(noise))
+        received, local = np.isfinite(noise), np.zeros(len(noise))
         vm_variance = reading_variance(knowledge)[0]
-        local[:size] = doubt * _LOCAL_ERROR**2 * max(vm_variance, 1e-6)
-        covariance = Covariance(causes, factors, np.where(heard, noise, vm_variance) + local, heard)
-        precision = self._coupling.precision(covariance)
+        local[:size] = factor * _LOCAL_ERROR**2 * max(vm_variance, 1e-6)
+        covariance = Covariance(
+            causes, factors, np.where(received, noise, vm_variance) + local, received
+        )
+        precision = self._jacobian.precision(covariance)
 
-        present = np.concatenate([heard, read])
+        present = np.concatenate([received, read])
         then, diagonal = self._diagonals.get(level, (~present, local))
         changed = then != present
         if changed.mean() > _OTHER_READINGS or (changed & present).any():
@@ -131,17 +133,17 @@ class Ladder:
         return Weights(level, covariance, precision, local, diagonal)
 
     def _probe(self, covariance: Covariance, precision: Precision) -> FloatArray:
-        """The diagonal is the variance of the evidence, so a few made-up honest steps show it."""
-        rng, coupling = np.random.default_rng(0), self._coupling
-        causes = rng.choice([-1.0, 1.0], (_PROBES, coupling.causes)) * np.sqrt(covariance.causes)
+        """A Monte Carlo estimate of each ``sᵀ Ω s``, which is the variance of ``sᵀ Ω r``."""
+        rng, jacobian = np.random.default_rng(0), self._jacobian
+        causes = rng.choice([-1.0, 1.0], (_PROBES, jacobian.causes)) * np.sqrt(covariance.causes)
         causes += rng.normal(size=(_PROBES, len(covariance.factors))) @ covariance.factors
-        noise = rng.choice([-1.0, 1.0], (_PROBES, coupling.readings)) * np.sqrt(covariance.noise)
-        weighted = precision.times(coupling.times(causes) + noise)
+        noise = rng.choice([-1.0, 1.0], (_PROBES, jacobian.readings)) * np.sqrt(covariance.noise)
+        weighted = precision.times(jacobian.times(causes) + noise)
         # The noise is what a fit leaves plus what it absorbs; their ratio scatters least.
         left = ((weighted * covariance.noise) ** 2).sum(axis=0)
         absorbed = ((noise - weighted * covariance.noise) ** 2).sum(axis=0)
-        of_lies = np.where(covariance.heard, left / (left + absorbed), 1) / covariance.noise
-        of_causes = (coupling.transposed_times(weighted) ** 2).mean(axis=0)
+        of_lies = np.where(covariance.received, left / (left + absorbed), 1) / covariance.noise
+        of_causes = (jacobian.transposed_times(weighted) ** 2).mean(axis=0)
         return np.concatenate([of_lies, of_causes]) + 1e-300
 
     def _nearby(self, values: FloatArray) -> FloatArray:
@@ -154,11 +156,11 @@ class Ladder:
 
     def _drop_variance(self, net: FloatArray, variance: FloatArray) -> FloatArray:
         """Of the voltage along each conductor, were its impedance wrong by its own size."""
-        causes = np.zeros((_PROBES // 3, self._coupling.causes))
+        causes = np.zeros((_PROBES // 3, self._jacobian.causes))
         signs = np.random.default_rng(1).choice([-1.0, 1.0], (len(causes), len(net)))
         causes[:, : len(net)] = net + signs * np.sqrt(variance)
-        drop = np.sqrt((self._coupling.drops(causes) ** 2).mean(axis=0))
+        drop = np.sqrt((self._jacobian.drops(causes) ** 2).mean(axis=0))
         largest = np.sqrt(
-            (self._coupling.times(causes)[:, : len(net) // 2] ** 2).mean(axis=0)
+            (self._jacobian.times(causes)[:, : len(net) // 2] ** 2).mean(axis=0)
         ).max()
         return drop * np.maximum(drop, _ALIKE_SHARE * largest)
