@@ -12,8 +12,9 @@ from feederguard.estimators.subset_search.estimator import SubsetSearch
 from feederguard.estimators.subset_search.fitting import Fitter, StepProblem
 from feederguard.estimators.subset_search.gaussian import precision
 from feederguard.estimators.subset_search.gaussian.linearised import linearise
-from feederguard.estimators.subset_search.hypothesis_sets import CandidateList
 from feederguard.estimators.subset_search.local_search import LocalSearch
+from feederguard.estimators.subset_search.scoring import CandidateList
+from feederguard.estimators.subset_search.tuning import Tuning
 from feederguard.grid import power_flow
 
 
@@ -26,7 +27,7 @@ def state_of(knowledge):
 @pytest.mark.parametrize("form", [precision.Jacobian, precision.DenseJacobian])
 def test_the_precision_inverts_the_covariance(form):
     feeder, rng = models(CIGRE).feeder, np.random.default_rng(0)
-    jacobian = form(linearise(feeder, substation=True))
+    jacobian = form(linearise(feeder, substation=True, tuning=Tuning()), Tuning())
     design = jacobian.times(np.eye(jacobian.causes)).T
     np.testing.assert_allclose(design[:15, :31], feeder.sensitivities.jacobian, atol=1e-9)
     received, log_dets = rng.random(jacobian.readings) < 0.8, []
@@ -49,7 +50,9 @@ def test_the_precision_inverts_the_covariance(form):
 def test_the_lines_signatures_add_up_to_longer_lines():
     knowledge = models("line:6").knowledge()
     feeder, (_, values) = knowledge.feeder, state_of(knowledge)
-    jacobian = precision.make_jacobian(linearise(feeder, substation=False))
+    jacobian = precision.make_jacobian(
+        linearise(feeder, substation=False, tuning=Tuning()), Tuning()
+    )
     causes = np.zeros(jacobian.causes)
     causes[:12] = values[1:].ravel()
     causes = np.r_[np.zeros(13), 0.1 * jacobian.drops(causes)]
@@ -58,7 +61,7 @@ def test_the_lines_signatures_add_up_to_longer_lines():
     np.testing.assert_allclose(jacobian.times(causes), longer - values[0], rtol=0.04)
 
 
-def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch):
+def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path):
     source = str(four_wire(tmp_path / "street.dss", 3, 12, meshed=True))
     knowledge = models(
         source,
@@ -66,8 +69,7 @@ def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch)
         estimation={"intervals": False, "impedance_tolerance": 0.1},
     ).knowledge()
     dense = SubsetSearch(knowledge)
-    monkeypatch.setattr(precision, "MOST_DENSE_READINGS", 0)
-    sparse, rng = SubsetSearch(knowledge), np.random.default_rng(0)
+    sparse, rng = SubsetSearch(knowledge, Tuning(max_dense_readings=0)), np.random.default_rng(0)
     (flow, true), feeder = state_of(knowledge), knowledge.feeder
     for step in range(4):
         values = true + np.c_[[1e-3, 5e-5, 5e-5]] * rng.uniform(-1, 1, true.shape)
@@ -85,7 +87,7 @@ def test_sparse_and_dense_weights_give_the_same_estimates(tmp_path, monkeypatch)
 def innovations_of(channels, lies_pu, rng):
     tables = {"meters": {"channels": channels}, "estimation": {"max_attacked": 3}}
     knowledge = models("line:10", inverters={"at": "none"}, **tables).knowledge()
-    fitter, true = Fitter(knowledge), state_of(knowledge)[1]
+    fitter, true = Fitter(knowledge, Tuning()), state_of(knowledge)[1]
     for lie_pu in lies_pu:
         values = true + np.c_[[2e-3, 1e-4, 1e-4]] * rng.uniform(-1, 1, true.shape)
         values[0] += lie_pu
@@ -128,7 +130,7 @@ def test_the_search_finds_what_brute_force_finds():
         candidates = CandidateList(innovation, np.arange(10))
         best = max(candidates.at(np.isin(np.arange(10), s) * 1).score() for s in sets)
         innovation.terms.allowed[10:] = False
-        found = LocalSearch(fitter.jacobian, 3).select(
+        found = LocalSearch(fitter.jacobian, 3, Tuning()).select(
             innovation, np.zeros(0, np.int64), thorough=True
         )
         agreed.append(found.score() == pytest.approx(best, abs=1e-6))

@@ -11,8 +11,8 @@ from feederguard._base.arrays import BoolArray
 from feederguard._base.channels import P
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.subset_search.fitting import StepProblem
-from feederguard.estimators.subset_search.hypothesis_sets import CandidateList, HypothesisSet
 from feederguard.estimators.subset_search.local_search import LocalSearch
+from feederguard.estimators.subset_search.scoring import CandidateList, HypothesisSet
 from feederguard.estimators.subset_search.tracking import Tracker
 
 _CHI_SQUARED_FALSE_ALARMS = 0.01
@@ -60,7 +60,7 @@ class Oracle(Tracker):
     def step(self, readings: Readings) -> Estimate:
         feeder, meters = self._knowledge.feeder, self._fitter.hypotheses.meters
         liars = feeder.any_by_meter(self.lying)
-        search = LocalSearch(self._fitter.jacobian, int(liars.sum()))
+        search = LocalSearch(self._fitter.jacobian, int(liars.sum()), self._tuning)
         subset = np.union1d(np.flatnonzero(liars), self._memory.subset)
         self._memory = replace(self._memory, subset=subset)
 

@@ -11,52 +11,53 @@ from feederguard.estimators.subset_search.fitting import Fit, StepProblem
 from feederguard.grid.feeder import Feeder
 
 TIE = "two sets of meters explain the readings about equally well, so neither is named"
-_SOURCE_STEP_PU, _SOURCE_MARGIN_PU = 0.005, 0.003
-_CLEAR = 25.0  # the evidence, in squared standard deviations, from which a cause is reported
-_DOUBTED_LEVEL = 2
-_MOSTLY = 0.5  # one cause is named if it explains this share of the model's misfit
-_MOST_OF_A_KIND = 3
 
 
 def source_offsets(step: StepProblem, fit: Fit) -> FloatArray:
     """How far each source is from its set-point, where that is clearly outside its band."""
     offset_pu = fit.change[len(step.powers.read) : len(step.a_priori)]
     band_pu = step.fitter.knowledge.source_band_pu
-    return offset_pu * (abs(offset_pu) > band_pu + _SOURCE_MARGIN_PU)
+    return offset_pu * (abs(offset_pu) > band_pu + step.tuning.source_margin_pu)
 
 
 def late(feeder: Feeder, meters: IntArray) -> Iterator[str]:
-    for bus in feeder.meter_buses[meters[:_MOST_OF_A_KIND]]:
+    for bus in feeder.meter_buses[meters]:
         yield f"the readings of bus {bus} fit an earlier step"
 
 
 def findings(step: StepProblem, fit: Fit) -> Iterator[str]:
     """Sentences whose wording stays the same for as long as their cause does."""
+    tuning = step.tuning
     offsets_pu = source_offsets(step, fit)
-    for source in np.flatnonzero(offsets_pu)[:_MOST_OF_A_KIND]:
-        size_pu = round(abs(offsets_pu[source]) / _SOURCE_STEP_PU) * _SOURCE_STEP_PU
+    for source in np.flatnonzero(offsets_pu)[: tuning.max_findings]:
+        size_pu = (
+            round(abs(offsets_pu[source]) / tuning.source_rounding_pu) * tuning.source_rounding_pu
+        )
         side = "above" if offsets_pu[source] > 0 else "below"
         name = "the source" if len(offsets_pu) == 1 else f"source {source + 1}"
         yield f"{name} is {size_pu:.3f} pu {side} its set-point"
     subset, hypotheses = fit.subset, step.fitter.hypotheses
     if subset.active[subset.candidates.meters :].any():
-        clear = subset.candidates.numbers[subset.active & (subset.chi2.sum(axis=0) >= _CLEAR)]
+        clear = subset.candidates.numbers[
+            subset.active & (subset.chi2.sum(axis=0) >= tuning.finding_chi2)
+        ]
         yield from _local(step, clear[clear >= hypotheses.meters])
-    if subset.level >= _DOUBTED_LEVEL:
+    if subset.level >= tuning.finding_level:
         yield _widespread(step, fit)
 
 
 def _local(step: StepProblem, numbers: IntArray) -> Iterator[str]:
+    tuning = step.tuning
     feeder, hypotheses = step.fitter.knowledge.feeder, step.fitter.hypotheses
     unmetered = hypotheses.model_errors(numbers, step.powers.read)
-    for number in numbers[numbers < hypotheses.first_source][:_MOST_OF_A_KIND]:
+    for number in numbers[numbers < hypotheses.first_source][: tuning.max_findings]:
         bus = feeder.meter_buses[number - hypotheses.meters]
         if number in unmetered:
             yield f"power that no meter reads flows near bus {bus}"
         else:
             yield f"the power at bus {bus} is far from its forecast"
     network = feeder.network
-    for number in numbers[numbers >= hypotheses.first_break][:_MOST_OF_A_KIND]:
+    for number in numbers[numbers >= hypotheses.first_break][: tuning.max_findings]:
         node = hypotheses.break_nodes[number - hypotheses.first_break]
         if (bus := network.node_bus[node]) >= 0:
             yield f"the model does not fit beyond bus {network.bus_names[bus]}"
@@ -64,6 +65,7 @@ def _local(step: StepProblem, numbers: IntArray) -> Iterator[str]:
 
 def _widespread(step: StepProblem, fit: Fit) -> str:
     """Regress the uninflated residual on longer lines and on more load, and name the better."""
+    tuning = step.tuning
     jacobian, count = step.fitter.jacobian, len(step.powers.read)
     subset, first_line = fit.subset, len(step.a_priori)
     causes = np.zeros((3, jacobian.causes))
@@ -78,7 +80,7 @@ def _widespread(step: StepProblem, fit: Fit) -> str:
     gradient, weight = weighted[:2] @ residual, (weighted[:2] * signatures).sum(axis=1) + 1e-300
     best = int(np.argmax(gradient**2 / weight))
     excess = weighted[2] @ residual - step.received.sum()
-    if gradient[best] ** 2 / weight[best] < max(_MOSTLY * excess, _CLEAR):
+    if gradient[best] ** 2 / weight[best] < max(tuning.finding_share * excess, tuning.finding_chi2):
         return "the readings fit the model poorly, so it is trusted less"
     if best == 0:
         return f"the lines' impedance is {'above' if gradient[0] > 0 else 'below'} the model's"

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import FIFOCache
 
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.channels import FLOW_CHANNELS, VM, P, Q
@@ -27,36 +28,27 @@ from feederguard.estimators.subset_search.gaussian.linearised import linearise
 from feederguard.estimators.subset_search.gaussian.powers import weigh_powers
 from feederguard.estimators.subset_search.gaussian.precision import make_jacobian
 from feederguard.estimators.subset_search.hypotheses import Hypotheses
-from feederguard.estimators.subset_search.hypothesis_sets import (
+from feederguard.estimators.subset_search.memory import Memory
+from feederguard.estimators.subset_search.scoring import (
     CandidateList,
     HypothesisSet,
     Innovation,
 )
-from feederguard.estimators.subset_search.memory import MEAN_WEIGHT, Memory
+from feederguard.estimators.subset_search.tuning import Tuning
 from feederguard.estimators.variances import reading_variance, shunt_power
-from feederguard.grid.loads.forecast import ForecastErrors
 
-_MAX_ROUNDS, _CHOOSING_ROUNDS = 24, 4
-# The last round moves by the linear model, whose error is the move times the voltages' spread.
-_LINEAR_ERROR, _LEAST_SPREAD_PU = 0.15, 0.02  # of a reading's standard deviation; and in pu
-_LATE_SIGMAS = 3.0  # a reading this close to an earlier estimate may merely be late
-_APART_SIGMAS, _MOST_LATE = 2.0, 0.25  # if it is this far from the rest; for this share of meters
-_MOSTLY_READ = 0.7
-_HALVINGS = 12  # of a state that the grid cannot carry
-_ROUGH_MVAR = 1e-6  # the inverters are only a prior here
-_KEPT_LADDERS = 3  # a forecast has at most this many sets of errors in a day
-_LEARNT_SHARE = 0.6  # of a read power's variance; the rest stays the forecast's
-_LOSS_ERROR = 0.002  # of the substation's power: what the linear model misses of the losses
+Selector = Callable[["StepProblem", HypothesisSet | None], HypothesisSet]
 
 
 class Fitter:
     """The model that is fitted. It holds only caches, so copies of an estimator share it."""
 
-    def __init__(self, knowledge: Knowledge) -> None:
+    def __init__(self, knowledge: Knowledge, tuning: Tuning) -> None:
         stage("Preparing the estimator")
-        self.knowledge, feeder = knowledge, knowledge.feeder
-        self.jacobian = make_jacobian(linearise(feeder, knowledge.meters.substation))
-        self.hypotheses = Hypotheses(knowledge, self.jacobian)
+        self.knowledge, self.tuning, feeder = knowledge, tuning, knowledge.feeder
+        linear = linearise(feeder, knowledge.meters.substation, tuning)
+        self.jacobian = make_jacobian(linear, tuning)
+        self.hypotheses = Hypotheses(knowledge, self.jacobian, tuning)
         self.exact = ExactReadings(knowledge)
         self.lags = knowledge.inverters.dynamics(knowledge.step_s) == "lag"
         self.vm_variance, self.power_variance = reading_variance(knowledge)
@@ -64,7 +56,7 @@ class Fitter:
         self.slack = np.array([np.minimum(self.shunts, 0), np.maximum(self.shunts, 0)])
         self.slack += np.c_[[-1, 1]] * knowledge.meters.power_error_mw
         """How far an honest reading of each power may lie below and above its bounds."""
-        self._inflations: dict[ForecastErrors, CovarianceInflation] = {}
+        self._inflations: FIFOCache = FIFOCache(tuning.cached_forecasts)
 
     def blank_memory(self) -> Memory:
         feeder, states = self.knowledge.feeder, len(self.exact.held)
@@ -73,8 +65,6 @@ class Fitter:
     def inflation(self, time_s: float, expected: Expectation) -> CovarianceInflation:
         errors = self.knowledge.forecast.errors(time_s)
         if errors not in self._inflations:
-            if len(self._inflations) >= _KEPT_LADDERS:
-                del self._inflations[next(iter(self._inflations))]
             net = np.concatenate([expected.p_mw, expected.q_mvar])
             self._inflations[errors] = CovarianceInflation(
                 self.knowledge, self.jacobian, errors, net
@@ -94,7 +84,7 @@ class Fitter:
         variance[VM] = self.vm_variance
         bound = meters.substation_power_error * apparent + meters.power_error_mw
         variance[P:] = np.maximum(error_variance(1.0) * bound**2, self.power_variance)
-        variance[P:] += (_LOSS_ERROR * apparent) ** 2
+        variance[P:] += (self.tuning.loss_std_share * apparent) ** 2
         return values.ravel(), np.where(received, variance, np.inf).ravel()
 
 
@@ -123,6 +113,7 @@ class StepProblem:
         self, fitter: Fitter, readings: Readings, screened: Screened, memory: Memory
     ) -> None:
         self.fitter, self.memory, knowledge = fitter, memory, fitter.knowledge
+        self.tuning = tuning = fitter.tuning
         self.expected = expect(knowledge, readings.time_s, readings.commands)
         self.inflation = fitter.inflation(readings.time_s, self.expected)
         values, usable = screened.values.T, screened.usable.T
@@ -139,7 +130,7 @@ class StepProblem:
             self.gap_then_pu = self.gap_pu(np.array(memory.recent_pu)).min(axis=1)
         low, high = net_power_range(knowledge, readings.commands)
         self._limits = np.array([low.T.ravel(), high.T.ravel()]) + fitter.slack
-        spread = 1 + _LEARNT_SHARE * (memory.statistics.variance_ratio - 1)
+        spread = 1 + tuning.learnt_variance_share * (memory.statistics.variance_ratio - 1)
         self._variance = self.inflation.variance * spread
         self._set_priors(self._first_generation())
 
@@ -175,51 +166,47 @@ class StepProblem:
         weights = self.inflation.at(level, self._noise, self._read)
         return Innovation(self.residuals, weights, self.fitter.hypotheses, self.terms)
 
-    def fit(
-        self, choose: Callable[[StepProblem, HypothesisSet | None], HypothesisSet]
-    ) -> Fit | None:
+    def fit(self, choose: Selector) -> Fit | None:
         """Gauss-Newton, in which ``choose`` revises the last round's hypothesis set.
 
         Returns None if no state that the grid can carry fits the readings.
         """
-        count, subset = len(self._read), None
+        count, subset, tuning = len(self._read), None, self.tuning
         point = self.a_priori + self.memory.change
-        if (outside := self.powers.outside).any():
+        if (outside := self.powers.outside).any() and tuning.off != "near":
             lied = self.fitter.hypotheses.ports_of(self.memory.subset)
             near = np.where(
                 np.tile(lied, 2), self.powers.expected, self._powers.clip(*self._limits)
             )
             point[:count][outside] = near[outside]
-        for round_ in range(_MAX_ROUNDS):
+        for round_ in range(tuning.max_iterations):
             if (carried := self.linearise(point)) is None:
                 return None
             point = carried
             # Where two sets are close, the choice could flip with the point for ever.
-            subset = (
-                self._refit(subset)
-                if subset and round_ >= _CHOOSING_ROUNDS
-                else choose(self, subset)
-            )
+            if subset and round_ >= tuning.selecting_iterations:
+                candidates = CandidateList(self.innovation(subset.level), subset.candidates.numbers)
+                subset = candidates.at(subset.depth)
+            else:
+                subset = choose(self, subset)
             fit = self.blend([(1.0, subset)])
             state = self.a_priori + fit.change[: len(point)]
             move = abs(self._effect(state - point)[: count // 2]).max()
             shift = self._follow_inverters(fit)
             spread = self._exact[: count // 2].max() - self._exact[: count // 2].min()
-            close = _LINEAR_ERROR * self.fitter.vm_variance**0.5
-            if move * (spread + _LEAST_SPREAD_PU) < close and shift < close:
-                possible = VM_POSSIBLE_PU[0] / 2 < fit.vm_pu.min() <= fit.vm_pu.max() < 2
-                return fit if possible else None
+            close = tuning.tolerance_sigmas * self.fitter.vm_variance**0.5
+            if move * (spread + tuning.min_spread_pu) < close and shift < close:
+                low_pu, high_pu = tuning.possible_estimate_pu
+                return fit if low_pu < fit.vm_pu.min() <= fit.vm_pu.max() < high_pu else None
             if shift >= close:
                 self._set_priors(self.generation)
             # Half steps end an overshoot, as on a grid near its limit.
-            point = state if round_ < _MAX_ROUNDS // 2 else (state + point) / 2
+            point = (
+                state
+                if round_ < tuning.max_iterations // 2 or tuning.off == "damp"
+                else (state + point) / 2
+            )
         return None
-
-    def _refit(self, subset: HypothesisSet) -> HypothesisSet:
-        """The same hypothesis set at the present point."""
-        return CandidateList(self.innovation(subset.level), subset.candidates.numbers).at(
-            subset.depth
-        )
 
     def _effect(self, state: FloatArray) -> FloatArray:
         causes = np.zeros(self.fitter.jacobian.causes)
@@ -229,7 +216,7 @@ class StepProblem:
     def linearise(self, point: FloatArray) -> FloatArray | None:
         """Move to ``point``, or as far towards it as the grid can carry."""
         count = len(self._read)
-        for _ in range(_HALVINGS):
+        for _ in range(self.tuning.max_halvings):
             try:
                 self._exact = self.fitter.exact(point)
                 break
@@ -238,7 +225,7 @@ class StepProblem:
         else:
             return None
         self.predicted = self._exact + self._effect(self.a_priori - point)
-        mean = MEAN_WEIGHT * self.memory.mean
+        mean = self.tuning.mean_weight * self.memory.mean
         self.residuals = np.array([self.values - self.predicted, mean]) * self.received
         self.terms.counted[: len(self.gap_then_pu)] = self.memory.named | ~self._stale()
         return point
@@ -249,13 +236,14 @@ class StepProblem:
         Every honest meter of a quiet feeder does the first, and liars must not outvote them all.
         """
         knowledge, sigma_pu = self.fitter.knowledge, self.fitter.vm_variance**0.5
-        size = len(self.reporting)
+        size, tuning = len(self.reporting), self.tuning
         residual, received = self.residuals[0, :size], self.received[:size]
         ranked = np.sort(residual[received])
         apart_pu = abs(residual - ranked[len(ranked) // 2 :][:1].sum()) * received
         apart_pu = self.fitter.hypotheses.by_meter(apart_pu, np.maximum)
-        stale = (self.gap_then_pu < _LATE_SIGMAS * sigma_pu) & (apart_pu > _APART_SIGMAS * sigma_pu)
-        most = max(knowledge.late_meters, int(_MOST_LATE * len(stale)))
+        stale = self.gap_then_pu < tuning.late_match_sigmas * sigma_pu
+        stale &= apart_pu > tuning.late_apart_sigmas * sigma_pu
+        most = max(knowledge.late_meters, int(tuning.max_late_share * len(stale)))
         if np.count_nonzero(stale) > most:
             stale[np.argsort(-(apart_pu * stale).round(9), kind="stable")[most:]] = False
         return stale
@@ -267,8 +255,7 @@ class StepProblem:
         weights = candidates.innovation.weights
         sizes = sum(share * each.sizes[0] for share, each in subsets)
         left = candidates.innovation.weighted[0] - sizes @ candidates.weighted
-        gradient, factors = jacobian.transposed_times(left), weights.covariance.factors
-        change = weights.covariance.causes * gradient + (factors @ gradient) @ factors
+        change = weights.covariance.times(jacobian.transposed_times(left))
         signatures = jacobian.readings + jacobian.causes
         change += np.bincount(candidates.signature_numbers, sizes, signatures)[jacobian.readings :]
         fitted = self.predicted + jacobian.times(change) + weights.local * left
@@ -276,22 +263,22 @@ class StepProblem:
 
     def _follow_inverters(self, fit: Fit) -> float:
         """Let the inverters answer the estimate. Returns how far that could move a voltage."""
-        inverters, expected = self.fitter.knowledge.inverters, self.expected
+        inverters, expected, tuning = self.fitter.knowledge.inverters, self.expected, self.tuning
         if self.fitter.lags or not inverters.present.any():
             return 0.0
         drive, before = (expected.p_gen_mw, expected.controls), self.generation
         read = np.count_nonzero(self._read[len(fit.vm_pu) :] & inverters.present)
-        if read >= _MOSTLY_READ * np.count_nonzero(inverters.present):
+        if read >= tuning.mostly_read_share * np.count_nonzero(inverters.present):
             # With their powers read, the loop is closed, and this is only the next step's prior.
             self.generation = np.array([before[0], inverters.q_target(fit.vm_pu, *drive)])
             return 0.0
         self.generation = np.array(
-            inverters.rest(before[0], before[1], fit.vm_pu, *drive, _ROUGH_MVAR)
+            inverters.rest(before[0], before[1], fit.vm_pu, *drive, tuning.inverter_tolerance_mvar)
         )
         # Voltage readings take up most of a change in the prior, and only the rest counts.
         effect = self._effect((self.generation - before).ravel() * ~self._read)
         weights = fit.subset.candidates.innovation.weights
         size = len(fit.vm_pu)
-        if self.received[:size].mean() >= _MOSTLY_READ:
+        if self.received[:size].mean() >= tuning.mostly_read_share:
             effect = weights.precision.times(effect) * weights.covariance.noise
         return float(abs(effect[:size]).max())

@@ -8,29 +8,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import LRUCache, cachedmethod
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import FLOW_CHANNELS, P
 from feederguard.estimators.protocol import Knowledge
-from feederguard.estimators.subset_search.gaussian.powers import TAILS, PowerPrior
+from feederguard.estimators.subset_search.gaussian.powers import PowerPrior
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
-from feederguard.estimators.subset_search.memory import MEAN_WEIGHT, Memory
+from feederguard.estimators.subset_search.memory import Memory
+from feederguard.estimators.subset_search.tuning import Tuning
 
-# An honest meter's bounded error gives at most 6 in one step and 3 in the running mean.
-LIE_PRICE = 13.0
-_COMPANY, _MOST_COMPANY = 3.0, 10  # with k neighbours left out a step ago, 3 ln(1 + k) less
-_ALL_NEIGHBOURS = 12  # among so few meters, any is as good as a neighbour
-_POWER_LIE_PRICE = 2.0  # that a meter which lies does so in its powers too
-_LOAD_PRICE, _COINCIDENCE = 3.0, 7.0  # an unusual load, where no power is read
-# As under a Student's t, it costs more where the bounds lie more standard deviations apart.
-_LOAD_TAIL, _USUAL_REACH = 2.5, 4.0
-_FEW_LIARS, _PER_LIAR = 4, 2.0
-_UNMETERED_PRICE, _BREAK_PRICE = 13.0, 14.0
-_PROVEN_MODEL = 12.0  # these two cost this much more once the model has fitted for long
-_TAP_PRICE, _TAP_PU = 6.0, 0.05
-_BREAK_PU = 0.02  # the usual step in voltage where an open point has moved
-_MUTE_POWERS = 8.0  # that one of few meters sends its voltage and withholds its power
-_KEPT_LISTINGS = 64
 _INERT = 1e30  # the precision of an unknown that cannot move
 
 
@@ -75,14 +62,12 @@ class Hypotheses:
         break_nodes: For each break, a node at the start of its line.
     """
 
-    def __init__(self, knowledge: Knowledge, jacobian: Jacobian) -> None:
-        feeder, self._knowledge = knowledge.feeder, knowledge
+    def __init__(self, knowledge: Knowledge, jacobian: Jacobian, tuning: Tuning) -> None:
+        feeder, self._knowledge, self._tuning = knowledge.feeder, knowledge, tuning
         size, meter_of, self.meters = feeder.size, feeder.meter_of, feeder.meter_count
         self.reads_power = any(name in knowledge.meters.channels for name in FLOW_CHANNELS[P:])
-        sources, width = (
-            len(feeder.network.slack_vm_pu),
-            len(FLOW_CHANNELS) if self.reads_power else 1,
-        )
+        sources = len(feeder.network.slack_vm_pu)
+        width = len(FLOW_CHANNELS) if self.reads_power else 1
         self.first_source, self.first_break = 2 * self.meters, 2 * self.meters + sources
         conductors, break_of, beyond = _breaks(knowledge, jacobian, 2 * size + sources)
         firsts = conductors[np.unique(break_of, return_index=True)[1]]
@@ -105,35 +90,34 @@ class Hypotheses:
         self._cuts = np.outer(np.diff(self.starts), [0, 1, 1])
         self._cuts[: self.meters, 1] = np.bincount(meter_of)
         self.widest = int(self._cuts.max())
-        self._listings: dict[bytes, tuple[IntArray, IntArray, IntArray, int]] = {}
-        self._other_precision = np.repeat([_TAP_PU, _BREAK_PU], [sources, len(conductors)]) ** -2.0
+        self._listings: LRUCache = LRUCache(tuning.cached_lists)
+        std_pu = np.repeat([tuning.tap_std_pu, tuning.break_std_pu], [sources, len(conductors)])
+        self._other_precision = std_pu**-2.0
 
         # Liars could imitate a break before few meters, so it costs a lie for each one too few.
         forged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
-        self._break_penalty = _BREAK_PRICE + LIE_PRICE * forged
+        self._break_penalty = (
+            tuning.break_penalty + tuning.lie_penalty * tuning.forged_break_lies * forged
+        )
         self.forgeable = np.r_[np.zeros(self.first_break, bool), forged > 0]
         self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
         self._capturable = ~knowledge.trusted[self._first_ports]
-        count = min(max(2 * knowledge.max_attacked, 4) + 1, self.meters)
+        count = min(max(2 * knowledge.max_attacked + 1, tuning.min_cluster_meters), self.meters)
         self.nearest = feeder.sensitivities.neighbours(count)
         """For each meter, the nearest meters, itself first."""
-        self._elsewhere = min(_ALL_NEIGHBOURS / self.meters, 1.0) ** 2
+        self._elsewhere = min(tuning.small_feeder_meters / self.meters, 1.0) ** 2
         self._neighbours = self.nearest[
-            :, 1 : 1 + min(knowledge.max_attacked, _MOST_COMPANY)
+            :, 1 : 1 + min(knowledge.max_attacked, tuning.max_neighbours)
         ].T.copy()
 
+    @cachedmethod(lambda self: self._listings, key=lambda _, numbers: numbers.tobytes())
     def listing(self, numbers: IntArray) -> tuple[IntArray, IntArray, IntArray, int]:
         """These hypotheses' unknowns, their cuts and signatures, and how many are meters."""
-        if (key := numbers.tobytes()) not in self._listings:
-            if len(self._listings) >= _KEPT_LISTINGS:
-                self._listings.clear()
-            cuts = self._cuts[numbers]
-            widths = cuts[:, 2].copy()
-            cuts += (widths.cumsum() - widths)[:, None]
-            unknowns = (self.starts[numbers] - cuts[:, 0]).repeat(widths) + np.arange(widths.sum())
-            meters = int(numbers.searchsorted(self.meters))
-            self._listings[key] = unknowns, cuts, self.signature[unknowns], meters
-        return self._listings[key]
+        cuts = self._cuts[numbers]
+        widths = cuts[:, 2].copy()
+        cuts += (widths.cumsum() - widths)[:, None]
+        unknowns = (self.starts[numbers] - cuts[:, 0]).repeat(widths) + np.arange(widths.sum())
+        return unknowns, cuts, self.signature[unknowns], int(numbers.searchsorted(self.meters))
 
     def by_meter(self, values: np.ndarray, combine: np.ufunc = np.add) -> np.ndarray:
         """From a value for each port to one for each meter."""
@@ -156,14 +140,19 @@ class Hypotheses:
 
     def terms(self, powers: PowerPrior, received: BoolArray, memory: Memory) -> PriorTerms:
         """The priors of a step in which the ports ``received`` report anything."""
-        size, meters = len(received), self.meters
+        size, meters, tuning = len(received), self.meters, self._tuning
         priors = np.zeros((3, len(self.signature)))
         precision, mean = priors[0], priors[1]
         deviation = powers.a_priori - powers.expected
         loads = len(FLOW_CHANNELS) * size if self.reads_power else size
         if self.reads_power:
-            in_mean = priors[2, size:loads] = -MEAN_WEIGHT * memory.mean_deviation * powers.read
-            freed = np.maximum(powers.freed_variance, in_mean**2 / TAILS)
+            in_mean = priors[2, size:loads] = (
+                -tuning.mean_weight * memory.mean_deviation * powers.read
+            )
+            freed = np.maximum(
+                powers.freed_variance,
+                in_mean**2 / tuning.student_dof * (tuning.off != "freed_mean"),
+            )
             precision[size:loads] = np.where(powers.read, 1 / freed, _INERT)
             mean[size:loads] = -deviation
         precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
@@ -174,20 +163,22 @@ class Hypotheses:
         excluded[memory.subset] = 1
         neighbours = (excluded[:meters].sum() - excluded[:meters]) * self._elsewhere
         neighbours = np.maximum(neighbours, excluded[self._neighbours].sum(axis=0))
-        confidence = _PROVEN_MODEL * memory.model_confidence
+        confidence = tuning.confirmed_model_penalty * memory.model_confidence
         read = self.by_meter(powers.read[:size], np.logical_and)
         penalties = np.zeros((3, self.count))
         penalty = penalties[1]
-        penalty[:meters] = LIE_PRICE - _COMPANY * np.log1p(neighbours)
-        penalty[meters : 2 * meters] = _UNMETERED_PRICE + confidence
+        penalty[:meters] = tuning.lie_penalty - tuning.neighbour_discount * np.log1p(neighbours)
+        penalty[meters : 2 * meters] = tuning.unmetered_penalty + confidence
         if not read.all():
             variance_ratio = self.by_meter(powers.variance_ratio[:size], np.maximum)
-            unusual = _LOAD_PRICE + _LOAD_TAIL * np.log(
-                np.maximum(variance_ratio / _USUAL_REACH, 1)
+            unusual = tuning.load_penalty + tuning.wide_bounds_penalty * np.log(
+                np.maximum(variance_ratio / tuning.usual_variance_ratio, 1)
             )
             # The more meters may lie, the more of them one load could stand in for.
             unusual += np.clip(
-                _PER_LIAR * (self._knowledge.max_attacked - _FEW_LIARS), 0, LIE_PRICE
+                tuning.load_penalty_per_liar * (self._knowledge.max_attacked - tuning.few_liars),
+                0,
+                tuning.lie_penalty,
             )
             # Few customers that stand out all at once are more likely to have a common cause.
             outlying = np.maximum(excluded[:meters], excluded[meters : 2 * meters])
@@ -195,26 +186,26 @@ class Hypotheses:
                 outlying[self._neighbours].sum(axis=0)
                 + (outlying.sum() - outlying) * self._elsewhere
             )
-            unusual += _COINCIDENCE * np.log1p(others)
+            unusual += tuning.coincidence_penalty * np.log1p(others)
             penalty[meters : 2 * meters][~read] = unusual[~read]
-        penalty[self.first_source : self.first_break] = _TAP_PRICE
+        penalty[self.first_source : self.first_break] = tuning.tap_penalty
         penalty[self.first_break :] = self._break_penalty + confidence
         parts = self.by_meter(powers.power_nll.T, np.maximum).T
-        power_nll, penalties[2] = parts[0] + parts[2], penalty
-        penalties[2, :meters] += _POWER_LIE_PRICE * read - power_nll
+        nll, penalties[2] = parts[0] + parts[2], penalty
+        penalties[2, :meters] += tuning.power_lie_penalty * read - nll
         if self.reads_power and not read.all():
             withheld = self.by_meter(received, np.logical_or) & ~read
             parts[1] += (
-                _MUTE_POWERS * withheld * (withheld.sum() <= 2 * self._knowledge.max_attacked)
+                tuning.withheld_power_nll
+                * withheld
+                * (withheld.sum() <= 2 * self._knowledge.max_attacked)
             )
         allowed = np.ones(self.count, bool)
         allowed[:meters] = self._capturable & self.by_meter(received, np.logical_or)
         counted = np.zeros(self.count, bool)
         counted[:meters] = True
         priors = priors.take(self._order, axis=1)
-        return PriorTerms(
-            priors, penalties, allowed, counted, power_nll, parts[2], parts[1], deviation
-        )
+        return PriorTerms(priors, penalties, allowed, counted, nll, parts[2], parts[1], deviation)
 
 
 def _breaks(

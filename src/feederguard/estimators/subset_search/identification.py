@@ -14,27 +14,13 @@ import numpy as np
 from scipy.special import softmax
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
-from feederguard.estimators.subset_search.hypothesis_sets import (
+from feederguard.estimators.subset_search.local_search import LocalSearch, largest
+from feederguard.estimators.subset_search.scoring import (
     CandidateList,
     HypothesisSet,
     Innovation,
 )
-from feederguard.estimators.subset_search.local_search import LocalSearch, largest
-
-CONVICTING = 36.0
-"""This step alone convicts with so much evidence."""
-_LASTING, _STILL_LYING = 28.0, 6.0  # or the running mean does, and this step bears it out
-_BLATANT = 100.0  # a meter that was named, and still has this much, need not be tried again
-_DOUBTFUL = 10.0  # with this much, a meter may be the victim of others, or the liar in its place
-_STAGED = 16.0  # and with this much, an innocent cause may be the work of liars
-_FIRST_LIAR = 14.0  # more than a further one, where the charge has none
-_LEAD, _LEAD_NOW = 20.0, 8.0  # over the best story in which it is honest; and in this step alone
-_FURTHER_LIAR = 3.0  # once somebody lies, any number up to M is about as likely
-_INNOCENT_SHARE = 0.6  # of its price that an innocent cause costs in the meter's defence
-_TIE_TEMPER = 6.0  # a story that trails by this much weighs 1/e: scores are far from exact
-_LEAST_SHARE = 0.02
-_DISTANT_TIE, _CLOSE_TIE = 0.15, 0.25  # of the weaker side: from and to which it falls back
-_SEEDS = 3
+from feederguard.estimators.subset_search.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,14 +32,14 @@ class Identification:
     tied: bool = False
 
 
-def _gross_errors(subset: HypothesisSet) -> tuple[BoolArray, FloatArray]:
+def _gross_errors(subset: HypothesisSet, tuning: Tuning) -> tuple[BoolArray, FloatArray]:
     """Which listed meters are excluded with a gross error, and their statistic in this step."""
     candidates = subset.candidates
     now, in_mean = subset.chi2[:, : candidates.meters]
     now = now + candidates.innovation.terms.bounds_nll[candidates.numbers[: candidates.meters]]
-    strong = (now >= CONVICTING) | ((in_mean >= _LASTING) & (now >= _STILL_LYING))
+    lasting = (in_mean >= tuning.gross_mean_chi2) & (now >= tuning.confirming_chi2)
     active = subset.active[: candidates.meters]
-    return strong & active, now * active
+    return ((now >= tuning.gross_chi2) | lasting) & active, now * active
 
 
 def identify(
@@ -66,12 +52,13 @@ def identify(
 
     ``named_before`` marks the meters whose earlier test still counts.
     """
-    strong, now = _gross_errors(subset)
+    tuning = search.tuning
+    strong, now = _gross_errors(subset, tuning)
     listed = subset.candidates.numbers[: len(strong)]
-    settled = strong & named_before[listed] & (now >= _BLATANT)
-    tested = listed[(strong | (now >= _DOUBTFUL)) & ~settled]
+    settled = strong & named_before[listed] & (now >= tuning.skip_retest_chi2)
+    tested = listed[(strong | (now >= tuning.test_chi2)) & ~settled]
     if subset.active[len(strong) :].any():  # liars may have imitated a benign cause, too
-        benign = subset.active & (subset.chi2[0] >= _STAGED)
+        benign = subset.active & (subset.chi2[0] >= tuning.benign_test_chi2)
         tested = np.r_[tested, subset.candidates.numbers[len(strong) :][benign[len(strong) :]]]
     if not len(tested):
         return Identification(listed[settled], [(1.0, subset)])
@@ -83,72 +70,63 @@ def identify(
 
 
 class _LikelihoodRatioTest:
-    """The selected hypothesis set, and the alternatives in which tested meters are honest."""
+    """The selected hypothesis set, and the rival sets in which tested meters are honest."""
 
     def __init__(
         self, innovation: Innovation, subset: HypothesisSet, tested: IntArray, search: LocalSearch
     ) -> None:
         hypotheses, terms = innovation.hypotheses, innovation.terms
+        tuning = self._tuning = search.tuning
         # Further liars are cheap now, so even meters that may be late have to count.
         most = self._most = max(search.most, len(subset.excluded))
-        worst = largest(search.approximate_chi2(subset)[: hypotheses.meters], 1)
+        worst = largest(search.rough_chi2(subset)[: hypotheses.meters], 1)
         places = tested[tested < hypotheses.first_source] % hypotheses.meters
-        seeds = np.r_[places[:: 1 + len(places) // _SEEDS], worst]
-        barred = (
-            np.isin(np.arange(hypotheses.meters), subset.excluded)
-            | ~terms.allowed[: hypotheses.meters]
-        )
-        self._start_orders = [
+        seeds = np.r_[places[:: 1 + len(places) // tuning.cluster_starts], worst]
+        barred = ~terms.allowed[: hypotheses.meters]
+        barred[subset.excluded] = True
+        self._orders = [
             row[~barred[row]][: search.most] for row in search.start_orders(subset, seeds)
         ]
-        near = hypotheses.nearest[places, :3].ravel()
+        near = hypotheses.nearest[places, : tuning.near_candidates].ravel()
         # The meters that would explain the same residual if the tested ones were honest.
         untested = subset.active & ~subset.candidates.mask(tested)
         bare = subset.climb(most, untested, np.zeros_like(untested))
-        alternatives = largest(search.approximate_chi2(bare)[: hypotheses.meters], 2 * most + 2)
-        parts = [
-            subset.numbers,
-            alternatives,
-            hypotheses.nearest[seeds[0]],
-            near,
-            hypotheses.meters + near,
-            *self._start_orders,
-        ]
-        numbers = np.unique(np.concatenate(parts))
+        rivals = largest(search.rough_chi2(bare)[: hypotheses.meters], 2 * most + 2)
+        parts = subset.numbers, rivals, hypotheses.nearest[seeds[0]], near, hypotheses.meters + near
+        numbers = np.unique(np.concatenate([*parts, *self._orders]))
         candidates = self._candidates = CandidateList(innovation, numbers[terms.allowed[numbers]])
-        numbers, meters, self._tested = (
-            candidates.numbers,
-            candidates.meters,
-            candidates.mask(tested),
-        )
-        chosen = candidates.mask(subset.numbers)
+        numbers, meters = candidates.numbers, candidates.meters
+        self._tested, chosen = candidates.mask(tested), candidates.mask(subset.numbers)
         self._selected = candidates.empty().climb(most, chosen, np.zeros_like(chosen))
         candidates.counted[:meters] = True
-        # Alternatives get no new break: M liars and one honest meter could always pass for one.
-        self._free = (numbers < candidates.innovation.hypotheses.first_break) | chosen
+        # Rival sets get no new break: M liars and one honest meter could always pass for one.
+        self._free = (
+            (numbers < candidates.innovation.hypotheses.first_break)
+            | chosen
+            | (tuning.off == "no_break")
+        )
 
         self._tail_nll = terms.tail_nll[numbers[:meters]]
         self._neutral = candidates.penalty.copy()
-        self._neutral[1:, :meters] += _FURTHER_LIAR - candidates.penalty[1, :meters]
+        self._neutral[1:, :meters] += tuning.further_liar_penalty - candidates.penalty[1, :meters]
         self._neutral[2, :meters] -= self._tail_nll
         # An unlikely power within its bounds names nobody, and benign causes cost less.
         self._lenient = self._neutral.copy()
-        self._lenient[:, meters:] *= _INNOCENT_SHARE
-        within = (
-            terms.power_nll[numbers[:meters]] - terms.bounds_nll[numbers[:meters]] + self._tail_nll
-        )
-        self._lenient[2, :meters] += within * self._tested[:meters]
-        self._alternatives = self._find_alternatives()
+        self._lenient[:, meters:] *= tuning.benign_penalty_share
+        within = (terms.power_nll - terms.bounds_nll)[numbers[:meters]] + self._tail_nll
+        self._lenient[2, :meters] += (tuning.off != "within") * within * self._tested[:meters]
+        self._rivals = self._find_rivals()
         self.tied = False
 
     def identified(self) -> IntArray:
         """The meters for which every set in which they are honest scores clearly lower."""
-        honest, clear = ~np.array([other.active for other in self._alternatives]), self._tested
-        for in_mean, least in ((True, _LEAD), (False, _LEAD_NOW)):
-            scores = np.array([r.score(self._lenient, in_mean=in_mean) for r in self._alternatives])
+        tuning = self._tuning
+        honest, clear = ~np.array([other.active for other in self._rivals]), self._tested
+        for in_mean, least in ((True, tuning.naming_margin), (False, tuning.naming_step_margin)):
+            scores = np.array([r.score(self._lenient, in_mean=in_mean) for r in self._rivals])
             best = np.where(honest, scores[:, None], -np.inf).max(axis=0)
             clear = clear & (scores.max() - best >= least)
-        strong = _gross_errors(self._selected)[0]
+        strong = _gross_errors(self._selected, tuning)[0]
         places = np.flatnonzero(strong & clear[: len(strong)])
         return self._candidates.numbers[places]
 
@@ -157,24 +135,27 @@ class _LikelihoodRatioTest:
 
         A set with further benign causes is left out: the search has rejected it at full penalties.
         """
+        tuning = self._tuning
         selected, meters = self._selected, self._candidates.meters
         subsets = {selected.active.tobytes(): selected}
         lies = self._free & ((np.arange(len(self._free)) < meters) | selected.active)
-        for other in [selected.climb(self._most, None, lies, self._neutral), *self._alternatives]:
-            if not (other.active & ~lies).any() and self._is_distinct(other):
+        for other in [selected.climb(self._most, None, lies, self._neutral), *self._rivals]:
+            if not (other.active & ~lies).any() and (
+                tuning.off == "distinct" or self._is_distinct(other)
+            ):
                 subsets.setdefault(other.active.tobytes(), other)
         if len(subsets) == 1:
             return []
         # The selected set may add cheap liars too, or the comparison would be biased against it.
-        alternatives = [
-            self._completed() if len(selected.excluded) else selected,
+        rivals = [
+            self._completed() if len(selected.excluded) and tuning.off != "completed" else selected,
             *list(subsets.values())[1:],
         ]
         # The running mean would favour the earlier steps' set, whatever this step shows.
-        scores = np.array([subset.score(self._neutral, in_mean=False) for subset in alternatives])
-        scores[0] += _FIRST_LIAR * (not len(selected.excluded))
-        shares = softmax(scores / _TIE_TEMPER)
-        shares = np.where(shares >= _LEAST_SHARE, shares, 0)
+        scores = np.array([subset.score(self._neutral, in_mean=False) for subset in rivals])
+        scores[0] += tuning.first_liar_penalty * (not len(selected.excluded))
+        shares = softmax(scores / tuning.averaging_temperature)
+        shares = np.where(shares >= tuning.min_set_weight, shares, 0)
         if not shares[1:].any():
             return []
         shares /= shares.sum()
@@ -182,29 +163,24 @@ class _LikelihoodRatioTest:
         # Liars control the distance between the estimates, and so their mean. A close tie
         # therefore falls back on excluding the meters of both sides.
         suspects = self._tested[:meters]
-        reversed_ = sum(
-            share for share, subset in mixture if not subset.active[:meters][suspects].any()
-        )
-        closeness = min(
-            (min(reversed_, 1 - reversed_) - _DISTANT_TIE) / (_CLOSE_TIE - _DISTANT_TIE), 1
-        )
+        cleared = sum(share for share, s in mixture if not s.active[:meters][suspects].any())
+        beyond = min(cleared, 1 - cleared) - tuning.tie_weight
+        closeness = min(beyond / (tuning.full_tie_weight - tuning.tie_weight), 1)
         if closeness <= 0:
             return mixture
         self.tied, union = True, self._union([subset for _, subset in mixture])
         return [(closeness, union), *(((1 - closeness) * share, s) for share, s in mixture)]
 
     def _union(self, subsets: list[HypothesisSet]) -> HypothesisSet:
-        candidates = self._candidates
-        union = np.any([subset.active for subset in subsets], axis=0)
-        union[candidates.meters :] = np.all(
-            [s.active[candidates.meters :] for s in subsets], axis=0
-        )
+        candidates, active = self._candidates, np.array([subset.active for subset in subsets])
+        is_meter = np.arange(active.shape[1]) < candidates.meters
+        union = np.where(is_meter, active.any(axis=0), active.all(axis=0))
         return candidates.at(union * (1 + (candidates.cuts[:, 2] > candidates.cuts[:, 1])))
 
     def _completed(self) -> HypothesisSet:
-        """The selected set, plus further liars too slight to make it a distinct alternative."""
+        """The selected set, plus further liars too slight to make it a distinct rival."""
         candidates, selected = self._candidates, self._selected
-        slight = selected.chi2[0] < _DOUBTFUL
+        slight = selected.chi2[0] < self._tuning.test_chi2
         slight[candidates.meters :] = False
         return selected.climb(self._most, None, slight & ~selected.active, self._neutral)
 
@@ -216,34 +192,30 @@ class _LikelihoodRatioTest:
         if not len(self._selected.excluded) and new.sum() < 2:
             return False  # the search has already rejected every single liar
         unmasks = new.any() and (self._selected.active & ~other.active)[meters:].any()
-        return bool(unmasks or reason[new].sum() >= _DOUBTFUL * new.sum() ** 0.5 > 0)
+        return bool(unmasks or reason[new].sum() >= self._tuning.test_chi2 * new.sum() ** 0.5 > 0)
 
-    def _find_alternatives(self) -> list[HypothesisSet]:
+    def _find_rivals(self) -> list[HypothesisSet]:
         """The best set at lenient penalties, and for each tested meter, some without it."""
         candidates, most, free, penalty = self._candidates, self._most, self._free, self._lenient
         best = self._selected.climb(most, None, free, penalty)
-        alternatives = [best]
+        rivals = [best]
         for place in np.flatnonzero(self._tested[: candidates.meters]):
             others = np.arange(len(free)) != place
-            alternatives.append(best.climb(most, best.active & others, free & others, penalty))
-        for start in self._reversed_starts():
+            rivals.append(best.climb(most, best.active & others, free & others, penalty))
+        for start in self._reversed_starts() * (self._tuning.off != "reversed"):
             lies = free & ~self._tested & (np.arange(len(free)) < candidates.meters)
-            reversed_ = candidates.empty().climb(most, start, lies, penalty)
-            released = reversed_.climb(most, None, lies | self._tested, self._neutral)
-            alternatives += [
-                reversed_,
-                released,
-                reversed_.climb(most, None, free & ~self._tested, penalty),
-            ]
-        return alternatives
+            other = candidates.empty().climb(most, start, lies, penalty)
+            released = other.climb(most, None, lies | self._tested, self._neutral)
+            rivals += [other, released, other.climb(most, None, free & ~self._tested, penalty)]
+        return rivals
 
     def _reversed_starts(self) -> list[BoolArray]:
         """Starts in which others lie: liars that outvote a meter are found only all at once."""
         kept = self._selected.active & ~self._tested
         kept[self._candidates.meters :] = False
-        certain = kept & (self._selected.chi2[0] >= _BLATANT)
+        certain = kept & (self._selected.chi2[0] >= self._tuning.certain_chi2)
         starts = {}
-        for order in self._start_orders:
+        for order in self._orders:
             # Meters that were excluded with a small statistic give way.
             start = certain | self._candidates.mask(order[: self._most - certain.sum()])
             start |= kept & ((kept & ~certain).cumsum() <= self._most - start.sum())

@@ -11,29 +11,15 @@ from collections.abc import Callable
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
-from feederguard.estimators.subset_search.gaussian.inflation import TOP_LEVEL
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
-from feederguard.estimators.subset_search.hypothesis_sets import (
+from feederguard.estimators.subset_search.scoring import (
     CandidateList,
     HypothesisSet,
     Innovation,
 )
+from feederguard.estimators.subset_search.tuning import Tuning
 
-_FEW_METERS = 16  # up to here, every meter is always on the shortlist
-_PROMISING, _WORTH_A_LOOK = 0.85, 0.3  # shares of its price that a hypothesis roughly explains
-_NEWCOMERS = 4  # of each kind, on a quiet step's shortlist
-_INNOCENT_NEWCOMERS = 10
-_CLUSTER_STARTS = 3
-_ROUNDS = 4
-_LEAST_RISE = 1e-4
-_STRAINED = 3.0  # standard deviations of the misfit as a whole
-_NEWS = 15.0
-_UNPROVEN_LIE, _PER_LOG = 9.0, 2.5  # more for each lie, and for the log of its evidence
-_FEW_LIARS, _FURTHER_REFUND = 4, 10.0
-_PER_HIDDEN_LIAR = 3.0
-_RARE = 30.0
-_PROVEN_MODEL = 10.0
-_LEVEL_PRICE, _LEVEL_HELD = 4.0, 4.0  # each level of doubt costs this, and so does a change
+_ROUNDING = 1e-4  # scores this close are equal, so the dense and the sparse form choose alike
 
 
 class LocalSearch:
@@ -43,8 +29,8 @@ class LocalSearch:
         disturbed: Whether the set has changed or misfits, so that the inflation needs a review.
     """
 
-    def __init__(self, jacobian: Jacobian, most: int) -> None:
-        self._jacobian, self.most = jacobian, most
+    def __init__(self, jacobian: Jacobian, most: int, tuning: Tuning) -> None:
+        self._jacobian, self.most, self.tuning = jacobian, most, tuning
         self.disturbed = False
         self._approximated: tuple[HypothesisSet, FloatArray] | None = None
 
@@ -52,36 +38,28 @@ class LocalSearch:
         self, innovation: Innovation, previous: IntArray, thorough: bool = False
     ) -> HypothesisSet:
         """Climb from the ``previous`` set, and restart from others if the result is in doubt."""
-        hypotheses, allowed = innovation.hypotheses, innovation.terms.allowed
+        hypotheses, allowed, tuning = innovation.hypotheses, innovation.terms.allowed, self.tuning
         previous = previous[allowed[previous]]
         counted = innovation.terms.counted[previous]
         numbers = previous = previous[~counted | (counted.cumsum() <= self.most)]
-        if hypotheses.meters <= _FEW_METERS:
+        if hypotheses.meters <= tuning.always_listed_meters:
             numbers = np.union1d(previous, np.flatnonzero(allowed[: hypotheses.meters]))
         subset = self._climb(CandidateList(innovation, numbers), previous)
-        if len(new := self._entering(subset, _PROMISING, _NEWCOMERS, _NEWCOMERS)):
-            subset = self._climb(
-                CandidateList(innovation, np.union1d(numbers, new)), subset.numbers
-            )
+        count = tuning.new_candidates
+        if len(new := self._entering(subset, tuning.candidate_share, count, count)):
+            candidates = CandidateList(innovation, np.union1d(numbers, new))
+            subset = self._climb(candidates, subset.numbers)
         joined = set(subset.numbers.tolist()).difference(previous.tolist())
         # One meter that noise has just carried over its penalty does not justify restarts.
         changed = len(joined) > 1 or any(self._is_significant(subset, number) for number in joined)
         received = int(np.count_nonzero(innovation.weights.covariance.received))
-        misfit_sigmas = (subset.misfit - received) / (2 * received + 1) ** 0.5
-        self.disturbed |= (
-            changed
-            or misfit_sigmas > _STRAINED
-            or (subset.level > 0 and misfit_sigmas < -_STRAINED)
-        )
-        forged = hypotheses.forgeable[subset.numbers].any()
-        if (
-            changed
-            or thorough
-            or misfit_sigmas > _STRAINED
-            or forged
-            or self._has_unlikely_neighbours(subset)
-        ):
-            for _ in range(_ROUNDS):
+        excess = subset.misfit - received
+        limit = tuning.restart_misfit_sigmas * (2 * received + 1) ** 0.5
+        restart = changed or excess > limit
+        self.disturbed |= restart or (subset.level > 0 and excess < -limit)
+        forged = hypotheses.forgeable[subset.numbers].any() and tuning.off != "forged_restart"
+        if restart or thorough or forged or self._has_unlikely_neighbours(subset):
+            for _ in range(tuning.restart_rounds):
                 subset = self._restart(subset)
                 if not len(self._entering(subset, 1, 1, 1)):
                     break
@@ -97,22 +75,24 @@ class LocalSearch:
         """
 
         def cost(subset: HypothesisSet) -> float:
-            penalty = per_level * subset.level + _PROVEN_MODEL * confidence * (subset.level > 0)
+            penalty = per_level * subset.level + tuning.confirmed2 * confidence * (subset.level > 0)
             # Until the model is confirmed, its errors are likelier than a lie that looks alike.
             meters = subset.candidates.meters
             excluded = subset.active[:meters]
-            extra = _UNPROVEN_LIE + _PER_LOG * np.log1p(abs(subset.chi2[0, :meters][excluded]))
+            size = np.log1p(abs(subset.chi2[0, :meters][excluded]))
+            extra = tuning.unconfirmed_lie_penalty + tuning.unconfirmed_lie_slope * size
             extra *= 1 - confidence
             # Many liars are one attack and not independent events, so each costs less.
             lies = subset.candidates.counted[:meters][excluded]
-            extra[lies & (lies.sum() > _FEW_LIARS)] = -_FURTHER_REFUND
+            extra[lies & (lies.sum() > tuning.few_liars)] = -tuning.many_liars_discount
             penalty += extra.sum()
-            return subset.cost() + penalty - _LEVEL_HELD * (subset.level == first)
+            return subset.cost() + penalty - tuning.level_change_penalty * (subset.level == first)
 
-        first, best = subset.level, subset
+        first, best, tuning = subset.level, subset, self.tuning
         # The more meters may lie, the more misfit they can spread while each stays unseen.
-        per_level = _LEVEL_PRICE + _PER_HIDDEN_LIAR * max(self.most - _FEW_LIARS, 0)
-        for levels in (range(first + 1, TOP_LEVEL + 1), range(first - 1, 0, -1)):
+        further = max(self.most - tuning.few_liars, 0)
+        per_level = tuning.level_penalty + tuning.level_penalty_per_liar * further
+        for levels in (range(first + 1, tuning.max_level + 1), range(first - 1, 0, -1)):
             last = subset
             for level in levels:
                 other = self.select(weigh(level), last.numbers)
@@ -124,11 +104,11 @@ class LocalSearch:
             if best is not subset:
                 best = self.select(best.candidates.innovation, best.numbers, thorough=True)
                 break
-        if first:
+        if first and tuning.off != "level0":
             return min(best, self.select(weigh(0), best.excluded, thorough=True), key=cost)
         return best
 
-    def approximate_chi2(self, subset: HypothesisSet) -> FloatArray:
+    def rough_chi2(self, subset: HypothesisSet) -> FloatArray:
         """Each hypothesis's score statistic given the set, from its best single unknown."""
         if self._approximated is not None and self._approximated[0] is subset:
             return self._approximated[1]
@@ -137,24 +117,21 @@ class LocalSearch:
         gradient = np.concatenate([left, self._jacobian.transposed_times(left)], axis=1) ** 2
         gradient = gradient[0] + gradient[1]
         weight = innovation.weights.diagonal[hypotheses.signature] + innovation.terms.priors[0]
-        approximate_chi2 = np.maximum.reduceat(
-            gradient[hypotheses.signature] / weight, hypotheses.starts[:-1]
-        )
-        self._approximated = subset, approximate_chi2
-        return approximate_chi2
+        chi2 = np.maximum.reduceat(gradient[hypotheses.signature] / weight, hypotheses.starts[:-1])
+        self._approximated = subset, chi2
+        return chi2
 
     def _climb(self, candidates: CandidateList, start: IntArray) -> HypothesisSet:
         return candidates.empty().climb(self.most, candidates.mask(start))
 
     def _entering(self, subset: HypothesisSet, share: float, lies: int, benign: int) -> IntArray:
-        """The best unlisted hypotheses of each kind that explain this ``share`` of their penalty."""
+        """The best unlisted hypotheses of each kind that explain a ``share`` of their penalty."""
         innovation = subset.candidates.innovation
         terms, hypotheses = innovation.terms, innovation.hypotheses
-        margin = self.approximate_chi2(subset) - share * terms.penalty[1]
-        margin[: hypotheses.meters] += np.maximum(terms.penalty[1] - terms.penalty[2], 0)[
-            : hypotheses.meters
-        ]
-        margin[hypotheses.meters :] -= 1  # a hypothesis with a prior always costs a little more
+        margin = self.rough_chi2(subset) - share * terms.penalty[1]
+        for_powers = np.maximum(terms.penalty[1] - terms.penalty[2], 0)
+        margin[: hypotheses.meters] += for_powers[: hypotheses.meters]
+        margin[hypotheses.meters :] -= self.tuning.benign_candidate_margin
         margin[subset.candidates.numbers] = 0
         found = np.flatnonzero((margin > 0) & terms.allowed)
         if not len(found):
@@ -166,7 +143,8 @@ class LocalSearch:
 
     def _is_significant(self, subset: HypothesisSet, number: int) -> bool:
         place = subset.candidates.numbers.searchsorted(number)
-        return bool(place >= subset.candidates.meters or subset.chi2[:, place].sum() > _NEWS)
+        benign = place >= subset.candidates.meters
+        return bool(benign or subset.chi2[:, place].sum() > self.tuning.restart_chi2)
 
     def _has_unlikely_neighbours(self, subset: HypothesisSet) -> bool:
         """Whether excluded meters have neighbours with unlikely powers, who may be the liars."""
@@ -175,35 +153,37 @@ class LocalSearch:
         innovation = subset.candidates.innovation
         tail_nll = innovation.terms.tail_nll.copy()
         tail_nll[excluded] = 0
-        return bool(tail_nll[innovation.hypotheses.nearest[excluded]].sum(axis=1).max() > _RARE)
+        around = tail_nll[innovation.hypotheses.nearest[excluded]].sum(axis=1)
+        return bool(around.max() > self.tuning.restart_neighbour_nll)
 
     def _restart(self, subset: HypothesisSet) -> HypothesisSet:
         """Climb from other sets too: lying neighbours mask each other from any single move."""
-        innovation = subset.candidates.innovation
+        innovation, tuning = subset.candidates.innovation, self.tuning
         hypotheses, terms = innovation.hypotheses, innovation.terms
-        new = self._entering(subset, _WORTH_A_LOOK, self.most + _NEWCOMERS, _INNOCENT_NEWCOMERS)
+        counts = self.most + tuning.new_candidates, tuning.restart_benign_candidates
+        new = self._entering(subset, tuning.restart_candidate_share, *counts)
         # Whatever explains most, even an unusual load, marks where the liars may be.
-        approximate_chi2 = self.approximate_chi2(subset).copy()
-        approximate_chi2[subset.candidates.numbers] = subset.chi2.sum(axis=0)
-        approximate_chi2 = approximate_chi2[: 2 * hypotheses.meters].reshape(2, -1).max(axis=0)
-        seeds = largest(approximate_chi2, _CLUSTER_STARTS)
-        starts = [
-            np.sort(row[terms.allowed[row]][: self.most])
-            for row in self.start_orders(subset, seeds)
-        ]
-        near = hypotheses.nearest[subset.excluded, :3].ravel()
+        rough_chi2 = self.rough_chi2(subset).copy()
+        rough_chi2[subset.candidates.numbers] = subset.chi2.sum(axis=0)
+        rough_chi2 = rough_chi2[: 2 * hypotheses.meters].reshape(2, -1).max(axis=0)
+        seeds = largest(rough_chi2, tuning.cluster_starts)
+        orders = self.start_orders(subset, seeds)
+        starts = [np.sort(row[terms.allowed[row]][: self.most]) for row in orders]
+        near = hypotheses.nearest[subset.excluded, : tuning.near_candidates].ravel()
         loads = seeds + hypotheses.meters
         numbers = np.unique(np.concatenate([subset.numbers, new, near, loads, *starts]))
         candidates = CandidateList(innovation, numbers[terms.allowed[numbers]])
 
         penalty = candidates.penalty.copy()
-        penalty[2, : candidates.meters] -= terms.tail_nll[candidates.numbers[: candidates.meters]]
+        penalty[2, : candidates.meters] -= (tuning.off != "restart_tail") * terms.tail_nll[
+            candidates.numbers[: candidates.meters]
+        ]
         best, visited = self._climb(candidates, subset.numbers), {subset.numbers.tobytes()}
         for start in starts:
             if start.tobytes() not in visited:
                 visited.add(start.tobytes())
                 other = self._climb_meters_first(candidates, candidates.mask(start))
-                if other.score(penalty) > best.score(penalty) + _LEAST_RISE:
+                if other.score(penalty) > best.score(penalty) + _ROUNDING:
                     best = other
         return best
 
@@ -211,31 +191,40 @@ class LocalSearch:
         """Meters in the order in which they might be the liars, on several grounds."""
         innovation, jacobian = subset.candidates.innovation, self._jacobian
         hypotheses, terms = innovation.hypotheses, innovation.terms
-        start_orders = [seeds[:0], *hypotheses.nearest[seeds]]
+        off = self.tuning.off
+        orders = [seeds[:0]] * (off != "s_empty") + [*hypotheses.nearest[seeds]] * (
+            off != "s_cluster"
+        )
         if not len(subset.numbers) and not innovation.weights.level:
-            return start_orders
-        if subset.active[subset.candidates.meters :].any():  # the meters that a benign cause masks
+            return orders
+        if (
+            subset.active[subset.candidates.meters :].any() and off != "s_masked"
+        ):  # the meters that a benign cause masks
             lies = subset.active & (np.arange(len(subset.active)) < subset.candidates.meters)
             bare = subset.climb(self.most, lies, np.zeros_like(lies))
-            masked = largest(self.approximate_chi2(bare)[: hypotheses.meters], self.most)
-            start_orders += [masked, *hypotheses.nearest[masked[:1]]]
+            masked = largest(self.rough_chi2(bare)[: hypotheses.meters], self.most)
+            orders += [masked, *hypotheses.nearest[masked[:1]]]
         # Neighbours of the excluded; the least likely powers; voltages far from the forecast.
         near = hypotheses.nearest[seeds[0]]
-        start_orders.append(near[~np.isin(near, subset.excluded)])
+        if off != "s_near":
+            orders.append(near[~np.isin(near, subset.excluded)])
         nll = terms.power_nll + terms.tail_nll
-        start_orders.append(largest(nll, self.most)[: np.count_nonzero(terms.tail_nll)])
+        if off != "s_power":
+            orders.append(largest(nll, self.most)[: np.count_nonzero(terms.tail_nll)])
         causes, size = np.zeros(jacobian.causes), len(terms.deviation) // 2
         causes[: 2 * size] = terms.deviation
         received = innovation.weights.covariance.received[:size]
-        if received.any():
+        if received.any() and off != "s_volt":
             gap = (innovation.residuals[0] + jacobian.times(causes))[:size]
             gap = abs(gap - np.median(gap[received])) * received
-            start_orders.append(largest(hypotheses.by_meter(gap, np.maximum) * 1e4, 2 * self.most))
-        return start_orders
+            orders.append(largest(hypotheses.by_meter(gap, np.maximum) * 1e4, 2 * self.most))
+        return orders
 
     def _climb_meters_first(self, candidates: CandidateList, start: BoolArray) -> HypothesisSet:
         """Add benign causes last: they fit a part of any lie, which makes a local optimum."""
-        is_meter = np.arange(len(start)) < candidates.meters
+        is_meter = np.arange(len(start)) < candidates.meters + 10**6 * (
+            self.tuning.off == "meters_first"
+        )
         return candidates.empty().climb(self.most, start, is_meter).climb(self.most)
 
 

@@ -7,13 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
-
-MEAN_WEIGHT = 2.0**0.5
-"""Half of an honest error is noise, so the running mean has about half the variance."""
-_RATE, _OFFSET_RATE = 0.05, 0.03  # per step: of powers, and of the offsets of voltages
-_MOST_SIGMAS = 2.0  # one step teaches no more than a power this far from what was expected
-# Voltages err alike in each step, and liars can drag them: what they teach is slow, and fades.
-_INFERRED_RATE, _INFERRED_LEAK = 0.02, 2.0
+from feederguard.estimators.subset_search.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +36,7 @@ class RunningStatistics:
         error_pu: FloatArray,
         trusted: BoolArray,
         most_offset_pu: float,
+        tuning: Tuning,
     ) -> RunningStatistics:
         """The statistics after one more step.
 
@@ -52,15 +47,18 @@ class RunningStatistics:
             error_pu: Each corrected voltage reading less the estimate; zero where silent.
             trusted: Which ports are learnt from.
             most_offset_pu: No offset grows beyond this, so a slow ramp gains no more.
+            tuning: Gives the rates.
         """
-        rate = np.where(read, _RATE * np.concatenate([trusted, trusted]), _INFERRED_RATE)
-        most = _MOST_SIGMAS * np.sqrt(variance)
+        rate = np.where(
+            read, tuning.power_rate * np.concatenate([trusted, trusted]), tuning.inferred_power_rate
+        )
+        most = tuning.max_learnt_sigmas * np.sqrt(variance)
         deviation = np.minimum(np.maximum(deviation, -most), most)
-        bias = self.bias + rate * (deviation - _INFERRED_LEAK * ~read * self.bias)
+        bias = self.bias + rate * (deviation - tuning.inferred_power_leak * ~read * self.bias)
         variance_ratio = self.variance_ratio + rate * read * (
             deviation**2 / variance - self.variance_ratio
         )
-        offset_pu = self.offset_pu + _OFFSET_RATE * trusted * (error_pu - self.offset_pu)
+        offset_pu = self.offset_pu + tuning.offset_rate * trusted * (error_pu - self.offset_pu)
         return RunningStatistics(
             bias, variance_ratio, offset_pu.clip(-most_offset_pu, most_offset_pu)
         )

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import LRUCache
 
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.estimators.protocol import Knowledge
@@ -20,20 +21,6 @@ from feederguard.estimators.variances import (
     source_variance,
 )
 from feederguard.grid.loads.forecast import ForecastErrors
-
-TOP_LEVEL = 6
-# The standard deviations at level 1.
-_LINE_ERROR = 0.05  # of each line's impedance
-_UNMETERED, _ALL_UNMETERED = 0.12, 0.04  # of a usual load: at each port alone, and at all together
-_INVERTER_ERROR = 0.2  # of an inverter's range, where its power is not read
-_LOCAL_ERROR = 0.08  # of a voltage reading's own error
-_ALIKE_SHARE = 1 / 8  # lines are wrong alike over this share of the largest drop, however short
-_NEIGHBOURS = 6  # an unknown customer is like this many known ones nearby
-_MACHINE_PU = 0.01  # a machine that holds its voltage gives the Q that would move it this far
-_UNKNOWN_MEAN, _UNKNOWN_SPREAD = 0.5, 0.6  # of its power, in usual loads
-_PROBES = 24
-_OTHER_READINGS = 0.25  # once this share is heard or silent anew, the probes are repeated
-_KEPT_WEIGHTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,81 +50,80 @@ class CovarianceInflation:
     ) -> None:
         """``net`` is a forecast of all P and Q for a time at which ``errors`` apply."""
         self._knowledge, self._jacobian = knowledge, jacobian
+        tuning = self.tuning = jacobian.tuning
         feeder, self._powers = knowledge.feeder, len(net)
         self._lines = self._powers + len(feeder.network.slack_vm_pu)
         self._own = errors.variance + response_variance(knowledge)
         machines = np.flatnonzero(np.isin(feeder.ports.plus, feeder.network.regulated_nodes))
         by_q = jacobian.signatures(jacobian.readings + feeder.size + machines)
         own_pu = abs(by_q[np.arange(len(machines)), machines])
-        self._own[feeder.size + machines] += (_MACHINE_PU / own_pu) ** 2
+        self._own[feeder.size + machines] += (tuning.machine_std_pu / own_pu) ** 2
         self._factors = errors.factors.T
         self.reading_variance = reading_variance(knowledge)[1] + shunt_power(feeder) ** 2
         bounds = knowledge.bounds
         most = np.r_[bounds.p_load_max_mw, np.maximum(bounds.q_max_mvar, -bounds.q_min_mvar)]
-        squared = net**2 + errors.total_variance + (0.1 * most) ** 2
+        floor = (tuning.usual_load_of_bound * most) ** 2
+        squared = net**2 + errors.total_variance + floor
         self.usual = np.sqrt((squared + self._nearby(squared)) / 2)
         # A customer with no meter and no bounds is one of whom nothing is known.
         blank = ~knowledge.metered & (bounds.p_min_mw == bounds.p_max_mw) & (bounds.p_max_mw == 0)
         self._own += np.tile(blank, 2) * self.usual**2
         self.variance = self._own + (self._factors**2).sum(axis=0)
-        self.unknown_mean = _UNKNOWN_MEAN * self.usual
-        self.unknown_variance = (_UNKNOWN_SPREAD * self.usual) ** 2 + self.reading_variance
-        self._line_variance = self._drop_variance(net, errors.total_variance + (0.1 * most) ** 2)
-        self._weights: dict[tuple[int, bytes, bytes], Weights] = {}
+        self.unknown_mean = tuning.unknown_mean_loads * self.usual
+        self.unknown_variance = (tuning.unknown_std_loads * self.usual) ** 2 + self.reading_variance
+        self._line_variance = self._drop_variance(net, errors.total_variance + floor)
+        self._weights: LRUCache = LRUCache(tuning.cached_precisions)
         self._diagonals: dict[int, tuple[BoolArray, FloatArray]] = {}
 
     def at(self, level: int, noise: FloatArray, read: BoolArray) -> Weights:
         """For readings with this ``noise``, infinite if silent, and the powers ``read``."""
         key = level, noise.tobytes(), read.tobytes()
-        weights = self._weights.pop(key, None) or self._weigh(level, noise, read)
-        self._weights[key] = weights
-        if len(self._weights) > _KEPT_WEIGHTS:
-            del self._weights[next(iter(self._weights))]
+        if (weights := self._weights.get(key)) is None:
+            weights = self._weights[key] = self._weigh(level, noise, read)
         return weights
 
     def _weigh(self, level: int, noise: FloatArray, read: BoolArray) -> Weights:
+        tuning = self.tuning
         knowledge, powers, size = self._knowledge, self._powers, self._powers // 2
         factor, share = (4.0 ** (level - 1) if level else 0.0), knowledge.unmetered_share
         known = self.variance * self.reading_variance / (self.variance + self.reading_variance)
         causes = np.empty(self._jacobian.causes)
         causes[:powers] = np.where(read, known, self._own)
         causes[powers : self._lines] = source_variance(knowledge)
-        line_error = knowledge.impedance_tolerance**2 + factor * _LINE_ERROR**2
+        line_error = knowledge.impedance_tolerance**2 + factor * tuning.line_std_share**2
         causes[self._lines :] = line_error * self._line_variance
         common = self._factors[: 0 if read.all() else None] * ~read
         if factor or share:
-            causes[:powers] += (share / 2 + factor * _UNMETERED**2) * self.usual**2
-            together = np.sqrt(share**2 / 3 + factor * _ALL_UNMETERED**2) * self.usual
-            common = np.vstack([common, together])
-            tampered = min(factor * _INVERTER_ERROR**2, 1) * knowledge.inverters.q_limit_mvar**2
-            causes[size:powers] += tampered * ~read[size:]
+            causes[:powers] += (share / 2 + factor * tuning.unmetered_std_loads**2) * self.usual**2
+            together = np.sqrt(share**2 / 3 + factor * tuning.common_unmetered_std_loads**2)
+            common = np.vstack([common, together * self.usual])
+            tampered = min(factor * tuning.inverter_std_share**2, 1) * ~read[size:]
+            causes[size:powers] += tampered * knowledge.inverters.q_limit_mvar**2
         factors = np.zeros((len(common), len(causes)))
         factors[:, :powers] = common
         received, local = np.isfinite(noise), np.zeros(len(noise))
         vm_variance = reading_variance(knowledge)[0]
-        local[:size] = factor * _LOCAL_ERROR**2 * max(vm_variance, 1e-6)
-        covariance = Covariance(
-            causes, factors, np.where(received, noise, vm_variance) + local, received
-        )
+        basis = max(vm_variance, tuning.min_local_basis_pu**2)
+        local[:size] = factor * tuning.local_std_share**2 * basis
+        noise = np.where(received, noise, vm_variance) + local
+        covariance = Covariance(causes, factors, noise, received)
         precision = self._jacobian.precision(covariance)
 
         present = np.concatenate([received, read])
         then, diagonal = self._diagonals.get(level, (~present, local))
         changed = then != present
-        if changed.mean() > _OTHER_READINGS or (changed & present).any():
+        few = changed.mean() <= tuning.reprobe_share
+        if not few or (changed & present).any():
             diagonal = self._probe(covariance, precision)
-            self._diagonals[level] = (
-                present | (then & (changed.mean() <= _OTHER_READINGS)),
-                diagonal,
-            )
+            self._diagonals[level] = present | (then & few), diagonal
         return Weights(level, covariance, precision, local, diagonal)
 
     def _probe(self, covariance: Covariance, precision: Precision) -> FloatArray:
         """A Monte Carlo estimate of each ``sᵀ Ω s``, which is the variance of ``sᵀ Ω r``."""
-        rng, jacobian = np.random.default_rng(0), self._jacobian
-        causes = rng.choice([-1.0, 1.0], (_PROBES, jacobian.causes)) * np.sqrt(covariance.causes)
-        causes += rng.normal(size=(_PROBES, len(covariance.factors))) @ covariance.factors
-        noise = rng.choice([-1.0, 1.0], (_PROBES, jacobian.readings)) * np.sqrt(covariance.noise)
+        rng, jacobian, probes = np.random.default_rng(0), self._jacobian, self.tuning.probes
+        causes = rng.choice([-1.0, 1.0], (probes, jacobian.causes)) * np.sqrt(covariance.causes)
+        causes += rng.normal(size=(probes, len(covariance.factors))) @ covariance.factors
+        noise = rng.choice([-1.0, 1.0], (probes, jacobian.readings)) * np.sqrt(covariance.noise)
         weighted = precision.times(jacobian.times(causes) + noise)
         # The noise is what a fit leaves plus what it absorbs; their ratio scatters least.
         left = ((weighted * covariance.noise) ** 2).sum(axis=0)
@@ -148,19 +134,19 @@ class CovarianceInflation:
 
     def _nearby(self, values: FloatArray) -> FloatArray:
         """For all P and Q, the mean of ``values`` over the ports of the nearest meters."""
-        feeder = self._knowledge.feeder
-        nearest = feeder.sensitivities.neighbours(min(_NEIGHBOURS, feeder.meter_count))
+        feeder, count = self._knowledge.feeder, self.tuning.usual_load_meters
+        nearest = feeder.sensitivities.neighbours(min(count, feeder.meter_count))
         ports = np.bincount(feeder.meter_of)[nearest].sum(axis=1)
         sums = (np.bincount(feeder.meter_of, half) for half in values.reshape(2, -1))
         return np.concatenate([(s[nearest].sum(axis=1) / ports)[feeder.meter_of] for s in sums])
 
     def _drop_variance(self, net: FloatArray, variance: FloatArray) -> FloatArray:
         """Of the voltage along each conductor, were its impedance wrong by its own size."""
-        causes = np.zeros((_PROBES // 3, self._jacobian.causes))
+        causes = np.zeros((self.tuning.probes // 3, self._jacobian.causes))
         signs = np.random.default_rng(1).choice([-1.0, 1.0], (len(causes), len(net)))
         causes[:, : len(net)] = net + signs * np.sqrt(variance)
         drop = np.sqrt((self._jacobian.drops(causes) ** 2).mean(axis=0))
         largest = np.sqrt(
             (self._jacobian.times(causes)[:, : len(net) // 2] ** 2).mean(axis=0)
         ).max()
-        return drop * np.maximum(drop, _ALIKE_SHARE * largest)
+        return drop * np.maximum(drop, self.tuning.correlated_drop_share * largest)

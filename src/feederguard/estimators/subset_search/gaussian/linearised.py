@@ -8,9 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from feederguard._base.arrays import BoolArray
+from feederguard.estimators.subset_search.tuning import Tuning
 from feederguard.grid.feeder import Feeder
-
-_LIVE_PU = 0.3  # a conductor below this potential is a neutral
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +32,7 @@ class SparseLinearModel:
     live: BoolArray
 
 
-def linearise(feeder: Feeder, substation: bool) -> SparseLinearModel:
+def linearise(feeder: Feeder, substation: bool, tuning: Tuning) -> SparseLinearModel:
     """The feeder's system with no machine holding a voltage, since its Q may be at a limit."""
     linear, lines, free = feeder.sensitivities, feeder.network.lines, feeder.nodal.free
     size, powers = 2 * len(free), 2 * feeder.size
@@ -50,7 +49,7 @@ def linearise(feeder: Feeder, substation: bool) -> SparseLinearModel:
     along[np.arange(count), lines.start], along[np.arange(count), lines.end] = 1, -1
     along = along.tocsr()[:, free]
     phasor = np.append(potentials, 0)[lines.start]
-    live = abs(phasor) > _LIVE_PU
+    live = abs(phasor) > tuning.min_phase_pu
     turn = sparse.diags_array(np.exp(1j * np.angle(phasor) * live))
     currents, drops = along.T @ lines.admittance @ turn, turn.conj() @ along
 

@@ -13,14 +13,6 @@ import numpy as np
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.estimators.subset_search.gaussian.inflation import CovarianceInflation
 
-_MOST_ODDNESS = 8.0  # a power inside its bounds never gets a meter left out by itself
-TAILS = 4.0
-"""The degrees of freedom of a load's Student's t."""
-_BOUNDS_SOFTNESS = 0.07  # outside the bounds, this share of their span is a standard deviation
-# Bounds may be wrong, so the oddness grows no further until the excess is more than a new load.
-_WRONG_BOUNDS, _NEW_LOAD_MW = 18.0, 0.015
-_SPAN_SIGMAS = 3.0  # an unusual load is anywhere within its bounds, which are this far apart
-
 
 @dataclass(frozen=True, eq=False)
 class PowerPrior:
@@ -57,12 +49,12 @@ def weigh_powers(
 
     ``limits`` holds the lowest and the highest honest reading of each power.
     """
-    low, high = limits
+    (low, high), tuning = limits, inflation.tuning
     size, noise = len(read) // 2, inflation.reading_variance
     spread = variance + noise
     shift, unusual = inflation.unknown_mean, inflation.unknown_variance
     if not read.all():
-        anywhere = ((high - low) / _SPAN_SIGMAS) ** 2
+        anywhere = ((high - low) / tuning.span_sigmas) ** 2
         known = ~read & (anywhere > unusual)
         shift = np.where(known, (low + high) / 2 - expected, shift)
         unusual = np.where(known, anywhere, unusual)
@@ -73,20 +65,28 @@ def weigh_powers(
     deviation = (values - expected) * read
     squared = deviation**2
     # Where a reading is an outlier, the variance of the forecast is raised to match.
-    a_priori = expected + deviation * (1 - noise / np.maximum(spread, squared - 8 * spread))
+    raised = np.maximum(spread, squared - (tuning.forecast_outlier_chi2 - 1) * spread)
+    a_priori = expected + deviation * (1 - noise / raised)
     excess = np.maximum(np.maximum(low - values, values - high), 0) * read
     outside = excess > 0
-    freed = spread + squared * ~outside / TAILS
+    freed = spread + squared * ~outside / tuning.student_dof
     sigmas = squared / spread
     power_nll = np.zeros((3, size))
     # Student's t in two dimensions, less what an ordinary reading has.
-    whole = (TAILS + 2) * np.log1p((sigmas[:size] + sigmas[size:]) / TAILS) - TAILS / 2
-    power_nll[0] = np.minimum(np.maximum(whole, 0), _MOST_ODDNESS)
-    power_nll[1] = np.maximum(whole - _MOST_ODDNESS, 0)
+    dof = tuning.student_dof
+    whole = (dof + 2) * np.log1p((sigmas[:size] + sigmas[size:]) / dof) - dof / 2
+    power_nll[0] = np.minimum(np.maximum(whole, 0), tuning.max_power_nll)
+    power_nll[1] = np.maximum(whole - tuning.max_power_nll, 0)
     if outside.any():
-        span = np.maximum(high - low, 3 * inflation.usual).reshape(2, size).max(axis=0)
+        span = (
+            np.maximum(high - low, tuning.min_span_loads * inflation.usual)
+            .reshape(2, size)
+            .max(axis=0)
+        )
         excess = np.hypot(excess[:size], excess[size:])
-        power_nll[2] += np.minimum((excess / (_BOUNDS_SOFTNESS * span)) ** 2, _WRONG_BOUNDS)
-        new_load = np.maximum(span, _NEW_LOAD_MW)
-        power_nll[2] += (np.maximum(excess / new_load - 1, 0) / _BOUNDS_SOFTNESS) ** 2
+        power_nll[2] += np.minimum(
+            (excess / (tuning.bounds_std_share * span)) ** 2, tuning.max_bounds_nll
+        )
+        new_load = np.maximum(span, tuning.new_load_mw)
+        power_nll[2] += (np.maximum(excess / new_load - 1, 0) / tuning.bounds_std_share) ** 2
     return PowerPrior(expected, read, a_priori, freed, *benign, power_nll, outside)

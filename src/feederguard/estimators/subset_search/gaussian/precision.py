@@ -14,16 +14,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from cachetools import LRUCache
 from scipy import sparse
 from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import splu
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.subset_search.gaussian.linearised import SparseLinearModel
-
-MOST_DENSE_READINGS = 400
-"""Beyond this many readings, the sparse system is the quicker."""
-_KEPT_SHAPES = 200
+from feederguard.estimators.subset_search.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +32,10 @@ class Covariance:
     factors: FloatArray
     noise: FloatArray
     received: BoolArray
+
+    def times(self, gradient: FloatArray) -> FloatArray:
+        """``W`` times a vector over the causes."""
+        return self.causes * gradient + (self.factors @ gradient) @ self.factors
 
 
 class Precision(ABC):
@@ -54,11 +56,11 @@ class Precision(ABC):
 class Jacobian:
     """``G`` through the factors of the sparse system, at a cost linear in the grid's size."""
 
-    def __init__(self, linear: SparseLinearModel) -> None:
-        self.linear, self._factors = linear, splu(linear.system)
+    def __init__(self, linear: SparseLinearModel, tuning: Tuning) -> None:
+        self.linear, self.tuning, self._factors = linear, tuning, splu(linear.system)
         self.readings, self.causes = linear.to_readings.shape[0], linear.by_cause.shape[1]
         self._transposed = linear.to_readings.T.tocsr(), linear.by_cause.T.tocsr()
-        self._signatures = _Rows()
+        self._signatures = _Rows(tuning.cached_signatures)
 
     def times(self, causes: FloatArray) -> FloatArray:
         return (self.linear.to_readings @ self._unknowns(causes)).T
@@ -72,7 +74,7 @@ class Jacobian:
         return (self.linear.to_drops @ self._unknowns(causes)).T
 
     def signatures(self, numbers: IntArray) -> FloatArray:
-        return self._signatures.get(numbers, self._make_signatures, self.readings)
+        return self._signatures.stacked(numbers, self._make_signatures, self.readings)
 
     def precision(self, covariance: Covariance) -> Precision:
         return _SparsePrecision(self, covariance)
@@ -92,8 +94,8 @@ class Jacobian:
 class DenseJacobian(Jacobian):
     """``G`` as a matrix."""
 
-    def __init__(self, linear: SparseLinearModel) -> None:
-        super().__init__(linear)
+    def __init__(self, linear: SparseLinearModel, tuning: Tuning) -> None:
+        super().__init__(linear, tuning)
         lies = np.eye(self.readings)
         self._all_signatures = np.vstack([lies, super().transposed_times(lies).T])
         self.by_cause = self._all_signatures[self.readings :]
@@ -111,10 +113,10 @@ class DenseJacobian(Jacobian):
         return _DensePrecision(self, covariance)
 
 
-def make_jacobian(linear: SparseLinearModel) -> Jacobian:
+def make_jacobian(linear: SparseLinearModel, tuning: Tuning) -> Jacobian:
     """The quicker form for this grid. Both give the same estimates."""
-    dense = linear.to_readings.shape[0] <= MOST_DENSE_READINGS
-    return DenseJacobian(linear) if dense else Jacobian(linear)
+    dense = linear.to_readings.shape[0] <= tuning.max_dense_readings
+    return DenseJacobian(linear, tuning) if dense else Jacobian(linear, tuning)
 
 
 class _DensePrecision(Precision):
@@ -171,7 +173,7 @@ class _SparsePrecision(Precision):
         lower = np.linalg.cholesky(np.eye(len(common)) + common @ weighted.T)
         self._common = np.linalg.solve(lower, weighted)
         self.log_det += 2 * float(np.log(lower.diagonal()).sum())
-        self._weighted = _Rows()
+        self._weighted = _Rows(jacobian.tuning.cached_signatures)
 
     def times(self, residuals: FloatArray) -> FloatArray:
         return self._solve(residuals) - (residuals @ self._common.T) @ self._common
@@ -180,7 +182,7 @@ class _SparsePrecision(Precision):
         def weigh(missing: IntArray) -> FloatArray:
             return self.times(self._jacobian.signatures(missing))
 
-        return self._jacobian.signatures(numbers), self._weighted.get(
+        return self._jacobian.signatures(numbers), self._weighted.stacked(
             numbers, weigh, len(self._unit)
         )
 
@@ -193,17 +195,14 @@ class _SparsePrecision(Precision):
         return weighted
 
 
-class _Rows(dict[int, FloatArray]):
-    """Rows that cost a solve each. Those used last are kept."""
+class _Rows(LRUCache[int, FloatArray]):
+    """Rows that cost a solve each. The missing ones are made together."""
 
-    def get(  # type: ignore[override]
+    def stacked(
         self, numbers: IntArray, make: Callable[[IntArray], FloatArray], length: int
     ) -> FloatArray:
-        if missing := sorted(set(numbers.tolist()) - self.keys()):
-            self.update(zip(missing, map(np.copy, make(np.array(missing))), strict=True))
-        rows = np.empty((len(numbers), length))
-        for place, number in enumerate(numbers.tolist()):
-            rows[place] = self[number] = self.pop(number)
-        for number in list(self)[: -max(_KEPT_SHAPES, len(numbers))]:
-            del self[number]
-        return rows
+        rows = {number: self[number] for number in numbers.tolist() if number in self}
+        if missing := sorted(set(numbers.tolist()) - rows.keys()):
+            rows.update(zip(missing, map(np.copy, make(np.array(missing))), strict=True))
+            self.update(rows)
+        return np.array([rows[number] for number in numbers.tolist()]).reshape(-1, length)
