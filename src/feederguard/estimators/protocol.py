@@ -16,7 +16,6 @@ from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.forecast import Forecast
 from feederguard.grid.loads.profiles import PowerBounds
-from feederguard.intervals.assumptions import VM_POSSIBLE_PU as VM_POSSIBLE_PU
 
 
 @dataclass(frozen=True, eq=False)

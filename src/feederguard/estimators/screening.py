@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
-from feederguard._base.channels import FLOW_CHANNELS
-from feederguard.estimators.protocol import VM_POSSIBLE_PU, Knowledge, Readings
+from feederguard._base.channels import FLOW_CHANNELS, Q
+from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.estimators.variances import shunt_power
+from feederguard.intervals.assumptions import VM_POSSIBLE_PU
 
 # A power reading is impossible beyond this many times the largest customer's bound. The limit is
 # loose on purpose: a load that merely leaves its bounds is weighed, not thrown away.
@@ -19,7 +20,7 @@ _LEAST_IMPOSSIBLE_MW = 1.0
 
 @dataclass(frozen=True)
 class Screened:
-    """Arrays of shape (ports, 3), with voltage, P and Q in the columns."""
+    """Arrays of shape (ports, 3), with the ``FLOW_CHANNELS`` in the columns."""
 
     values: FloatArray
     """Zero where not usable."""
@@ -42,7 +43,7 @@ class Screen:
         self._high = np.c_[[VM_POSSIBLE_PU[1] + meters.vm_error_pu, power, power]]
         self._expected = np.outer([c in meters.channels for c in FLOW_CHANNELS], knowledge.metered)
         # A machine that holds its voltage gives whatever Q that takes, which no bound covers.
-        self._expected[2, np.isin(feeder.ports.plus, feeder.network.regulated_nodes)] = False
+        self._expected[Q, np.isin(feeder.ports.plus, feeder.network.regulated_nodes)] = False
 
     def __call__(self, readings: Readings) -> Screened:
         values = np.array([readings.vm_pu, readings.p_mw, readings.q_mvar], float)
