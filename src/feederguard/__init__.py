@@ -9,14 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import (
-        audit,
-        estimate,
-        find_threshold,
-        record,
-        run,
-        run_campaign,
-    )
+    from feederguard.api import audit, estimate, find_threshold, record, run, run_campaign
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results

@@ -1,7 +1,5 @@
 """The functions behind the commands, for scripts and notebooks."""
 
-from __future__ import annotations
-
 import shutil
 import tempfile
 import weakref

@@ -2,14 +2,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from observers.systems import (
-    assert_theorem_2,
-    chua,
-    droop_line,
-    one_observer,
-    pendulum,
-    trajectory,
-)
+from observers.systems import assert_theorem_2, chua, droop_line, one_observer, pendulum, trajectory
 
 from feederguard.errors import InputError, RunError
 from feederguard.observers import LureBank, LureSystem, design_bank

@@ -1,7 +1,5 @@
 """Array types, and the random streams that a seed splits into."""
 
-from __future__ import annotations
-
 import zlib
 from typing import TypeAlias
 

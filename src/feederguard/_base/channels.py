@@ -5,8 +5,6 @@ is one more entry at its end: it is then metered, attacked, stored, read back an
 estimators. An estimator uses it only once its own equations do.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -4,8 +4,6 @@ numba builds the kernels that a kernel calls, and the global constants that it r
 machine code. Its own cache looks only at the caller's file.
 """
 
-from __future__ import annotations
-
 import hashlib
 import sys
 from collections.abc import Callable, Iterator

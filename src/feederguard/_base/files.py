@@ -1,7 +1,5 @@
 """What the folders of results share: locks, atomic writes and format versions."""
 
-from __future__ import annotations
-
 import json
 import os
 import tomllib

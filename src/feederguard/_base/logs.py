@@ -1,7 +1,5 @@
 """Keeping other libraries' log lines from the user, and our own warnings for the record."""
 
-from __future__ import annotations
-
 import logging
 import warnings
 from collections.abc import Iterator

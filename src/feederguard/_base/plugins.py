@@ -1,7 +1,5 @@
 """Named extensions: built in, registered in Python, or installed with an entry point."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property
 from importlib.metadata import EntryPoint, entry_points

@@ -1,7 +1,5 @@
 """Telling whoever waits what a long set-up is doing."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 

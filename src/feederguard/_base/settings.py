@@ -1,7 +1,5 @@
 """The base of every table of a scenario file, and its validation messages."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path

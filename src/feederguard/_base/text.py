@@ -1,7 +1,5 @@
 """Numbers and names as they stand in a sentence."""
 
-from __future__ import annotations
-
 
 def counted(number: int, noun: str) -> str:
     """Write ``1 meter`` or ``1,200 meters``."""

@@ -1,7 +1,5 @@
 """Applying a scenario's attacks one after another."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

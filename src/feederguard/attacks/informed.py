@@ -1,7 +1,5 @@
 """Attacks on telemetry that know the grid and its limits."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 import numpy as np

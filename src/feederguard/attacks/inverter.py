@@ -1,7 +1,5 @@
 """Attacks on inverters. Their channels are the fields of ``Controls``, and two commands."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 import numpy as np

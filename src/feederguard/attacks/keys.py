@@ -1,7 +1,5 @@
 """The keys of one ``[[attacks]]`` table, as an attack reads them."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt

@@ -1,7 +1,5 @@
 """Attacks by name."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from feederguard._base.arrays import FloatArray

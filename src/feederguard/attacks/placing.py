@@ -1,7 +1,5 @@
 """Which ports an attack sits on. Counts are of meters, and each brings its ports."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """One ``[[attacks]]`` table of a scenario, checked against its kind."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, Self
 

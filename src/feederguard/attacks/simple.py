@@ -1,7 +1,5 @@
 """Attacks on telemetry that need no knowledge of the grid."""
 
-from __future__ import annotations
-
 from collections import deque
 from itertools import cycle
 from pathlib import Path

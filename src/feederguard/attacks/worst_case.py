@@ -1,8 +1,6 @@
 """The attack that maximises an estimator's error by black-box optimisation on a copy of it: a line
 search along each attack candidate, and then random local search around the best lie."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar

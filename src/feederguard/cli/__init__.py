@@ -1,7 +1,5 @@
 """The command line. Heavy imports wait inside the commands, so that ``--help`` is quick."""
 
-from __future__ import annotations
-
 import typer
 
 from feederguard.cli import audit, campaign, commands, demo, threshold

@@ -1,7 +1,5 @@
 """The command that says which meters are dangerous, and which to harden."""
 
-from __future__ import annotations
-
 from typing import Annotated
 
 import typer

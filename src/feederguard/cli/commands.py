@@ -1,7 +1,5 @@
 """The commands for a single scenario."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Annotated
 

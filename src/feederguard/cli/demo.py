@@ -1,7 +1,5 @@
 """The demo: one lie, an operator who believes it, and one who trusts the secure estimate."""
 
-from __future__ import annotations
-
 from itertools import count
 from pathlib import Path
 from typing import Annotated

@@ -1,7 +1,5 @@
 """The summary of a run, for the terminal. It says what the report leads with."""
 
-from __future__ import annotations
-
 import shutil
 import textwrap
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """Messages, progress and exit codes."""
 
-from __future__ import annotations
-
 import sys
 import time
 import warnings

@@ -1,7 +1,5 @@
 """Honest meters with bounded errors."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, random_stream

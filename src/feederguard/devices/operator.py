@@ -1,7 +1,5 @@
 """The operator's rule: tap changer, inverter reference, curtailment and disconnection."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray

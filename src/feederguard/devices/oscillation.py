@@ -1,7 +1,5 @@
 """Finding a sustained oscillation in voltages that arrive step by step."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

@@ -7,8 +7,6 @@ twice the reactance matrix. A step predicts ``e`` as the co-simulated inverters 
 it with the observer's meters. docs/observers.md proves that this converges, and says when.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -17,12 +15,7 @@ from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.devices.commands import Controls
 from feederguard.errors import DesignError, LimitError, PowerFlowError
 from feederguard.estimators.model import Expectation, FeederModel
-from feederguard.estimators.protocol import (
-    Estimate,
-    Knowledge,
-    Readings,
-    require_honest_majority,
-)
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
 from feederguard.estimators.variances import reading_variance
 from feederguard.intervals.assumptions import VM_POSSIBLE_PU
 from feederguard.observers import LureSystem, Subsets

@@ -1,7 +1,5 @@
 """The guaranteed intervals, as a stage that any estimator can end its step with."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

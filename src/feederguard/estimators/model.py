@@ -1,7 +1,5 @@
 """The feeder as an estimator imagines it: forecast, commands and commissioned inverters."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from feederguard._base.arrays import FloatArray

@@ -1,7 +1,5 @@
 """The range of each port's net power, inverters and commands included."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

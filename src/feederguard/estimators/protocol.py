@@ -1,7 +1,5 @@
 """What every estimator is given, and what it returns."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Estimators by name, and the ``[estimation]`` table of a scenario."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 

@@ -1,7 +1,5 @@
 """Sorting readings into usable, missing and physically impossible, before any arithmetic."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

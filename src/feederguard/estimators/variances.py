@@ -1,7 +1,5 @@
 """The errors that every estimator allows for, beyond those of the forecast."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

@@ -1,7 +1,5 @@
 """The audit's measurement model, from the voltage sensitivities and the meters' error bounds."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Which meters to trust, in order of benefit: lazy greedy selection with an exchange step."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

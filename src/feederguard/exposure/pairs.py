@@ -1,7 +1,5 @@
 """Lower bounds from primal feasible points: pairs of states that M liars can make look alike."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

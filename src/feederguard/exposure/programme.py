@@ -1,7 +1,5 @@
 """The linear programme for one port and one set of relaxed meters, by HiGHS's simplex method."""
 
-from __future__ import annotations
-
 import highspy
 import numpy as np
 from scipy import sparse

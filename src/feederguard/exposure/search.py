@@ -1,7 +1,5 @@
 """The lower and upper bound on every port's exposure, and the search that closes their gap."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

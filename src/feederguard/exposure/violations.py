@@ -3,8 +3,6 @@
 Only a shift of over twice the error bound counts, since honest readings can differ by that much.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

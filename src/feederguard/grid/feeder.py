@@ -17,14 +17,7 @@ from numpy.typing import NDArray
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from feederguard._base.logs import Notes, noting_warnings, unwarned
 from feederguard._base.progress import stage
-from feederguard.errors import (
-    GridError,
-    LimitError,
-    ScenarioError,
-    name_some,
-    suggest,
-    warn,
-)
+from feederguard.errors import GridError, LimitError, ScenarioError, name_some, suggest, warn
 from feederguard.grid.network import Network, Nodal, Ports, VoltageLaws
 from feederguard.grid.network.laws import NO_LAWS
 from feederguard.grid.network.substations import Substations

@@ -3,8 +3,6 @@
 They come from the power flow's Jacobian in rectangular coordinates, through its sparse LU factors.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The ``[grid]``, ``[time]``, ``[loads]`` and ``[tables]`` tables of a scenario."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
 from datetime import date, datetime, time

@@ -1,7 +1,5 @@
 """The ``[tables]`` table of a scenario, whose keys are the fields of ``TableOptions``."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from datetime import date, datetime, time
 from typing import Any, get_type_hints

@@ -1,7 +1,5 @@
 """The reference angles, to which certificates assume each voltage to be close."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, ComplexArray

@@ -4,8 +4,6 @@ Every quantity has an interval that is ``known``, and one inside it that holds i
 ``honest``. A meter's *gain* is how much the maximum rises if only its known intervals hold.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

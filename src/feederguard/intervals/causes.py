@@ -4,8 +4,6 @@ A contradiction proves that some assumption is broken, but not which. So each is
 and the first whose relaxation removes the contradiction is named as the likely cause.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Literal, NamedTuple, Protocol

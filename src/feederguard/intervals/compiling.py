@@ -1,7 +1,5 @@
 """Options that keep this package's kernels quick to compile."""
 
-from __future__ import annotations
-
 from feederguard._base.compiled import kernel
 
 _LEAN = {"error_model": "numpy"}

@@ -1,7 +1,5 @@
 """The parts of a grid that share no equation, and the proof that applies to each."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property, lru_cache, partial

@@ -1,7 +1,5 @@
 """One step's intervals for a whole grid. Each island has its own proof, and all share M."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple

@@ -5,8 +5,6 @@ solves thousands of these linear programmes, each in microseconds, where a gener
 alone takes far longer.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

@@ -1,7 +1,5 @@
 """The two banks over observers that the user supplies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 

@@ -1,7 +1,5 @@
 """Checking that an observer satisfies the circle criterion, and what follows if it does."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Checks of the arrays and numbers that users hand to the observers."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Integral
 

@@ -1,7 +1,5 @@
 """Designing every observer of the two banks, and testing whether that can be done."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass

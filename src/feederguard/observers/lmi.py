@@ -1,8 +1,6 @@
 """Solving the circle criterion's linear matrix inequality (LMI): in closed form, by a Riccati
 equation, or as a semidefinite programme. Every solution passes through ``certify``."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """A Lur'e system: a linear system in feedback with slope-restricted nonlinearities."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 

@@ -1,7 +1,5 @@
 """The sensor sets of the two banks, the consistency measure and the selection."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from itertools import combinations

@@ -1,7 +1,5 @@
 """A one-line diagram of a stored feeder, on which other charts put their marks."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Stored tables as CSV files that are safe to open in a spreadsheet."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path

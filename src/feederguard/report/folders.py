@@ -1,7 +1,5 @@
 """A report or CSV files for any folder of results."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike

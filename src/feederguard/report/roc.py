@@ -1,7 +1,5 @@
 """How well each method's suspicion tells liars from honest meters."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Places for a feeder's nodes in a one-line diagram, from its branches alone."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

@@ -1,8 +1,6 @@
 """What all charts share. A chart is a plain dictionary in plotly's schema, which is quick to
 build, and which both a report's script and ``plotly.graph_objects.Figure`` accept."""
 
-from __future__ import annotations
-
 import html
 from collections.abc import Iterable, Mapping
 from itertools import cycle

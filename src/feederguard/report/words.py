@@ -1,7 +1,5 @@
 """Numbers and lists as they stand in sentences and table cells."""
 
-from __future__ import annotations
-
 import json
 import re
 from collections.abc import Iterable

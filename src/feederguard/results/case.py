@@ -1,7 +1,5 @@
 """What the tests of the guarantee's assumptions look at."""
 
-from __future__ import annotations
-
 from collections import deque
 
 from feederguard._base.arrays import BoolArray, FloatArray

@@ -1,7 +1,5 @@
 """The drawing data of a feeder, stored with its results so that a report needs no grid."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

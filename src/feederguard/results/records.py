@@ -1,7 +1,5 @@
 """One step of a study, as it is scored and stored."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Protocol
 

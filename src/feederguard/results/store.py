@@ -1,7 +1,5 @@
 """A results folder in the making: the steps are scored and written as they come."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Turning the signals of each step into the records of a study."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard.devices.averaging import SlidingMean

@@ -1,7 +1,5 @@
 """Streaming the steps of a study into Parquet tables. docs/results.md names the columns."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """Warnings about settings that are valid, and are unlikely to do what was meant."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 from feederguard.attacks.chain import AttackChain

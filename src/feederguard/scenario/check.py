@@ -1,7 +1,5 @@
 """Finding every problem of a scenario without running it."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial

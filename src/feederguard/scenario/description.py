@@ -1,7 +1,5 @@
 """What a scenario's automatic choices came to, in sentences."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The scenario file."""
 
-from __future__ import annotations
-
 import copy
 import re
 import tomllib

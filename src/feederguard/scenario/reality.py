@@ -1,7 +1,5 @@
 """The ``[reality]`` table: how the simulated world differs from what the estimators are told."""
 
-from __future__ import annotations
-
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """Run one simulator as its own process, for mosaik's `cmd` or `connect`."""
 
-from __future__ import annotations
-
 import argparse
 import asyncio
 import sys

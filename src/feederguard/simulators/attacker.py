@@ -1,7 +1,5 @@
 """``AttackerSim``: falsifies simulated signals on their way between two simulators."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

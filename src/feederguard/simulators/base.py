@@ -1,7 +1,5 @@
 """A step as a mosaik simulator: a parent entity for vectors, and a child per port for floats."""
 
-from __future__ import annotations
-
 import copy
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence

@@ -1,7 +1,5 @@
 """The simulators of the control room: the estimators and the operator."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The simulators of what stands at the customers: profiles, inverters and meters."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

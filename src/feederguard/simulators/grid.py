@@ -1,7 +1,5 @@
 """The simulators of the grid, and saving one for OpenDSS."""
 
-from __future__ import annotations
-
 from os import PathLike
 from pathlib import Path
 from typing import Any

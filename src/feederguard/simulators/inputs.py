@@ -1,7 +1,5 @@
 """Turning mosaik's inputs into a step's signals, and naming what is wired wrongly."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any

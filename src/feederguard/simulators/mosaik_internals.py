@@ -4,8 +4,6 @@ mosaik has no public way to see a remote simulator's connection end. A test hold
 uses against the installed version, and names the one that has changed.
 """
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import functools

@@ -1,7 +1,5 @@
 """Reading the parameters of a simulator and of its parent entities."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any

@@ -1,7 +1,5 @@
 """``RecorderSim``: keeps, or hands on, whatever is connected to it."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -4,8 +4,6 @@ Left to itself, mosaik logs an exception of a remote simulator and returns, and 
 for a process that died between two requests.
 """
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import shlex

@@ -1,7 +1,5 @@
 """The step in which readings are falsified on their way to the estimators."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

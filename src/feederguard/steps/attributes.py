@@ -1,7 +1,5 @@
 """Every signal between two steps, with its meaning and its rules. mosaik calls it an attribute."""
 
-from __future__ import annotations
-
 from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 

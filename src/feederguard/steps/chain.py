@@ -7,8 +7,6 @@
                     └───────────┴──── commands, at the next time ┴────────────┘
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container
 
 from feederguard.scenario.models import Models

@@ -1,7 +1,5 @@
 """The step of a balanced OpenDSS circuit, whose own controls act."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The step of the grid: the power flow of the true feeder."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from collections.abc import Collection
 from functools import partial

@@ -1,7 +1,5 @@
 """The step of the inverters, and of the attacks on them."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

@@ -1,7 +1,5 @@
 """The step of the honest meters, with the faults that ``[reality]`` gives them."""
 
-from __future__ import annotations
-
 from collections import deque
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The step of the operator, who acts on one method's estimate."""
 
-from __future__ import annotations
-
 from feederguard.devices.operator import Operator
 from feederguard.devices.settings import OperatorSettings
 from feederguard.scenario.models import Models

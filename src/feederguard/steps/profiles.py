@@ -1,7 +1,5 @@
 """The step that gives the loads, the generation on offer and the sources' drift."""
 
-from __future__ import annotations
-
 from feederguard.grid.loads.profiles import clock_seconds, source_voltage
 from feederguard.scenario.models import Models
 from feederguard.steps import attributes as attr

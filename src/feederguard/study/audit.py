@@ -1,7 +1,5 @@
 """Auditing a scenario's feeder: exposure, the worst meters, and what to harden."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path

@@ -1,7 +1,5 @@
 """The estimators alone, on recorded readings."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Listening to the entities of a World that its author has wired."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """A results folder for a mosaik scenario that its author has wired."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Recorded readings as one step after another: from a user's table, or from stored results."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import repeat

@@ -1,7 +1,5 @@
 """One run of a scenario: check, simulate, score and store."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path

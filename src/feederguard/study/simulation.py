@@ -1,7 +1,5 @@
 """Making the steps of a study, one time after another."""
 
-from __future__ import annotations
-
 from collections.abc import Container, Iterable
 from functools import cache
 from typing import Any

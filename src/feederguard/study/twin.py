@@ -1,7 +1,5 @@
 """What an attack cost: the comparison with the same run without attacks."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from contextlib import nullcontext
 from pathlib import Path

@@ -1,7 +1,5 @@
 """How a file was understood, in a few lines for the user to check."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar

@@ -1,7 +1,5 @@
 """A table of each customer's lowest and highest power."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

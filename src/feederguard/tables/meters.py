@@ -1,7 +1,5 @@
 """The table that says at which bus and phase each meter id is."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The four kinds of table."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from feederguard._base.arrays import FloatArray

@@ -4,8 +4,6 @@ Every meter channel is known by its name and its mosaik attributes. Voltages and
 the words and units that meters' exports use.
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable

@@ -1,7 +1,5 @@
 """From cells in order of time to rows of one time each."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A table with times, checked from end to end and then handed out a few rows at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta

@@ -1,7 +1,5 @@
 """Smart inverters as commissioned: their ratings, and their volt-var and volt-watt control."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property
 

@@ -4,8 +4,6 @@ With many inverters the matrices are not formed: the closed loop is then solved 
 leading eigenvalues are found by Arnoldi iteration.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, gmres

@@ -1,7 +1,5 @@
 """Volt-var droop curves, Q(V): those of IEEE 1547 and VDE-AR-N 4105, or any given points."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ In each step they either follow their first-order lags, or reach a steady state 
 iteration with the power flow.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ The delay differential equation is solved by an exponential integrator: each sub
 a constant voltage, which is taken at the substep's midpoint less the delay.
 """
 
-from __future__ import annotations
-
 import math
 from collections import deque
 

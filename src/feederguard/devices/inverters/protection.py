@@ -1,7 +1,5 @@
 """Definite-time over- and undervoltage protection, and the ramped return to service."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray

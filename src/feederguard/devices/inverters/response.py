@@ -4,8 +4,6 @@ It applies volt-watt, volt-var, the capability limit ``P² + Q² ≤ S²`` with 
 priority, and the reduced reactive capability at low power. Slopes are finite differences.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

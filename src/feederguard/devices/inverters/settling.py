@@ -3,8 +3,6 @@
 It is found by Newton-Raphson, or else by pseudo-transient continuation.
 """
 
-from __future__ import annotations
-
 from feederguard._base.arrays import FloatArray
 from feederguard.devices.inverters.coupling import Coupling
 from feederguard.devices.inverters.response import Response

@@ -1,7 +1,5 @@
 """Where the inverters stand, and which ports belong to one device."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components

@@ -4,8 +4,6 @@ The eigenvalues of the loop gain, the curves' slopes times the voltage sensitivi
 fastest mode and the delay margin.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Weighted least squares as in ``subset-search``: keeping every meter, or told which lie."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """pandapower's own estimators, given the same model, forecast and readings as ours."""
 
-from __future__ import annotations
-
 import copy
 import warnings
 from contextlib import suppress

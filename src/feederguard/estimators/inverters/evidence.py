@@ -1,7 +1,5 @@
 """Set-membership tests: whether any plausible load and an honest inverter give the readings."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The secure estimator: fit under the likeliest hypothesis set, then test whom to name."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from functools import partial

@@ -1,7 +1,5 @@
 """Sentences for the benign causes and model errors in a step's hypothesis set."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

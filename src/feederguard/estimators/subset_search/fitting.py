@@ -5,8 +5,6 @@ is the prior state. The next point is ``x₀ + W Gᵀ Ω (r - S a)``, plus the b
 unknowns ``a`` that the selected hypothesis set fits with the signatures ``S``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -29,11 +27,7 @@ from feederguard.estimators.subset_search.gaussian.powers import weigh_powers
 from feederguard.estimators.subset_search.gaussian.precision import make_jacobian
 from feederguard.estimators.subset_search.hypotheses import Hypotheses
 from feederguard.estimators.subset_search.memory import Memory
-from feederguard.estimators.subset_search.scoring import (
-    CandidateList,
-    HypothesisSet,
-    Innovation,
-)
+from feederguard.estimators.subset_search.scoring import CandidateList, HypothesisSet, Innovation
 from feederguard.estimators.subset_search.tuning import Tuning
 from feederguard.estimators.variances import reading_variance, shunt_power
 from feederguard.intervals.assumptions import VM_POSSIBLE_PU

@@ -3,8 +3,6 @@
 A penalty is ``-2 log(prior odds)``, so it is on the scale of a chi-squared statistic.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

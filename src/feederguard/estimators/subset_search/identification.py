@@ -5,8 +5,6 @@ named only if ``max score(H) - max score(H without i)`` exceeds a margin, over h
 with lowered penalties. Sets that score alike are averaged with the weights ``softmax(score / T)``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -15,11 +13,7 @@ from scipy.special import softmax
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.subset_search.local_search import LocalSearch, largest
-from feederguard.estimators.subset_search.scoring import (
-    CandidateList,
-    HypothesisSet,
-    Innovation,
-)
+from feederguard.estimators.subset_search.scoring import CandidateList, HypothesisSet, Innovation
 from feederguard.estimators.subset_search.tuning import Tuning
 
 

@@ -8,8 +8,6 @@ A hypothesis has a *depth*: 0 if it is out, 1 with its first unknowns in, and 2 
 may lie in its voltages alone, or in its powers too. Row i of ``cuts`` says where each depth ends.
 """
 
-from __future__ import annotations
-
 import math
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray

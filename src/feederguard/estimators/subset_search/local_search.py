@@ -4,19 +4,13 @@ The method is local search with restarts. It moves within a short candidate list
 enter by the approximate score statistic ``(sᵀ Ω r)² / (sᵀ Ω s + λ)`` of a signature ``s``.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
-from feederguard.estimators.subset_search.scoring import (
-    CandidateList,
-    HypothesisSet,
-    Innovation,
-)
+from feederguard.estimators.subset_search.scoring import CandidateList, HypothesisSet, Innovation
 from feederguard.estimators.subset_search.tuning import Tuning
 
 _ROUNDING = 1e-4  # scores this close are equal, so the dense and the sparse form choose alike

@@ -1,7 +1,5 @@
 """Tracking state estimation: each step starts from the last, and updates the running means."""
 
-from __future__ import annotations
-
 import copy
 from dataclasses import replace
 from typing import Self

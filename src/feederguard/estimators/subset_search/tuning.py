@@ -1,7 +1,5 @@
 """Every constant of ``subset-search``."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 

@@ -1,7 +1,5 @@
 """What an estimator is told about the range of each port's power."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from datetime import datetime
 

@@ -1,7 +1,5 @@
 """What an estimator expects customers to do, and how wrong that tends to be."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass

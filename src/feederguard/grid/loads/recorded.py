@@ -1,7 +1,5 @@
 """Profiles from records: SimBench's, or the user's table."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime, timedelta

@@ -1,7 +1,5 @@
 """The load shapes of an OpenDSS circuit as its profiles."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from datetime import datetime, timedelta
 from functools import cached_property

@@ -1,7 +1,5 @@
 """Elements as primitive admittance matrices, which add up to the nodal admittance matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property

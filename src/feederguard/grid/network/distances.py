@@ -1,7 +1,5 @@
 """Electrical distances as shortest paths through the conductors, by Dijkstra's algorithm."""
 
-from __future__ import annotations
-
 import heapq
 
 import numpy as np

@@ -4,8 +4,6 @@ The backward sweep sums the power flows from the leaves of a radial network to i
 forward sweep then updates the voltages outwards. Each takes time linear in the network's size.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import ComplexArray, FloatArray, IntArray

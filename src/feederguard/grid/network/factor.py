@@ -3,8 +3,6 @@
 It is made when first needed, and again in a copy. A solution is a forward and a back substitution.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The multi-port Thévenin equivalent of a network, with the Z-bus matrix of its ports."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Ports: the pairs of nodes at which customers draw power and their meters read."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any

@@ -1,7 +1,5 @@
 """Where substation meters sit, and what they read: ``|V|`` and ``S = V conj(I)``."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """The radial islands of a network, found by depth-first search and referred to the source."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -6,8 +6,6 @@ as next to voltage collapse or with a floating neutral, Newton-Raphson on the cu
 takes over. Both start afresh in each call, so a result never depends on the calls before it.
 """
 
-from __future__ import annotations
-
 from collections import deque
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The paper's feeder: a main line with a service line to each customer."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Choosing a feeder's solver: the fastest that can represent all of it."""
 
-from __future__ import annotations
-
 from typing import get_args
 
 from feederguard.errors import GridError, Problem, suggest

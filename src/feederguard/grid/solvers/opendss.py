@@ -4,8 +4,6 @@ Its default method is a fixed-point iteration on the current injections, ``V ←
 sparse LU factorisation of the admittance matrix.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 

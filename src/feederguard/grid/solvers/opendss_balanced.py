@@ -4,8 +4,6 @@ Each solution is a snapshot power flow with OpenDSS's control iterations, so it 
 taps and switch states that the last one left.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 

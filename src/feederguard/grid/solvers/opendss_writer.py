@@ -1,7 +1,5 @@
 """Writing a pandapower net as a balanced OpenDSS circuit, from its per-unit π-equivalents."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 

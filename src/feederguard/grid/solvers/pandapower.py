@@ -3,8 +3,6 @@
 Voltage-dependent loads are followed by an outer fixed-point iteration on their powers.
 """
 
-from __future__ import annotations
-
 import copy
 import warnings
 

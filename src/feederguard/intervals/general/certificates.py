@@ -5,8 +5,6 @@ With ``x`` the currents and source voltages, ``Re V = A x`` exactly. Any weights
 arithmetic on ``I = conj(S / V)`` its second. The two are iterated towards a fixed point.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

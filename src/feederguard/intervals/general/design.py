@@ -3,8 +3,6 @@
 The choice of certificates decides the width, never the soundness.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

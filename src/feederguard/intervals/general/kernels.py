@@ -1,7 +1,5 @@
 """Compiled interval arithmetic for the certificates. ``boxes`` defines ``known`` and ``honest``."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray

@@ -4,8 +4,6 @@ By the compensation theorem, an error in a line's impedance acts as a series vol
 times the line's current. Unmetered power acts as currents of bounded total magnitude.
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 

@@ -1,7 +1,5 @@
 """Partition the meters into disjoint sets, and solve a linear programme for each set's weights."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -5,8 +5,6 @@ join it to the rest, so their coefficients have a low rank. They are summed into
 variables, and the truncation error is bounded and added to each certificate.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

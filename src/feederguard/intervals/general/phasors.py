@@ -4,8 +4,6 @@ A ``voltage`` has the shape (n, 2, 2): the real and the imaginary part, low and 
 mean over a window, ``always`` bounds it at every moment; otherwise that is None.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

@@ -1,8 +1,6 @@
 """The Z-bus model of an island: by superposition, its voltages and currents are exactly linear in
 the drawn currents, the source voltages and the model errors. A row costs one adjoint solve."""
 
-from __future__ import annotations
-
 from itertools import combinations
 from typing import NamedTuple
 

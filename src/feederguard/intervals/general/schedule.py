@@ -1,7 +1,5 @@
 """The order of the fixed-point iteration over certificates. It affects only width and time."""
 
-from __future__ import annotations
-
 from enum import Enum
 
 import numpy as np

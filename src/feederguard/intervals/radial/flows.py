@@ -1,7 +1,5 @@
 """Interval sums of the power that each subtree consumes, with up to M false readings."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

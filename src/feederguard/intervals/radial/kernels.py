@@ -1,7 +1,5 @@
 """Compiled interval arithmetic on a tree, whose nodes stand in depth-first order from its root."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray

@@ -7,8 +7,6 @@ Interval arithmetic carries each reading to every node. At most M of those inter
 encloses their q-relaxed intersection for q = M, which Marzullo's algorithm would compute.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A small tree as LinDistFlow with bounded remainders, for branch and bound over its liars."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import FloatArray

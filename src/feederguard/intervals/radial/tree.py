@@ -1,7 +1,5 @@
 """A radial island or a part of one, as the arrays that the radial proof works on."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """The page of an audit: exposure on the feeder, the worst attack, and the order of hardening."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

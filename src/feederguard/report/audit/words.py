@@ -1,7 +1,5 @@
 """An audit in sentences, for its page and for the terminal."""
 
-from __future__ import annotations
-
 import textwrap
 from collections.abc import Mapping
 from typing import Any

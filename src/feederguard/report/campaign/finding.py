@@ -1,7 +1,5 @@
 """What a campaign showed, in sentences: first the harm to the grid, then the methods."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Scenario keys and scores in words with units, for the axes of a figure."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The contents of the report on a campaign, or on a search for a threshold."""
 
-from __future__ import annotations
-
 import shlex
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -4,8 +4,6 @@ Runs that share a seed share their random draws, so they are not independent. Ea
 averaged first, and the interval is Student's, over those averages.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -1,7 +1,5 @@
 """The values that a search for a threshold tried, as a table and as a chart."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from feederguard._base.text import counted

@@ -1,7 +1,5 @@
 """A run's tables, a few whole steps at a time."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What limits the results of a run, and which assumptions of the guarantee it kept."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import zip_longest

@@ -1,7 +1,5 @@
 """Other runs of the same feeder and period, which a report shows beside its own."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from feederguard.errors import ResultsError, warn

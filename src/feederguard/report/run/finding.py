@@ -1,7 +1,5 @@
 """What the methods made of a run, in sentences that take no outcome for granted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """What happened to the grid, and what the attack cost, in plain words and in volts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The contents of the report on one run."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which bus, phase and meter each row of a step belongs to."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

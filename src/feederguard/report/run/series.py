@@ -1,7 +1,5 @@
 """A run's tables, read in batches and thinned to what a chart can show."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from math import ceil

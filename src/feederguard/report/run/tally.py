@@ -1,7 +1,5 @@
 """What happened to each meter and port over a whole run."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

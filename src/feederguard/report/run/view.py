@@ -1,7 +1,5 @@
 """What the charts and the sentences about one run have in common."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 

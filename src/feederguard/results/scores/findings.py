@@ -1,7 +1,5 @@
 """What a method said in words, counted over a run."""
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import Any
 

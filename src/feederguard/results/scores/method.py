@@ -1,7 +1,5 @@
 """One method's scores, gathered step by step. docs/results.md defines them."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any

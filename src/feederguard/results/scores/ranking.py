@@ -1,7 +1,5 @@
 """How well a score tells liars from honest meters: the ROC curve, in bounded memory."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray

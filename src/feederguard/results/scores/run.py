@@ -1,7 +1,5 @@
 """The scores of summary.json, gathered step by step. docs/results.md defines them."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any

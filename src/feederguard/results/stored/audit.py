@@ -10,11 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from feederguard._base.files import (
-    read_stored,
-    read_stored_json,
-    write_json,
-)
+from feederguard._base.files import read_stored, read_stored_json, write_json
 from feederguard.results.stored.folder import FolderKind
 
 AUDIT, EXPOSURE, LAYOUT, WORST = "audit.json", "exposure.parquet", "layout.json", "worst.toml"

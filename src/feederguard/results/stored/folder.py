@@ -1,7 +1,5 @@
 """A folder of results looks complete only when it is, however its writer ends."""
 
-from __future__ import annotations
-
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -4,8 +4,6 @@ A table or a pandapower file is stored as ``inputs/DIGEST/NAME``. An OpenDSS cir
 every file that it reads, each in its place relative to the others, under one digest of them all.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 import shutil

@@ -1,7 +1,5 @@
 """Every run that a campaign folder has finished, in SQLite: a run is there whole or not at all."""
 
-from __future__ import annotations
-
 import json
 import sqlite3
 import tomllib

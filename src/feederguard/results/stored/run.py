@@ -1,7 +1,5 @@
 """Reading a results folder."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from os import PathLike
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What a search for a threshold found. It is stored as threshold.json, in a campaign's folder."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from itertools import groupby

@@ -1,7 +1,5 @@
 """One ROC curve for each method of a campaign, from those of its runs."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -1,7 +1,5 @@
 """A whole campaign: find what is left to do, do it, and store each run as it ends."""
 
-from __future__ import annotations
-
 from functools import partial
 from pathlib import Path
 from typing import Any

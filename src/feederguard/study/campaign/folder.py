@@ -1,7 +1,5 @@
 """Writing a campaign folder. Only the journal is irreplaceable; the rest is made from it."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

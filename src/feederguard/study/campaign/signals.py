@@ -4,8 +4,6 @@ Readers of Parquet data sets pass over names that start with a dot or an undersc
 written under the first, and waits under the second while the campaign does not ask for its run.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path

@@ -1,7 +1,5 @@
 """runs.parquet and warnings.log, streamed from the journal in the order of the campaign file."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any

@@ -4,8 +4,6 @@ The first run that needs a twin makes it, and returns its scores with its own. L
 handed those scores.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 

@@ -5,8 +5,6 @@ all        = comparison ("and" comparison)*
 comparison = score ("<" | "<=" | ">" | ">=" | "==" | "!=") number
 """
 
-from __future__ import annotations
-
 import operator
 import re
 from collections.abc import Collection, Sequence

@@ -1,7 +1,5 @@
 """A search for a threshold, as a campaign over one key that gains a value in each round."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,12 +11,7 @@ import pandas as pd
 
 from feederguard._base.logs import unwarned
 from feederguard._base.progress import Progress, stage
-from feederguard.errors import (
-    InputError,
-    RunError,
-    ScenarioError,
-    warn,
-)
+from feederguard.errors import InputError, RunError, ScenarioError, warn
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.journal import OK
 from feederguard.results.stored.threshold import Probe, Threshold

@@ -1,7 +1,5 @@
 """CSV, Excel and Parquet files, each brought to a header and the same blocks of text."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re

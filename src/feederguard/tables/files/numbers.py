@@ -1,7 +1,5 @@
 """Numbers as people write them: decimal points or commas, and marks between thousands."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """Bytes, text and workbooks from users' files, within the stated limits."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import stat
@@ -12,13 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from feederguard.errors import (
-    FeederguardError,
-    InputError,
-    LimitError,
-    ScenarioError,
-    TableError,
-)
+from feederguard.errors import FeederguardError, InputError, LimitError, ScenarioError, TableError
 
 # Each limit is far above what a study brings, and keeps a mistake from filling the memory.
 MAX_TEXT_BYTES = 10_000_000  # a scenario or campaign file

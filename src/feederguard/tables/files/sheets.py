@@ -1,7 +1,5 @@
 """A file whose header is understood, to be read a chunk at a time."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import suppress

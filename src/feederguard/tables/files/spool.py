@@ -1,7 +1,5 @@
 """Arrays kept in a temporary file once they are large, and sorted there."""
 
-from __future__ import annotations
-
 import tempfile
 import weakref
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Finding the cell that was edited wrongly in a workbook of a pandapower net."""
 
-from __future__ import annotations
-
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path

@@ -1,7 +1,5 @@
 """From the way a table writes a meter to its ports in ``Buses``."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Iterable, Mapping

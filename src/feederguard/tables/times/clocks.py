@@ -1,7 +1,5 @@
 """From what the clock read to true elapsed time, across midnight, zones and daylight saving."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

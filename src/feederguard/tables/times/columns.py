@@ -1,7 +1,5 @@
 """Each row's time, from whichever columns give it. One reading holds for the whole file."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """Dates and times as they are written, before any time zone is applied."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

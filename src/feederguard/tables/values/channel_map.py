@@ -1,7 +1,5 @@
 """Which series make up each channel of each port."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple

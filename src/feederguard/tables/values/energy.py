@@ -1,7 +1,5 @@
 """Powers from energies and registers, each put at the start of its interval."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np

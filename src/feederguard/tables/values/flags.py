@@ -1,7 +1,5 @@
 """Values that a meter marks as no measurement: by a quality flag, or by a voltage of zero."""
 
-from __future__ import annotations
-
 from collections import Counter
 
 import numpy as np

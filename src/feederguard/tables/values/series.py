@@ -1,7 +1,5 @@
 """The series of a table: each holds one quantity of one meter, in whatever layout it is written."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

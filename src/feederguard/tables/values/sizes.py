@@ -1,7 +1,5 @@
 """Powers that no grid of this size could carry are a mistake of unit."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """A first look at every series in order of time: duplicates, spacing and size."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Voltages in per unit. Units are judged by a vote of the meters, since any one may be lying."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The readings that honest meters would give in a state, by AC power flow."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 
 import numpy as np

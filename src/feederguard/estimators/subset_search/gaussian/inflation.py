@@ -4,8 +4,6 @@ At level 0 the model is as good as declared. Level k adds ``4ᵏ⁻¹`` times a 
 loads and single voltages, until the estimate is little more than the readings.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The power flow equations, linearised: the measurement Jacobian in sparse, factored form."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -4,8 +4,6 @@ Under a bivariate Student's t with ``ν`` degrees of freedom, a reading of P and
 standard deviations from its forecast has ``-2 log likelihood = (ν + 2) log(1 + d² / ν)`` + const.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

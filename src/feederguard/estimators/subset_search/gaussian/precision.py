@@ -7,8 +7,6 @@ A *signature* is what one unknown does to the readings. With n readings, signatu
 reading i, and signature n + j is column j of ``G``.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Each bus's base voltage: the file's, or else what the source and the transformers imply."""
 
-from __future__ import annotations
-
 from collections import Counter, defaultdict, deque
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a script to a ``Description``."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace

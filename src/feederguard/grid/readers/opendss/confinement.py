@@ -4,8 +4,6 @@ Runs and campaigns work in threads that come and go. In a process that had used 
 threads, the first call from a new one could end in a segmentation fault inside the library.
 """
 
-from __future__ import annotations
-
 import os
 import queue
 import threading

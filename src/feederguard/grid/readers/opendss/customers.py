@@ -1,7 +1,5 @@
 """The loads, generators, PV systems and storage of a solved circuit, leg by leg."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass

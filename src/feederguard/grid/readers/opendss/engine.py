@@ -3,8 +3,6 @@
 Whatever uses one must be ``confined``.
 """
 
-from __future__ import annotations
-
 import contextlib
 import ctypes
 import re

@@ -1,7 +1,5 @@
 """How the power of each of OpenDSS's load models depends on its voltage."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """From the customers' legs to ports, the table of elements, and the ports' voltage laws."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import NamedTuple
 

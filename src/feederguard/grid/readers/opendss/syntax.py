@@ -1,7 +1,5 @@
 """The lines and words of an OpenDSS script, split as OpenDSS splits them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple

@@ -1,7 +1,5 @@
 """Checks of a pandapower net's content, made before it is converted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Copies of a net with other lines or switch states."""
 
-from __future__ import annotations
-
 import copy
 import re
 from collections.abc import Iterable, Mapping

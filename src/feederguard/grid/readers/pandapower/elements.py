@@ -1,7 +1,5 @@
 """The loads, generators and storage of a net, and the ports that they make."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from typing import Any
 

@@ -3,8 +3,6 @@
 tests/grid/test_internals.py fails by name when a release of pandapower changes one of them.
 """
 
-from __future__ import annotations
-
 import copy
 import warnings
 from dataclasses import dataclass

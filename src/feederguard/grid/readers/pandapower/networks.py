@@ -1,7 +1,5 @@
 """A net's network: as a single-line diagram, or by phase from its three sequences."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """From a pandapower net to its description."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

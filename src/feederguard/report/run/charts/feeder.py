@@ -1,7 +1,5 @@
 """The feeder of a run, with its phases, and what was attacked, suspected and trusted."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The picture that a report leads with: the range of the feeder's voltages over time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

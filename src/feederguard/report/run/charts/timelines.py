@@ -1,7 +1,5 @@
 """Charts of a whole feeder over time: suspects, errors and the operator's orders."""
 
-from __future__ import annotations
-
 from math import ceil
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The voltage at one port over time, and the data with which a report redraws it for another."""
 
-from __future__ import annotations
-
 import base64
 from collections.abc import Collection
 from typing import Any

@@ -1,7 +1,5 @@
 """A Dask client: of the user's cluster, or of a local one that lasts as long as the campaign."""
 
-from __future__ import annotations
-
 import ipaddress
 import os
 import subprocess

@@ -1,7 +1,5 @@
 """Feeding runs to a cluster, a few at a time, and surviving the loss of workers."""
 
-from __future__ import annotations
-
 import queue
 import time
 import uuid

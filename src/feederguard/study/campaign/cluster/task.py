@@ -1,7 +1,5 @@
 """What a worker does. A scheduler imports this too, so the heavy imports wait."""
 
-from __future__ import annotations
-
 import errno
 import os
 import pickle

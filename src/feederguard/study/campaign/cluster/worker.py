@@ -4,8 +4,6 @@ It writes one line when it has joined the cluster, and ends as soon as its input
 system does however the client ends.
 """
 
-from __future__ import annotations
-
 import asyncio
 import logging
 import os

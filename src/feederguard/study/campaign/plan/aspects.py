@@ -6,8 +6,6 @@ Each such group of keys is an aspect. A combination whose aspects have all been 
 no build of its own, so a check grows with the sum of the aspects and not with their product.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

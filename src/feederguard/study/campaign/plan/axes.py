@@ -1,7 +1,5 @@
 """What a campaign varies. Each axis is one column of runs.parquet."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Pass criteria: checked against the sweep before it runs, and judged on its table afterwards."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The runs of a campaign: counted and checked up front, and built one at a time when needed."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import math

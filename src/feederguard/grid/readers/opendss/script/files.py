@@ -1,7 +1,5 @@
 """The files that a script names: finding them, and reading their numbers."""
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 

@@ -1,7 +1,5 @@
 """The properties in a command: their full names, and which of them the engine may see."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Iterator
 

@@ -5,8 +5,6 @@ never gets the file. It gets commands that are put together here, from the parts
 circuit, with every name written out and the numbers of every data file filled in.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -4,8 +4,6 @@ Whatever is in none of these tables is refused. The names themselves, and their 
 decides what an abbreviation or a position means, come from the installed engine.
 """
 
-from __future__ import annotations
-
 from functools import cache
 
 from feederguard.grid.readers.opendss.confinement import confined
