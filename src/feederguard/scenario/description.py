@@ -46,7 +46,7 @@ def describe_bounds(models: Models, has_truth: bool) -> dict[str, Any]:
         period = "the simulated period included" if has_truth else "whatever period they cover"
         knows = (
             f"The power bounds span each customer's whole profile, {period}; "
-            'loads.bounds = "history" or a rating does not look ahead.'
+            'to use only what was known beforehand, set loads.bounds to "history" or a rating.'
         )
     else:
         kind = bounds

@@ -115,11 +115,8 @@ class SubsetSearch(Tracker):
     def _test_innovation(self, step: StepProblem, subset: HypothesisSet) -> Innovation:
         """The residual for the identification test, inflated further if the model is wrong."""
         errors = self._fitter.hypotheses.model_errors(subset.numbers, step.powers.read)
-        level = subset.level + self._tuning.test_extra_levels * (subset.level > 0)
-        level = max(level, self._tuning.model_error_test_level * (len(errors) > 0))
-        if level == subset.level:
-            return subset.candidates.innovation
-        return step.innovation(min(level, self._tuning.max_level))
+        level = self._tuning.model_error_test_level * (len(errors) > 0)
+        return step.innovation(level) if level > subset.level else subset.candidates.innovation
 
     def _late(self, step: StepProblem, fit: Fit, meters: IntArray) -> IntArray:
         """Those of these meters whose voltages fit an earlier estimate better than this one."""

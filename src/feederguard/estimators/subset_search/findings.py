@@ -79,7 +79,7 @@ def _widespread(step: StepProblem, fit: Fit) -> str:
     best = int(np.argmax(gradient**2 / weight))
     excess = weighted[2] @ residual - step.received.sum()
     if gradient[best] ** 2 / weight[best] < max(tuning.finding_share * excess, tuning.finding_chi2):
-        return "the readings fit the model poorly, so it is trusted less"
+        return "the readings fit the model poorly, so the estimate follows them more closely"
     if best == 0:
         return f"the lines' impedance is {'above' if gradient[0] > 0 else 'below'} the model's"
     return f"the feeder draws {'more' if gradient[1] > 0 else 'less'} power than the model knows of"

@@ -168,12 +168,6 @@ class StepProblem:
         """
         count, subset, tuning = len(self._read), None, self.tuning
         point = self.a_priori + self.memory.change
-        if (outside := self.powers.outside).any() and tuning.off != "near":
-            lied = self.fitter.hypotheses.ports_of(self.memory.subset)
-            near = np.where(
-                np.tile(lied, 2), self.powers.expected, self._powers.clip(*self._limits)
-            )
-            point[:count][outside] = near[outside]
         for round_ in range(tuning.max_iterations):
             if (carried := self.linearise(point)) is None:
                 return None
@@ -196,11 +190,8 @@ class StepProblem:
             if shift >= close:
                 self._set_priors(self.generation)
             # Half steps end an overshoot, as on a grid near its limit.
-            point = (
-                state
-                if round_ < tuning.max_iterations // 2 or tuning.off == "damp"
-                else (state + point) / 2
-            )
+            damped = 2 * round_ >= tuning.max_iterations and tuning.without != "damping"
+            point = (state + point) / 2 if damped else state
         return None
 
     def _effect(self, state: FloatArray) -> FloatArray:

@@ -121,12 +121,6 @@ class Hypotheses:
         """From a value for each port to one for each meter."""
         return values if len(values) == self.meters else combine.reduceat(values, self._first_ports)
 
-    def ports_of(self, numbers: IntArray) -> BoolArray:
-        """The ports of the meters among these hypotheses."""
-        marked = np.zeros(self.count, bool)
-        marked[numbers] = True
-        return marked[self._knowledge.feeder.meter_of]
-
     def model_errors(self, numbers: IntArray, read: BoolArray) -> IntArray:
         """Those of these hypotheses that hold the model to be wrong, with these powers read."""
         numbers = numbers[numbers >= self.meters]
@@ -144,14 +138,8 @@ class Hypotheses:
         deviation = powers.a_priori - powers.expected
         loads = len(FLOW_CHANNELS) * size if self.reads_power else size
         if self.reads_power:
-            in_mean = priors[2, size:loads] = (
-                -tuning.mean_weight * memory.mean_deviation * powers.read
-            )
-            freed = np.maximum(
-                powers.freed_variance,
-                in_mean**2 / tuning.student_dof * (tuning.off != "freed_mean"),
-            )
-            precision[size:loads] = np.where(powers.read, 1 / freed, _INERT)
+            priors[2, size:loads] = -tuning.mean_weight * memory.mean_deviation * powers.read
+            precision[size:loads] = np.where(powers.read, 1 / powers.freed_variance, _INERT)
             mean[size:loads] = -deviation
         precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
         mean[loads : loads + 2 * size] = powers.unusual_mean
@@ -168,16 +156,11 @@ class Hypotheses:
         penalty[:meters] = tuning.lie_penalty - tuning.neighbour_discount * np.log1p(neighbours)
         penalty[meters : 2 * meters] = tuning.unmetered_penalty + confidence
         if not read.all():
-            variance_ratio = self.by_meter(powers.variance_ratio[:size], np.maximum)
-            unusual = tuning.load_penalty + tuning.wide_bounds_penalty * np.log(
-                np.maximum(variance_ratio / tuning.usual_variance_ratio, 1)
-            )
+            ratio = self.by_meter(powers.variance_ratio[:size], np.maximum) / 4
+            unusual = tuning.load_penalty + tuning.wide_bounds_penalty * np.log(ratio.clip(1))
             # The more meters may lie, the more of them one load could stand in for.
-            unusual += np.clip(
-                tuning.load_penalty_per_liar * (self._knowledge.max_attacked - tuning.few_liars),
-                0,
-                tuning.lie_penalty,
-            )
+            further = max(self._knowledge.max_attacked - tuning.few_liars, 0)
+            unusual += min(tuning.load_penalty_per_liar * further, tuning.lie_penalty)
             # Few customers that stand out all at once are more likely to have a common cause.
             outlying = np.maximum(excluded[:meters], excluded[meters : 2 * meters])
             others = (

@@ -93,36 +93,23 @@ class _LikelihoodRatioTest:
         self._tested, chosen = candidates.mask(tested), candidates.mask(subset.numbers)
         self._selected = candidates.empty().climb(most, chosen, np.zeros_like(chosen))
         candidates.counted[:meters] = True
-        # Rival sets get no new break: M liars and one honest meter could always pass for one.
-        self._free = (
-            (numbers < candidates.innovation.hypotheses.first_break)
-            | chosen
-            | (tuning.off == "no_break")
-        )
-
         self._tail_nll = terms.tail_nll[numbers[:meters]]
-        self._neutral = candidates.penalty.copy()
-        self._neutral[1:, :meters] += tuning.further_liar_penalty - candidates.penalty[1, :meters]
-        self._neutral[2, :meters] -= self._tail_nll
-        # An unlikely power within its bounds names nobody, and benign causes cost less.
-        self._lenient = self._neutral.copy()
+        self._penalty = candidates.penalty.copy()
+        self._penalty[1:, :meters] += tuning.further_liar_penalty - candidates.penalty[1, :meters]
+        self._penalty[2, :meters] -= self._tail_nll
+        self._lenient = self._penalty.copy()
         self._lenient[:, meters:] *= tuning.benign_penalty_share
-        within = (terms.power_nll - terms.bounds_nll)[numbers[:meters]] + self._tail_nll
-        self._lenient[2, :meters] += (tuning.off != "within") * within * self._tested[:meters]
         self._rivals = self._find_rivals()
         self.tied = False
 
     def identified(self) -> IntArray:
         """The meters for which every set in which they are honest scores clearly lower."""
-        tuning = self._tuning
-        honest, clear = ~np.array([other.active for other in self._rivals]), self._tested
-        for in_mean, least in ((True, tuning.naming_margin), (False, tuning.naming_step_margin)):
-            scores = np.array([r.score(self._lenient, in_mean=in_mean) for r in self._rivals])
-            best = np.where(honest, scores[:, None], -np.inf).max(axis=0)
-            clear = clear & (scores.max() - best >= least)
-        strong = _gross_errors(self._selected, tuning)[0]
-        places = np.flatnonzero(strong & clear[: len(strong)])
-        return self._candidates.numbers[places]
+        honest = ~np.array([other.active for other in self._rivals])
+        scores = np.array([other.score(self._lenient) for other in self._rivals])
+        lead = scores.max() - np.where(honest, scores[:, None], -np.inf).max(axis=0)
+        clear = self._tested & (lead >= self._tuning.naming_margin)
+        strong = _gross_errors(self._selected, self._tuning)[0]
+        return self._candidates.numbers[np.flatnonzero(strong & clear[: len(strong)])]
 
     def averaged(self) -> list[tuple[float, HypothesisSet]]:
         """The likeliest sets with their weights, or none if the selected one has nearly all.
@@ -132,21 +119,18 @@ class _LikelihoodRatioTest:
         tuning = self._tuning
         selected, meters = self._selected, self._candidates.meters
         subsets = {selected.active.tobytes(): selected}
-        lies = self._free & ((np.arange(len(self._free)) < meters) | selected.active)
-        for other in [selected.climb(self._most, None, lies, self._neutral), *self._rivals]:
+        lies = (np.arange(len(selected.active)) < meters) | selected.active
+        for other in [selected.climb(self._most, None, lies, self._penalty), *self._rivals]:
             if not (other.active & ~lies).any() and (
-                tuning.off == "distinct" or self._is_distinct(other)
+                tuning.without == "distinct rivals" or self._is_distinct(other)
             ):
                 subsets.setdefault(other.active.tobytes(), other)
         if len(subsets) == 1:
             return []
-        # The selected set may add cheap liars too, or the comparison would be biased against it.
-        rivals = [
-            self._completed() if len(selected.excluded) and tuning.off != "completed" else selected,
-            *list(subsets.values())[1:],
-        ]
         # The running mean would favour the earlier steps' set, whatever this step shows.
-        scores = np.array([subset.score(self._neutral, in_mean=False) for subset in rivals])
+        scores = np.array(
+            [subset.score(self._penalty, in_mean=False) for subset in subsets.values()]
+        )
         scores[0] += tuning.first_liar_penalty * (not len(selected.excluded))
         shares = softmax(scores / tuning.averaging_temperature)
         shares = np.where(shares >= tuning.min_set_weight, shares, 0)
@@ -171,13 +155,6 @@ class _LikelihoodRatioTest:
         union = np.where(is_meter, active.any(axis=0), active.all(axis=0))
         return candidates.at(union * (1 + (candidates.cuts[:, 2] > candidates.cuts[:, 1])))
 
-    def _completed(self) -> HypothesisSet:
-        """The selected set, plus further liars too slight to make it a distinct rival."""
-        candidates, selected = self._candidates, self._selected
-        slight = selected.chi2[0] < self._tuning.test_chi2
-        slight[candidates.meters :] = False
-        return selected.climb(self._most, None, slight & ~selected.active, self._neutral)
-
     def _is_distinct(self, other: HypothesisSet) -> bool:
         """Whether it excludes other meters than the selected set, with a significant statistic."""
         meters = self._candidates.meters
@@ -190,28 +167,26 @@ class _LikelihoodRatioTest:
 
     def _find_rivals(self) -> list[HypothesisSet]:
         """The best set at lenient penalties, and for each tested meter, some without it."""
-        candidates, most, free, penalty = self._candidates, self._most, self._free, self._lenient
-        best = self._selected.climb(most, None, free, penalty)
-        rivals = [best]
+        candidates, most, penalty = self._candidates, self._most, self._lenient
+        best = self._selected.climb(most, None, None, penalty)
+        rivals, places = [best], np.arange(len(best.active))
         for place in np.flatnonzero(self._tested[: candidates.meters]):
-            others = np.arange(len(free)) != place
-            rivals.append(best.climb(most, best.active & others, free & others, penalty))
-        for start in self._reversed_starts() * (self._tuning.off != "reversed"):
-            lies = free & ~self._tested & (np.arange(len(free)) < candidates.meters)
+            others = places != place
+            rivals.append(best.climb(most, best.active & others, others, penalty))
+        for start in self._reversed_starts() * (self._tuning.without != "reversed rivals"):
+            lies = ~self._tested & (places < candidates.meters)
             other = candidates.empty().climb(most, start, lies, penalty)
-            released = other.climb(most, None, lies | self._tested, self._neutral)
-            rivals += [other, released, other.climb(most, None, free & ~self._tested, penalty)]
+            released = other.climb(most, None, lies | self._tested, self._penalty)
+            rivals += [other, released, other.climb(most, None, ~self._tested, penalty)]
         return rivals
 
     def _reversed_starts(self) -> list[BoolArray]:
         """Starts in which others lie: liars that outvote a meter are found only all at once."""
         kept = self._selected.active & ~self._tested
         kept[self._candidates.meters :] = False
-        certain = kept & (self._selected.chi2[0] >= self._tuning.certain_chi2)
         starts = {}
         for order in self._orders:
-            # Meters that were excluded with a small statistic give way.
-            start = certain | self._candidates.mask(order[: self._most - certain.sum()])
-            start |= kept & ((kept & ~certain).cumsum() <= self._most - start.sum())
+            start = self._candidates.mask(order)
+            start |= kept & (kept.cumsum() <= self._most - start.sum())
             starts[start.tobytes()] = start
         return list(starts.values())

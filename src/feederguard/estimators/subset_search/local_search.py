@@ -51,8 +51,8 @@ class LocalSearch:
         limit = tuning.restart_misfit_sigmas * (2 * received + 1) ** 0.5
         restart = changed or excess > limit
         self.disturbed |= restart or (subset.level > 0 and excess < -limit)
-        forged = hypotheses.forgeable[subset.numbers].any() and tuning.off != "forged_restart"
-        if restart or thorough or forged or self._has_unlikely_neighbours(subset):
+        forged = hypotheses.forgeable[subset.numbers].any() and tuning.without != "forged restart"
+        if restart or thorough or forged:
             for _ in range(tuning.restart_rounds):
                 subset = self._restart(subset)
                 if not len(self._entering(subset, 1, 1, 1)):
@@ -69,20 +69,18 @@ class LocalSearch:
         """
 
         def cost(subset: HypothesisSet) -> float:
-            penalty = per_level * subset.level + tuning.confirmed2 * confidence * (subset.level > 0)
+            penalty = per_level * subset.level + confirmed * (subset.level > 0)
             # Until the model is confirmed, its errors are likelier than a lie that looks alike.
             meters = subset.candidates.meters
             excluded = subset.active[:meters]
             size = np.log1p(abs(subset.chi2[0, :meters][excluded]))
             extra = tuning.unconfirmed_lie_penalty + tuning.unconfirmed_lie_slope * size
             extra *= 1 - confidence
-            # Many liars are one attack and not independent events, so each costs less.
-            lies = subset.candidates.counted[:meters][excluded]
-            extra[lies & (lies.sum() > tuning.few_liars)] = -tuning.many_liars_discount
             penalty += extra.sum()
             return subset.cost() + penalty - tuning.level_change_penalty * (subset.level == first)
 
         first, best, tuning = subset.level, subset, self.tuning
+        confirmed = tuning.confirmed_model_penalty * confidence
         # The more meters may lie, the more misfit they can spread while each stays unseen.
         further = max(self.most - tuning.few_liars, 0)
         per_level = tuning.level_penalty + tuning.level_penalty_per_liar * further
@@ -98,7 +96,7 @@ class LocalSearch:
             if best is not subset:
                 best = self.select(best.candidates.innovation, best.numbers, thorough=True)
                 break
-        if first and tuning.off != "level0":
+        if first and tuning.without != "uninflated rival":
             return min(best, self.select(weigh(0), best.excluded, thorough=True), key=cost)
         return best
 
@@ -140,16 +138,6 @@ class LocalSearch:
         benign = place >= subset.candidates.meters
         return bool(benign or subset.chi2[:, place].sum() > self.tuning.restart_chi2)
 
-    def _has_unlikely_neighbours(self, subset: HypothesisSet) -> bool:
-        """Whether excluded meters have neighbours with unlikely powers, who may be the liars."""
-        if not len(excluded := subset.excluded):
-            return False
-        innovation = subset.candidates.innovation
-        tail_nll = innovation.terms.tail_nll.copy()
-        tail_nll[excluded] = 0
-        around = tail_nll[innovation.hypotheses.nearest[excluded]].sum(axis=1)
-        return bool(around.max() > self.tuning.restart_neighbour_nll)
-
     def _restart(self, subset: HypothesisSet) -> HypothesisSet:
         """Climb from other sets too: lying neighbours mask each other from any single move."""
         innovation, tuning = subset.candidates.innovation, self.tuning
@@ -168,47 +156,35 @@ class LocalSearch:
         numbers = np.unique(np.concatenate([subset.numbers, new, near, loads, *starts]))
         candidates = CandidateList(innovation, numbers[terms.allowed[numbers]])
 
-        penalty = candidates.penalty.copy()
-        penalty[2, : candidates.meters] -= (tuning.off != "restart_tail") * terms.tail_nll[
-            candidates.numbers[: candidates.meters]
-        ]
         best, visited = self._climb(candidates, subset.numbers), {subset.numbers.tobytes()}
         for start in starts:
             if start.tobytes() not in visited:
                 visited.add(start.tobytes())
                 other = self._climb_meters_first(candidates, candidates.mask(start))
-                if other.score(penalty) > best.score(penalty) + _ROUNDING:
+                if other.score() > best.score() + _ROUNDING:
                     best = other
         return best
 
     def start_orders(self, subset: HypothesisSet, seeds: IntArray) -> list[IntArray]:
         """Meters in the order in which they might be the liars, on several grounds."""
-        innovation, jacobian = subset.candidates.innovation, self._jacobian
-        hypotheses, terms = innovation.hypotheses, innovation.terms
-        off = self.tuning.off
-        orders = [seeds[:0]] * (off != "s_empty") + [*hypotheses.nearest[seeds]] * (
-            off != "s_cluster"
+        innovation, jacobian, without = (
+            subset.candidates.innovation,
+            self._jacobian,
+            self.tuning.without,
         )
+        hypotheses, deviation = innovation.hypotheses, innovation.terms.deviation
+        orders = [*hypotheses.nearest[seeds]]
         if not len(subset.numbers) and not innovation.weights.level:
             return orders
-        if (
-            subset.active[subset.candidates.meters :].any() and off != "s_masked"
-        ):  # the meters that a benign cause masks
+        if subset.active[subset.candidates.meters :].any() and without != "masked start":
             lies = subset.active & (np.arange(len(subset.active)) < subset.candidates.meters)
             bare = subset.climb(self.most, lies, np.zeros_like(lies))
             masked = largest(self.rough_chi2(bare)[: hypotheses.meters], self.most)
             orders += [masked, *hypotheses.nearest[masked[:1]]]
-        # Neighbours of the excluded; the least likely powers; voltages far from the forecast.
-        near = hypotheses.nearest[seeds[0]]
-        if off != "s_near":
-            orders.append(near[~np.isin(near, subset.excluded)])
-        nll = terms.power_nll + terms.tail_nll
-        if off != "s_power":
-            orders.append(largest(nll, self.most)[: np.count_nonzero(terms.tail_nll)])
-        causes, size = np.zeros(jacobian.causes), len(terms.deviation) // 2
-        causes[: 2 * size] = terms.deviation
+        causes, size = np.zeros(jacobian.causes), len(deviation) // 2
+        causes[: 2 * size] = deviation
         received = innovation.weights.covariance.received[:size]
-        if received.any() and off != "s_volt":
+        if received.any() and without != "forecast start":
             gap = (innovation.residuals[0] + jacobian.times(causes))[:size]
             gap = abs(gap - np.median(gap[received])) * received
             orders.append(largest(hypotheses.by_meter(gap, np.maximum) * 1e4, 2 * self.most))
@@ -216,10 +192,10 @@ class LocalSearch:
 
     def _climb_meters_first(self, candidates: CandidateList, start: BoolArray) -> HypothesisSet:
         """Add benign causes last: they fit a part of any lie, which makes a local optimum."""
-        is_meter = np.arange(len(start)) < candidates.meters + 10**6 * (
-            self.tuning.off == "meters_first"
+        first = (np.arange(len(start)) < candidates.meters) | (
+            self.tuning.without == "meters first"
         )
-        return candidates.empty().climb(self.most, start, is_meter).climb(self.most)
+        return candidates.empty().climb(self.most, start, first).climb(self.most)
 
 
 def largest(values: FloatArray, count: int) -> IntArray:

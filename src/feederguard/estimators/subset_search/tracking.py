@@ -40,7 +40,7 @@ class Tracker:
         """The step, its fit, and whether powers beyond their bounds had to be ignored for it."""
         step = StepProblem(self._fitter, readings, screened, self._memory)
         fit = step.fit(choose)
-        if fit is not None or self._tuning.off == "retry" or not step.powers.outside.any():
+        if fit is not None or self._tuning.without == "refit" or not step.powers.outside.any():
             return step, fit, False
         usable = screened.usable.copy()
         usable[:, P:] &= ~step.powers.outside.reshape(2, -1).T
@@ -91,9 +91,8 @@ class Tracker:
         level, mean = subset.level, tuning.mean_decay * memory.mean
         changes |= {"subset": subset.numbers, "level": level, "mean": mean}
         changes["mean_deviation"] = deviation = tuning.mean_decay * memory.mean_deviation
-        if (
-            not explained and tuning.off != "learn_explained"
-        ):  # nor may a later reading count as late for matching this estimate
+        if not explained and tuning.without != "explained steps":
+            # Nor may a later reading count as late for matching this estimate.
             changes["recent_pu"] = memory.recent_pu
         else:
             feeder, count = self._knowledge.feeder, len(step.powers.read)
@@ -127,9 +126,8 @@ class Tracker:
         subset, tuning = fit.subset, self._tuning
         candidates, residual = subset.candidates, step.residuals[0].copy()
         # With the learnt offsets left in, a slow ramp cannot hide behind them.
-        residual[: len(fit.vm_pu)] += self._memory.statistics.offset_pu * (
-            tuning.off != "offset_in"
-        )
+        if tuning.without != "offsets in the mean":
+            residual[: len(fit.vm_pu)] += self._memory.statistics.offset_pu
         if subset.active.any():
             sigmas = np.sqrt(np.maximum(subset.chi2[0], tuning.winsor_sigmas**2))
             sizes = subset.sizes[0]
@@ -142,7 +140,7 @@ class Tracker:
             )
             kept /= np.sqrt(np.maximum(excess, 1))
             residual = residual - (sizes - kept) @ candidates.signatures
-        if step.received.all() or tuning.off == "impute":
+        if step.received.all() or tuning.without == "imputing":
             return residual
         weights, jacobian = candidates.innovation.weights, self._fitter.jacobian
         gradient = jacobian.transposed_times(weights.precision.times(residual))

@@ -1,6 +1,13 @@
 """Every constant of ``subset-search``."""
 
 from dataclasses import dataclass
+from typing import Literal
+
+Rule = Literal[
+    "masked start", "forecast start", "meters first", "forged restart", "uninflated rival",
+    "reversed rivals", "distinct rivals", "explained steps", "offsets in the mean",
+    "imputing", "damping", "refit",
+]  # fmt: skip
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,11 +34,9 @@ class Tuning:
     load_penalty: float = 3.0
     """Of an unusual load whose power is not read. Fitted."""
     wide_bounds_penalty: float = 2.5
-    """Added to that, times ln(variance within the bounds / variance of the forecast). Fitted."""
-    usual_variance_ratio: float = 4.0
-    """That ratio counts from this value upwards. Fitted."""
+    """Added, times ln(variance within the bounds / 4 times the forecast's), from 0. Fitted."""
     coincidence_penalty: float = 7.0
-    """Added too, times ln(1 + k), if k neighbours were lying or unusual a step ago. Fitted."""
+    """Added too, times ln(1 + k), if k neighbours stood out a step ago. Fitted."""
     few_liars: int = 4
     """The rules for many liars apply beyond this number. Fitted."""
     load_penalty_per_liar: float = 2.0
@@ -47,11 +52,9 @@ class Tuning:
     break_std_pu: float = 0.02
     """The standard deviation of that step. Fitted."""
     forged_break_lies: float = 1.0
-    """A break costs this many lies for each meter by which fewer than 2M + 1 are beyond it. Fitted."""
+    """A break with k meters beyond it costs this times 2M + 1 - k lies more. Fitted."""
     confirmed_model_penalty: float = 12.0
-    """A break, unmetered power or any inflation costs this more at full model confidence. Fitted."""
-    confirmed2: float = 10.0
-    """Temp. Fitted."""
+    """Added at full model confidence to a break, unmetered power or inflation. Fitted."""
 
     # The powers.
     student_dof: float = 4.0
@@ -79,7 +82,7 @@ class Tuning:
     unknown_std_loads: float = 0.6
     """Its standard deviation, in usual loads. Fitted."""
     machine_std_pu: float = 0.01
-    """The Q of a voltage-controlling machine is uncertain by what moves its voltage this far. Fitted."""
+    """A voltage-controlling machine's Q may err by what moves its voltage this far. Fitted."""
     loss_std_share: float = 0.002
     """The linear model's error in the losses, as a share of the substation's power. Fitted."""
 
@@ -110,8 +113,6 @@ class Tuning:
     """Between levels, each lie costs this much more at no model confidence. Fitted."""
     unconfirmed_lie_slope: float = 2.5
     """Added to that, times ln(1 + the lie's statistic). Fitted."""
-    many_liars_discount: float = 10.0
-    """Between levels, each of more than ``few_liars`` lies costs this much less instead. Fitted."""
     level_review_confidence: float = 0.5
     """Below this model confidence, an excluded but unnamed meter has the level reviewed. Fitted."""
 
@@ -119,7 +120,7 @@ class Tuning:
     always_listed_meters: int = 16
     """On a feeder with up to this many meters, all are always candidates. Cost limit."""
     candidate_share: float = 0.85
-    """A hypothesis becomes a candidate if it roughly explains this share of its penalty. Cost limit."""
+    """A hypothesis that explains this share of its penalty becomes a candidate. Cost limit."""
     restart_candidate_share: float = 0.3
     """The same share for a restart. Cost limit."""
     benign_candidate_margin: float = 1.0
@@ -140,8 +141,6 @@ class Tuning:
     """One newly excluded meter causes restarts only above this statistic. Cost limit."""
     restart_misfit_sigmas: float = 3.0
     """So does a misfit this many standard deviations above its mean. Fitted."""
-    restart_neighbour_nll: float = 30.0
-    """So does an excluded meter whose neighbours' powers are this unlikely. Fitted."""
     review_steps: int = 32
     """Every so many steps, restarts and a review of the level happen in any case. Cost limit."""
     inflated_review_steps: int = 8
@@ -149,7 +148,7 @@ class Tuning:
 
     # The identification test, and ties.
     gross_chi2: float = 36.0
-    """From this statistic (6 σ) in one step, an error is gross and its meter may be named. Fitted."""
+    """From this statistic (6 σ) in a step, an error is gross: its meter may be named. Fitted."""
     gross_mean_chi2: float = 28.0
     """An error is also gross from this statistic in the running mean. Fitted."""
     confirming_chi2: float = 6.0
@@ -160,14 +159,10 @@ class Tuning:
     """From this statistic, a benign cause is tested too. Fitted."""
     skip_retest_chi2: float = 100.0
     """Above this statistic (10 σ), a named meter is not tested again. Fitted."""
-    certain_chi2: float = 100.0
-    """Above this statistic, an untested liar stays in every start of the test. Fitted."""
     retest_steps: int = 96
     """Every so many steps, all named meters are tested again. Cost limit."""
     naming_margin: float = 20.0
     """Naming takes this lead in score over every set in which the meter is honest. Fitted."""
-    naming_step_margin: float = 8.0
-    """It also takes this lead without the running mean. Fitted."""
     further_liar_penalty: float = 3.0
     """Of a lie in the test: once one meter lies, any number up to M is about as likely. Fitted."""
     first_liar_penalty: float = 14.0
@@ -175,9 +170,7 @@ class Tuning:
     benign_penalty_share: float = 0.6
     """In the test, a benign cause costs this share of its penalty. Fitted."""
     model_error_test_level: int = 4
-    """The least inflation level of the test, once a break or unmetered power is selected. Fitted."""
-    test_extra_levels: int = 1
-    """An inflated covariance is inflated by this many more levels for the test. Fitted."""
+    """The test's least inflation level, once a break or unmetered power is selected. Fitted."""
     averaging_temperature: float = 6.0
     """A set that trails by this score weighs 1/e; exact likelihoods would give 2. Fitted."""
     min_set_weight: float = 0.02
@@ -199,7 +192,7 @@ class Tuning:
     max_late_share: float = 0.25
     """At most this share of the meters count as late, unless more are declared. Fitted."""
     late_gap_share: float = 0.4
-    """A meter is not named if its gap to an earlier estimate is below this share of today's. Fitted."""
+    """A meter is late if its gap to an earlier estimate is below this share of today's. Fitted."""
 
     # Gauss-Newton.
     max_iterations: int = 24
@@ -209,7 +202,7 @@ class Tuning:
     max_halvings: int = 12
     """Of a state for which the power flow has no solution. Cost limit."""
     tolerance_sigmas: float = 0.15
-    """Stop once the move times the voltages' spread is below this many of a reading's σ. Cost limit."""
+    """Stop once move times voltage spread is below this many of a reading's σ. Cost limit."""
     min_spread_pu: float = 0.02
     """Added to that spread. Fitted."""
     possible_estimate_pu: tuple[float, float] = (0.25, 2.0)
@@ -225,7 +218,7 @@ class Tuning:
     mean_decay: float = 0.8
     """What a step keeps of the running mean of the residuals. Fitted."""
     mean_weight: float = 2.0**0.5
-    """The running mean is scaled by this, as it has about half an honest error's variance. Fitted."""
+    """A factor on the running mean, which has about half an honest error's variance. Fitted."""
     winsor_sigmas: float = 6.0
     """A lie enters the running mean with at most this size. Fitted."""
     winsor_prior_chi2: float = 2.0
@@ -273,7 +266,7 @@ class Tuning:
     max_dense_readings: int = 400
     """Beyond this many readings, the sparse system is quicker than a dense matrix. Cost limit."""
     probes: int = 24
-    """The random samples for the diagonal of ``Ω``; a third as many for the lines' drops. Cost limit."""
+    """Random samples for the diagonal of ``Ω``; a third as many for the lines. Cost limit."""
     reprobe_share: float = 0.25
     """The samples are drawn again once this share of the readings has fallen silent. Cost limit."""
     cached_forecasts: int = 3
@@ -284,7 +277,9 @@ class Tuning:
     """The signatures that the sparse form keeps. Cost limit."""
     cached_lists: int = 64
     """The candidate lists whose indices are kept. Cost limit."""
-    off: str = ""
+
+    without: Rule | None = None
+    """For an ablation: a rule that has no constant of its own, and is switched off."""
 
 
 DEFAULT_TUNING = Tuning()
