@@ -97,6 +97,7 @@ def inner(x):
 """
 
 
+@pytest.mark.slow
 def test_a_cached_kernel_follows_edits_to_other_files(tmp_path):
     def run(first=""):
         """Each caller's result, and whether it came from the cache, in a new process."""

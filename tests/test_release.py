@@ -129,3 +129,10 @@ def test_a_stored_campaign_is_replayed_with_its_scores(stored, kind):
     assert replayed.scores.loc["raw", "rmse_pu"] == pytest.approx(row["rmse_pu"])
     if kind == "campaign":
         assert len(campaign.signals()) == 80
+
+
+def test_a_stored_campaign_needs_no_run_again(stored):
+    """Keys that were added since must not change a scenario's id."""
+    before = feederguard.load_campaign_results(stored / "campaign").runs
+    again = feederguard.run_campaign(stored / "sweep.toml", stored / "campaign", workers=1).runs
+    assert again[before.columns].equals(before)

@@ -40,6 +40,7 @@ def test_it_beats_plain_attacks_and_still_not_the_intervals():
     assert error({"kind": "worst-case", "trials": 40}) > 1.5 * max(map(error, plain))
 
 
+@pytest.mark.slow
 def test_it_chooses_m_meters_of_its_pool_and_no_trusted_one(tmp_path):
     street = str(four_wire(tmp_path / "street.dss", 3, 7, three_phase=0.4))
     pool = ["house1", "house2", "house3", "house7"]

@@ -204,6 +204,7 @@ def test_another_campaigns_folder_is_refused(
     assert {path: path.read_bytes() for path in undisturbed.folder.iterdir()} == before
 
 
+@pytest.mark.slow
 def test_input_files_travel_to_the_workers_and_with_the_folder(
     tmp_path, write_campaign, run, client
 ):

@@ -40,7 +40,7 @@ def difference(net, flow):
         "pandapower:create_kerber_dorfnetz",
         "pandapower:mv_oberrhein",
         "line:30",
-        *(f"simbench:1-LV-{grid}--2-sw" for grid in LV),
+        *(pytest.param(f"simbench:1-LV-{grid}--2-sw", marks=pytest.mark.slow) for grid in LV),
     ],
 )
 def test_distflow_matches_pandapower(source):

@@ -25,6 +25,7 @@ def inside(profiles, bounds, times_s):
     )
 
 
+@pytest.mark.slow
 def test_simbench_profiles_are_simbenchs_own_absolute_values():
     import simbench
 
@@ -167,5 +168,6 @@ def test_bounds_cover_what_voltage_dependent_loads_really_draw(tmp_path, source_
     assert ((bounds.q_min_mvar <= flow.power.imag) & (flow.power.imag <= bounds.q_max_mvar)).all()
 
 
+@pytest.mark.slow
 def test_a_simbench_code_may_have_a_hyphen_for_its_underscore():
     assert load_feeder("simbench:1-LV-rural1--2-no-sw").size == 13

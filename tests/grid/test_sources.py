@@ -76,6 +76,7 @@ def test_misspelt_name_gets_a_suggestion():
         load_net("pandapower:create_cigre_netwrk_lv")
 
 
+@pytest.mark.slow
 def test_random_grid_is_repeatable_and_leaves_the_generator_alone():
     cables = []
     for seed in (1, 2):
@@ -88,6 +89,7 @@ def test_random_grid_is_repeatable_and_leaves_the_generator_alone():
     assert cables[0] == cables[1]
 
 
+@pytest.mark.slow
 def test_simbench_keeps_profiles_and_hands_out_copies():
     pytest.importorskip("simbench")
     first = load_net("SimBench:1-lv-rural1--0-sw")

@@ -19,6 +19,7 @@ from feederguard.grid import load_feeder
 from feederguard.scenario.models import Models
 from feederguard.study.estimate import Telemetry
 from feederguard.study.recording import Recording
+from feederguard.study.simulation import play
 from feederguard.tables import Buses, TableOptions, TimeTable, check_profile_size
 from feederguard.tables.files import formats, spool
 
@@ -51,7 +52,7 @@ def replay(tmp_path):
         path = tmp_path / "readings.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         telemetry, records = Telemetry(scenario(**changes), path, "test"), []
-        telemetry.estimate(records.append)
+        play(telemetry.models, telemetry.signals(), records.append, only=["estimators"])
         volts = np.array([record.reported[0] for record in records]) * 400 / 3**0.5
         return telemetry.scenario.time.start, [record.time_s for record in records], volts
 

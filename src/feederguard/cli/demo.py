@@ -18,7 +18,7 @@ _STORY = (
 )
 
 
-def run_demo(out: Path, overwrite: bool = False) -> feederguard.Results:
+def run_demo(out: Path, overwrite: bool = False) -> "feederguard.Results":
     """Run the demo into ``out``, with the run of the secure operator to compare."""
     from feederguard.report import write_report
     from feederguard.report.run.compared import COMPARED
