@@ -97,14 +97,14 @@ class Day:
         scenario = Scenario.parse(tables, origin="benchmark").replace(dict(changes or {}))
         models, steps = Models(scenario), []
         if feeder is not None:
-            models.feeder = feeder
+            models.source = feeder
         simulate(scenario, models, steps.append)
         return cls(models, steps).told({"meters.substation": False})
 
     def told(self, changes: Mapping[str, Any]) -> Day:
         """The same day with other channels, keys for the estimators, or attacks on meters."""
         models = Models(self.models.setup.replace(dict(changes)))
-        models.feeder, models.reality = self.models.feeder, self.models.reality
+        models.source, models.reality = self.models.source, self.models.reality
         models.profiles, models._model = self.models.profiles, self.models._model
         if not any(key.startswith("loads") for key in changes):
             models.bounds = self.models.bounds

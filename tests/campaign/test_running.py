@@ -210,7 +210,7 @@ def test_input_files_travel_to_the_workers_and_with_the_folder(
 ):
     import pandapower
 
-    from feederguard.grid.feeder import load_feeder
+    from feederguard.grid.loading import load_feeder
 
     project, out = tmp_path / "project", tmp_path / "out"
     text = 'seeds = 2\n[sweep]\n"loads.profiles" = ["loads.csv"]'
@@ -219,7 +219,7 @@ def test_input_files_travel_to_the_workers_and_with_the_folder(
     (project / "loads.csv").write_text("time_s,bus,p_mw\n0,3,0.001\n60,3,0.003\n")
 
     def loads_of_grids():
-        from feederguard.grid.feeder import _load_once
+        from feederguard.grid.loading import _load_once
 
         return _load_once.cache_info().misses
 

@@ -1,9 +1,12 @@
 """Honest meters with bounded errors."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, random_stream
-from feederguard._base.channels import CHANNELS, FLOW_CHANNELS, VM
+from feederguard._base.channels import CHANNELS, FLOW_CHANNELS, VM, P, Q
 from feederguard.devices.settings import MeterSettings
 from feederguard.grid.feeder import Feeder
 
@@ -11,6 +14,25 @@ from feederguard.grid.feeder import Feeder
 def error_variance(bound: float) -> float:
     """The variance of an offset plus a noise, each uniform within half of ``bound``."""
     return bound**2 / 6
+
+
+@dataclass(frozen=True, eq=False)
+class MeterCorrection:
+    """By port, what is subtracted from a voltage reading, and what multiplies the powers."""
+
+    offset_pu: FloatArray
+    multiplier: FloatArray
+
+    def apply(self, readings: FloatArray) -> FloatArray:
+        """Correct readings of the shape (..., channels, ports)."""
+        corrected = np.array(readings, float)
+        with np.errstate(over="ignore"):  # a liar may send any number
+            corrected[..., VM, :] -= self.offset_pu
+            corrected[..., [P, Q], :] *= self.multiplier
+        return corrected
+
+    def inverse(self) -> Self:
+        return type(self)(-self.offset_pu, 1 / self.multiplier)
 
 
 class Meters:

@@ -124,9 +124,10 @@ class MeterSettings(Settings):
     """Buses that have no meter."""
     trusted: list[Bus] = Field(default=[])
     """Buses whose meters cannot be captured."""
-    substation: bool = False
+    substation: bool | list[Word] = False
     """A trusted meter at each substation reads the busbar's voltage, and P and Q of each outgoing
-    feeder, by phase."""
+    feeder, by phase. Or the branches that have one, at their end towards the source, such as
+    `["transformer.main", "line.l1"]`."""
     substation_power_error: float = Field(0.005, ge=0, le=0.5)
     """Its P and Q are wrong by at most this share of the apparent power, plus `power_error_mw`."""
     averaging_s: NonNegativeFloat = 0.0

@@ -48,6 +48,8 @@ class Estimation:
             lying: The ports that lie. It reaches the oracle and no other method.
         """
         averaged = self._window.add(commands or self.knowledge.inverters.default_commands())
+        if correction := self.knowledge.correction:
+            reported = correction.apply(reported)
         rows = dict(zip(CHANNELS, read_only(reported), strict=True))
         vm_pu, p_mw, q_mvar = map(rows.pop, FLOW_CHANNELS)
         substation = None if substation is None else read_only(substation)

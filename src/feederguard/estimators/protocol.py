@@ -9,11 +9,13 @@ import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.devices.inverters.commissioned import Commands, Inverters
+from feederguard.devices.meters import MeterCorrection
 from feederguard.devices.settings import MeterSettings
 from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.forecast import Forecast
 from feederguard.grid.loads.profiles import PowerBounds
+from feederguard.grid.records.taps import Tap
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +42,8 @@ class Knowledge:
         unmetered_share: Power that no customer accounts for, as a share of the load.
         late_meters: The most honest meters that may report an earlier moment.
         alternatives: The same feeder in each other switching state that it may be in.
+        doubtful_taps: The taps that may be anywhere in their range.
+        correction: What is applied to the readings before any estimator gets them.
     """
 
     feeder: Feeder
@@ -57,6 +61,8 @@ class Knowledge:
     unmetered_share: float = 0.0
     late_meters: int = 0
     alternatives: tuple[Feeder, ...] = ()
+    doubtful_taps: tuple[Tap, ...] = ()
+    correction: MeterCorrection | None = None
 
     @cached_property
     def metered(self) -> BoolArray:

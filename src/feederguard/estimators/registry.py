@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Literal
 
 from pydantic import Field, field_validator
 
@@ -76,6 +77,9 @@ class EstimationSettings(Settings):
     doubtful_switches: list[list[str]] = Field(default=[])
     """The estimators are told that the switching state may be another. Each entry names the
     switches and lines that would be toggled together, such as both ends of a moved open point."""
+    doubtful_taps: list[Word] | Literal["all"] = Field(default=[])
+    """The estimators are told that the taps of these transformers, or of `"all"`, may be anywhere
+    in their range."""
 
     @field_validator("methods")
     @classmethod

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from threading import Lock
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from cachetools import LRUCache, cached
 from numpy.typing import NDArray
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
-from feederguard._base.logs import Notes, noting_warnings, unwarned
-from feederguard._base.progress import stage
-from feederguard.errors import GridError, LimitError, ScenarioError, name_some, suggest, warn
+from feederguard._base.logs import unwarned
+from feederguard.errors import GridError, LimitError, ScenarioError, name_some, suggest
 from feederguard.grid.network import Network, Nodal, Ports, VoltageLaws
 from feederguard.grid.network.laws import NO_LAWS
 from feederguard.grid.network.substations import Substations
@@ -25,16 +22,32 @@ from feederguard.grid.network.tree import Forest, find_forest
 from feederguard.grid.network.zbus import Demand
 from feederguard.grid.readers import pandapower
 from feederguard.grid.readers.description import Description
-from feederguard.grid.readers.line import LineSettings, line_net
 from feederguard.grid.readers.opendss import read_opendss
+from feederguard.grid.records.names import find_names
+from feederguard.grid.records.phases import PHASES, Service, find_services, with_phases
+from feederguard.grid.records.taps import Tap, with_taps
 from feederguard.grid.sensitivity import Sensitivities
 from feederguard.tables import Buses
 
 MAX_METERS = 50_000
-_loaded: LRUCache[Any, Any] = LRUCache(8)
-_loaded_lock = Lock()
-_Versions = dict[str | Path, tuple[int, ...] | None]
 _PHASES = ("auto", "balanced", "unbalanced")
+
+
+@dataclass(frozen=True, eq=False)
+class Edits:
+    """What else was changed after the source was read.
+
+    Attributes:
+        taps: The transformers whose tap was moved.
+        phases: The phase, from 0, of each port that was moved.
+        recorded_phases: Each port's phase in the source, if any label has changed.
+        metered: The branches that have a substation meter, where they were named.
+    """
+
+    taps: frozenset[str] = frozenset()
+    phases: Mapping[int, int] = field(default_factory=dict)
+    recorded_phases: NDArray[Any] | None = None
+    metered: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +65,7 @@ class Feeder:
         sensitivities: The linearised power flow.
 
     Example:
+        >>> from feederguard.grid import load_feeder
         >>> feeder = load_feeder("line:3")
         >>> feeder.buses.tolist(), feeder.phases, feeder.meter_count
         ([1, 2, 3], None, 3)
@@ -72,6 +86,11 @@ class Feeder:
     script: Any = None
     line_factors: Mapping[str, float] = field(default_factory=dict)
     """What the impedance of a circuit's lines was multiplied by after it was read."""
+    taps: Mapping[str, Tap] = field(default_factory=dict)
+    """The transformers that are supplied, by name."""
+    line_types: Mapping[str, str] = field(default_factory=dict)
+    """The line code or standard type of each line that has one."""
+    edits: Edits = field(default_factory=Edits)
 
     @classmethod
     def from_net(cls, net: Any, name: str = "net", phases: str = "balanced") -> Feeder:
@@ -87,7 +106,7 @@ class Feeder:
             GridError: With everything that keeps the net from being a feeder.
             LimitError: If it has too many meters.
         """
-        feeder = cls.of(pandapower.read_pandapower(net, name, _by_phase(phases)))
+        feeder = cls.of(pandapower.read_pandapower(net, name, by_phase(phases)))
         profiles = net.get("profiles")
         has_profiles = isinstance(profiles, dict) and any(len(t) for t in profiles.values())
         return replace(feeder, recorded_profiles=profiles) if has_profiles else feeder
@@ -96,22 +115,24 @@ class Feeder:
     def of(cls, read: Description) -> Feeder:
         """The feeder of what a reader returned."""
         network, ports = read.network, read.ports
-        _check_size(int(ports.meter[-1]) + 1, read.name)
+        check_size(int(ports.meter[-1]) + 1, read.name)
         port = read.elements["port"].to_numpy(np.int64)
         elements = read.elements.assign(customer=port, bus=ports.bus[port])
-        nodal, laws = (
-            Nodal(network, ports),
+        laws, supplied = (
             read.laws if read.laws and len(read.laws.port) else None,
+            set(network.edges.names),
         )
-        power = (elements["p_mw"] + 1j * elements["q_mvar"]).to_numpy(complex)
-        own = np.zeros((2, ports.size), complex)
-        np.add.at(own[0], port, power)
-        np.add.at(own[1], port, power * (elements["role"] == "load").to_numpy())
-        ward = network.ward_power if network.ward_power.any() else None
-        linear = Sensitivities(nodal, Demand(own[0], own[1], laws or NO_LAWS, ward))
-        forest = find_forest(network)
-        extras = {"shapes": read.shapes, "script": read.script}
-        return cls(read.name, read.net, nodal, linear, forest, elements, laws, **extras)
+        return cls(
+            read.name,
+            read.net,
+            elements=elements,
+            laws=laws,
+            shapes=read.shapes,
+            script=read.script,
+            taps={tap.name: tap for tap in read.taps if tap.name in supplied},
+            line_types=read.line_types,
+            **_equations(network, ports, elements, laws),
+        )
 
     @property
     def network(self) -> Network:
@@ -201,7 +222,7 @@ class Feeder:
         Raises:
             LimitError: If it has more than 50,000 meters.
         """
-        _check_size(self.meter_count, self.name)
+        check_size(self.meter_count, self.name)
 
     def total(self, column: str, *roles: str) -> FloatArray:
         """Sum a column of ``elements`` for each port, over the elements with these roles."""
@@ -266,6 +287,58 @@ class Feeder:
         name = str(element).strip().lower()
         return not {name, f"line.{name}"} & set(self.network.edges.names)
 
+    @cached_property
+    def services(self) -> dict[int, Service]:
+        """By port, how each customer is connected that could be on another phase by itself."""
+        return find_services(self.network, self.ports)
+
+    def with_phases(self, phases: Mapping[int, int], relabel: bool = True) -> Feeder:
+        """A copy with one-phase customers moved, each with its own service cable.
+
+        Args:
+            phases: For ports among ``services``, the new phase: 0 for a, 1 for b, 2 for c.
+            relabel: Whether ``phases`` and ``labels`` show that, or stay as recorded.
+        """
+        if not (moved := {p: k for p, k in phases.items() if k != self.services[p].phase}):
+            return self
+        network, ports = with_phases(self.network, self.ports, self.services, moved)
+        edits = replace(self.edits, phases={**self.edits.phases, **moved})
+        if relabel:
+            labels = np.array(self.phases, object)
+            labels[list(moved)] = [PHASES[phase] for phase in moved.values()]
+            ports = replace(ports, phase=labels)
+            if edits.recorded_phases is None:
+                edits = replace(edits, recorded_phases=self.phases)
+        return self._on(network, ports, edits=edits)
+
+    def with_taps(self, ratios: Mapping[str, float]) -> Feeder:
+        """A copy with some transformers, named as in ``taps``, at these ratios."""
+        if not (moved := {name: r for name, r in ratios.items() if r != self.taps[name].ratio}):
+            return self
+        taps = {name: tap.at(moved.get(name, tap.ratio)) for name, tap in self.taps.items()}
+        if self.net is not None:
+            feeder = self._from_own(pandapower.with_taps(self.net, self.taps, moved))
+            return replace(feeder, taps=taps, elements=self.elements)
+        edits = replace(self.edits, taps=self.edits.taps.union(moved))
+        return self._on(
+            with_taps(self.network, self.taps, moved), self.ports, taps=taps, edits=edits
+        )
+
+    def with_tap_step(self, step: float) -> Feeder:
+        """A copy in which taps have this step, where the grid states none."""
+        usual = (tap for tap in self.taps.values() if not tap.stated and tap.step != step)
+        taps = {tap.name: Tap.usual(tap.name, tap.winding, tap.ratio, step) for tap in usual}
+        return replace(self, taps={**self.taps, **taps}) if taps else self
+
+    def with_meters_on(self, branches: Iterable[str]) -> Feeder:
+        """A copy whose ``substations`` are these lines and transformers."""
+        edges = self.network.edges
+        known = [
+            name for name, kind in zip(edges.names, edges.kinds, strict=True) if kind != "source"
+        ]
+        metered = tuple(dict.fromkeys(find_names(branches, dict.fromkeys(known), "branch")))
+        return self._on(self.network, self.ports, edits=replace(self.edits, metered=metered))
+
     def with_line_factors(self, factors: FloatArray | float) -> Feeder:
         """A copy with the series impedance of each line, as in ``network.lines``, multiplied."""
         names = self.network.lines.names
@@ -273,10 +346,8 @@ class Feeder:
         named = dict(zip(names, each.tolist(), strict=True))
         if self.net is not None:
             return self._from_own(pandapower.with_line_factors(self.net, named))
-        network = self.network.with_line_factors(each)
-        read = Description(self.name, network, self.ports, self.elements, self.laws, self.shapes)
         total = {name: factor * self.line_factors.get(name, 1) for name, factor in named.items()}
-        return replace(Feeder.of(read), script=self.script, line_factors=total)
+        return self._on(self.network.with_line_factors(each), self.ports, line_factors=total)
 
     def with_line_errors(self, error: float, rng: np.random.Generator) -> Feeder:
         """A wrong model: each true line impedance is ``1 ± error`` times the model's."""
@@ -292,24 +363,47 @@ class Feeder:
         ``line.sw1``. It raises ``GridError`` if the customers would change.
         """
         if self.net is not None:
-            feeder = self._from_own(pandapower.switched(self.net, opened, closed))
-        else:
-            opens, closes = ([str(name) for name in names] for names in (opened, closed))
-            with unwarned():
-                feeder = _read_circuit(self.name, opens, closes)
-            if self.line_factors:
-                factors = [self.line_factors.get(name, 1) for name in feeder.network.lines.names]
-                feeder = feeder.with_line_factors(np.array(factors))
-        if feeder.labels != self.labels:
-            changed = name_some("bus", sorted(set(self.labels) ^ set(feeder.labels)))
-            raise GridError(f"these switch states cut off or connect customers: {changed}")
-        return feeder
+            return self._from_own(pandapower.switched(self.net, opened, closed))
+        opens, closes = ([str(name) for name in names] for names in (opened, closed))
+        with unwarned():
+            feeder = Feeder.of(read_opendss(Path(self.name), opens, closes))
+        if self.line_factors:
+            factors = [self.line_factors.get(name, 1) for name in feeder.network.lines.names]
+            feeder = feeder.with_line_factors(np.array(factors))
+        moved = self.edits.taps & feeder.taps.keys()
+        return self._passed_on(feeder.with_taps({n: self.taps[n].ratio for n in moved}))
 
     def _from_own(self, net: Any) -> Feeder:
         phases = "balanced" if self.balanced else "unbalanced"
         with unwarned():
             feeder = Feeder.from_net(net, self.name, phases)
-        return replace(feeder, recorded_profiles=self.recorded_profiles)
+        return replace(self._passed_on(feeder), recorded_profiles=self.recorded_profiles)
+
+    def _passed_on(self, read: Feeder) -> Feeder:
+        """A feeder that was read anew, with the phases, meters and tap changers of this one."""
+        edits = self.edits
+        if not np.array_equal(read.buses, self.buses) or any(
+            p not in read.services for p in edits.phases
+        ):
+            changed = {*self.buses.tolist()} ^ {*read.buses.tolist()} or {*self.labels} ^ {
+                *read.labels
+            }
+            named = name_some("bus", sorted(map(str, changed)))
+            raise GridError(f"these switch states cut off or connect customers: {named}")
+        taps = {name: self.taps.get(name, tap) for name, tap in read.taps.items()}
+        if not (edits.phases or edits.metered):
+            return replace(read, taps=taps)
+        network, ports = with_phases(read.network, read.ports, read.services, edits.phases)
+        metered = tuple(name for name in edits.metered if name in network.edges.names)
+        edits = replace(edits, metered=metered)
+        return read._on(network, replace(ports, phase=self.phases), taps=taps, edits=edits)
+
+    def _on(self, network: Network, ports: Ports, **changes: Any) -> Feeder:
+        """The same customers on another network."""
+        metered = changes.get("edits", self.edits).metered
+        return replace(
+            self, **_equations(network, ports, self.elements, self.laws, metered), **changes
+        )
 
     @cached_property
     def without_profiles(self) -> Feeder:
@@ -317,76 +411,32 @@ class Feeder:
         return replace(self, recorded_profiles=None, shapes=None, script=None)
 
 
-def _by_phase(phases: str) -> bool:
+def _equations(
+    network: Network,
+    ports: Ports,
+    elements: pd.DataFrame,
+    laws: VoltageLaws | None,
+    metered: Collection[str] = (),
+) -> dict[str, Any]:
+    """The fields of a ``Feeder`` that follow from its network."""
+    port, power = (
+        elements["port"].to_numpy(),
+        (elements["p_mw"] + 1j * elements["q_mvar"]).to_numpy(),
+    )
+    own, nodal = np.zeros((2, ports.size), complex), Nodal(network, ports)
+    np.add.at(own[0], port, power)
+    np.add.at(own[1], port, power * (elements["role"] == "load").to_numpy())
+    ward = network.ward_power if network.ward_power.any() else None
+    linear = Sensitivities(nodal, Demand(own[0], own[1], laws or NO_LAWS, ward), metered)
+    return {"nodal": nodal, "sensitivities": linear, "forest": find_forest(network)}
+
+
+def by_phase(phases: str) -> bool:
     if phases not in _PHASES:
         raise GridError.at(f"'{phases}' is unknown; {suggest(phases, _PHASES)}", key="phases")
     return phases == "unbalanced"
 
 
-def load_feeder(source: str, line: LineSettings | None = None, phases: str = "auto") -> Feeder:
-    """Load a grid, once per process.
-
-    Args:
-        source: ``pandapower:NAME``, ``simbench:CODE``, ``line:N``, an OpenDSS ``.dss`` master file,
-            or a pandapower ``.json`` or ``.xlsx`` file.
-        line: The impedances and powers of ``line:N``.
-        phases: ``balanced``, ``unbalanced``, or ``auto``, which is by phase for a circuit only.
-
-    Raises:
-        GridError: If the source cannot be read, or is no feeder.
-        LimitError: If it has too many meters.
-    """
-    source = str(source)
-    if line and not source.startswith("line:"):
-        cause = f"applies only to the source line:N, not to {source}"
-        raise GridError.at(cause, key="grid.line")
-    _by_phase(phases)
-    key = source, (line or LineSettings()).model_dump_json(), phases
-    feeder, notes, versions = _load_once(*key)
-    if versions != _versions(versions):
-        with _loaded_lock:
-            _loaded.pop(key, None)
-        feeder, notes, _ = _load_once(*key)
-    for note, code in notes.items():  # every run is told, not only the first
-        warn(note, code)
-    return feeder
-
-
-@cached(_loaded, lock=_loaded_lock, info=True)
-def _load_once(source: str, line_json: str, phases: str) -> tuple[Feeder, Notes, _Versions]:
-    """A source's feeder, with its warnings and the state of its files."""
-    notes: Notes = {}
-    stage("Reading the grid")
-    with unwarned(), noting_warnings(notes):
-        feeder = _load(source, line_json, phases)
-    return feeder, notes, _versions([source, *getattr(feeder.script, "files", ())])
-
-
-def _versions(files: Iterable[str | Path]) -> _Versions:
-    stats = {name: Path(name).stat() if Path(name).is_file() else None for name in files}
-    return {name: s and (s.st_ino, s.st_mtime_ns, s.st_size) for name, s in stats.items()}
-
-
-def _read_circuit(source: str, opened: Sequence[str] = (), closed: Sequence[str] = ()) -> Feeder:
-    return Feeder.of(read_opendss(Path(source), opened, closed))
-
-
-def _load(source: str, line_json: str, phases: str) -> Feeder:
-    if source.lower().endswith(".dss"):
-        if phases == "balanced":
-            cause = 'a .dss circuit is always modelled by phase; use "auto" or "unbalanced"'
-            raise GridError.at(cause, source, key="grid.phases")
-        return _read_circuit(source)
-    if not source.startswith("line:"):
-        return Feeder.from_net(pandapower.load_net(source), source, phases)
-    count = source.removeprefix("line:")
-    if not count.isdecimal() or int(count) < 1:
-        raise GridError.at("expected the number of customers, as in line:5", source)
-    _check_size(int(count), source)
-    net = line_net(int(count), LineSettings.model_validate_json(line_json))
-    return Feeder.from_net(net, source, phases)
-
-
-def _check_size(customers: int, name: str) -> None:
+def check_size(customers: int, name: str) -> None:
     if customers > MAX_METERS:
         raise LimitError.at(f"has {customers:,} meters; the limit is {MAX_METERS:,}", name)

@@ -3,6 +3,7 @@
 They come from the power flow's Jacobian in rectangular coordinates, through its sparse LU factors.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,8 +49,8 @@ class Sensitivities:
     used, and raise ``LimitError`` beyond 5,000 ports.
     """
 
-    def __init__(self, nodal: Nodal, demand: Demand) -> None:
-        self._nodal, self._demand = nodal, demand
+    def __init__(self, nodal: Nodal, demand: Demand, metered: Collection[str] = ()) -> None:
+        self._nodal, self._demand, self._metered = nodal, demand, metered
         self._size, self._meter = nodal.ports.size, nodal.ports.meter
         self._neighbours = np.zeros((0, 0), np.int64)
 
@@ -133,7 +134,7 @@ class Sensitivities:
 
     @cached_property
     def substations(self) -> Substations:
-        return find_substations(self._nodal.network, self._nodal.ports)
+        return find_substations(self._nodal.network, self._nodal.ports, self._metered)
 
     @cached_property
     def _substation(self) -> sparse.csr_array:
@@ -172,6 +173,29 @@ class Sensitivities:
     def _backward(self, weights: FloatArray) -> FloatArray:
         adjoint = self.factor.solve(self.to_vm.T @ weights, trans=True)
         return self.by_state.T @ adjoint + self.direct.T @ weights
+
+    def response(
+        self, voltage: sparse.csr_array, state: sparse.sparray, currents: sparse.sparray
+    ) -> FloatArray:
+        """How the magnitudes of any voltages change: shape (voltages, causes).
+
+        Args:
+            voltage: From the nodes' potentials to the voltages.
+            state: The change of the state, with a column for each cause.
+            currents: What each cause feeds into the nodes as well.
+        """
+        system, magnitude = self._system, self._magnitude(voltage)
+        fed, state = sparse.csr_array(currents)[self._nodal.free], sparse.csc_array(state)
+        held = sparse.csr_array((self.system.shape[0] - 2 * fed.shape[0], fed.shape[1]))
+        right = sparse.csc_array(
+            system.by_state @ state + sparse.vstack([fed.real, fed.imag, held])
+        )
+        by_unknowns = (magnitude @ system.by_unknowns).real
+        change = ((magnitude @ system.by_source).real @ state).toarray()
+        for first in range(0, right.shape[1], SOLVE_COLUMNS):
+            part = slice(first, first + SOLVE_COLUMNS)
+            change[:, part] += by_unknowns @ self.factor.solve(right[:, part].toarray())
+        return change
 
     def rows(self, ports: IntArray) -> FloatArray:
         """``d vm / d state`` of these ports: shape (ports, state)."""

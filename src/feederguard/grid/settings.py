@@ -16,9 +16,10 @@ from pydantic import (
     field_validator,
 )
 
-from feederguard._base.settings import Settings, choice_or_path, resolve_path
+from feederguard._base.settings import FilePath, Settings, choice_or_path, resolve_path
 from feederguard.errors import suggest, warn
 from feederguard.grid.readers.line import LineSettings
+from feederguard.grid.records.taps import TAP_STEP
 
 Solver = Literal["auto", "distflow", "lindistflow", "nodal", "pandapower", "opendss"]
 GRACE_S = 1e-7
@@ -46,6 +47,10 @@ class GridSettings(Settings):
     """The true slack voltage drifts within this of its set-point."""
     line: LineSettings | None = None
     """Impedances and powers of `line:N`."""
+    corrections: FilePath | None = None
+    """A `corrections.toml`, as `calibrate` writes it. It applies on top of `source`."""
+    tap_step: float = Field(TAP_STEP, gt=0, le=0.1)
+    """The step of a transformer's tap where the grid states none, with two steps each way."""
 
     @field_validator("source", mode="before")
     @classmethod

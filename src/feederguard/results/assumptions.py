@@ -49,7 +49,8 @@ def _meters_err_more(case: Case) -> bool:
     true = reality.true_meters(stated)
     excess = {c: true.error_bound(c) - stated.error_bound(c) for c in stated.channels}
     excess["vm_pu"] += abs(reality.vm_offset_pu)
-    return max(excess.values()) > ROUNDING
+    misread = len(stated.channels) > 1 and case.reality.wrong_powers.any()
+    return bool(misread) or max(excess.values()) > ROUNDING
 
 
 def _meters_average_otherwise(case: Case) -> bool:
@@ -83,6 +84,15 @@ def _switches_stand_otherwise(case: Case) -> bool:
     reality, doubtful = case.setup.reality, case.setup.estimation.doubtful_switches
     toggled = {str(name).lower() for name in (*reality.opened, *reality.closed)}
     return bool(toggled) and toggled not in [{name.lower() for name in names} for names in doubtful]
+
+
+def _taps_stand_otherwise(case: Case) -> bool:
+    doubtful = {tap.name: tap for tap in case.doubtful_taps}
+    return not all(
+        name in doubtful
+        and doubtful[name].low - ROUNDING <= ratio <= doubtful[name].high + ROUNDING
+        for name, ratio in case.reality.taps.items()
+    )
 
 
 def _source_is_outside(case: Case) -> bool:
@@ -193,6 +203,24 @@ ASSUMPTIONS = (
         ),
         "the switches stood as the model does not allow for",
         _switches_stand_otherwise,
+        "run",
+    ),
+    Assumption(
+        "phase_not_as_recorded",
+        _say("Each one-phase customer is on its recorded phase."),
+        "customers were on other phases than recorded",
+        lambda case: bool(case.reality.phases),
+        "run",
+    ),
+    Assumption(
+        "tap_not_as_recorded",
+        _say(
+            "The transformers' taps stand as recorded.",
+            "doubtful_taps",
+            "The transformers' taps stand as recorded, but for the doubtful ones.",
+        ),
+        "a transformer's tap stood otherwise than recorded, and was not declared doubtful",
+        _taps_stand_otherwise,
         "run",
     ),
     Assumption(

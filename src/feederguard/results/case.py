@@ -22,7 +22,7 @@ class Case:
     def __init__(self, models: Models) -> None:
         knowledge = self._knowledge = models.knowledge()
         self.setup, self.reality, self.feeder = models.setup, models.reality, knowledge.feeder
-        self.max_attacked = knowledge.max_attacked
+        self.max_attacked, self.doubtful_taps = knowledge.max_attacked, knowledge.doubtful_taps
         self.bounded = has_intervals(self.feeder) & ~self.reality.unknown
         self.unmetered_budget_mva = unmetered_budget_mva(knowledge)
         self.outside_angle_band = angle_check(knowledge)

@@ -6,21 +6,25 @@ import numpy as np
 
 from feederguard.estimators.guarantee import has_intervals
 from feederguard.grid.feeder import Feeder
+from feederguard.grid.records.phases import PHASES
 from feederguard.scenario.models import Models
 
 
 def describe_layout(models: Models) -> dict[str, Any]:
     """The content of layout.json: the grid as the estimators are told it, and what sits where."""
-    feeder, meters = models.feeder, models.setup.meters
+    feeder, meters, reality = models.feeder, models.setup.meters, models.reality
     busbars = feeder.substations.buses.tolist() if meters.substation else []
     return {
         **describe_feeder(feeder),
         "inverter_buses": models.buses_of(models.inverters.present),
         "trusted_buses": models.buses_of(feeder.mask(meters.trusted, "meters.trusted")),
         "unmetered_buses": models.buses_of(~models.metered),
-        "unknown_buses": models.buses_of(models.reality.unknown),
+        "unknown_buses": models.buses_of(reality.unknown),
         "buses_without_intervals": models.buses_of(~has_intervals(feeder)),
         "substation_buses": list(dict.fromkeys(busbars)),
+        "true_phases": {str(feeder.buses[port]): PHASES[k] for port, k in reality.phases.items()},
+        "true_taps": reality.taps,
+        "misread_power_buses": models.buses_of(reality.wrong_powers),
     }
 
 

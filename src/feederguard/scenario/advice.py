@@ -65,6 +65,12 @@ def _of_idle_keys(models: Models, last_s: float) -> Iterator[str]:
                 f"{table}.averaging_s: a mean over one step is that step's value, since powers "
                 "hold for a whole step; lower time.step_s to simulate averaging"
             )
+    if reality.wrong_phase_share and not models.feeder.services:
+        yield "reality.wrong_phase_share: has no effect, because no customer can be moved"
+    if reality.wrong_tap_share and all(tap.controlled for tap in models.feeder.taps.values()):
+        yield "reality.wrong_tap_share: has no effect, because no transformer has a fixed tap"
+    if reality.reversed_power_share and setup.meters.channels == ["vm_pu"]:
+        yield "reality.reversed_power_share: has no effect, because meters.channels has no power"
     if reality.late_s and not reality.late_share:
         yield "reality.late_s: has no effect without reality.late_share"
     if reality.tap_pu and reality.tap_start_s > last_s + GRACE_S:

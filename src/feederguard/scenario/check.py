@@ -70,7 +70,7 @@ def check_knowledge(scenario: Scenario, origin: str, feeder: Feeder | None = Non
     """Build only what scores need, on the scenario's grid or on ``feeder``."""
     models, attempt = Models(scenario), _Attempts()
     if feeder:
-        models.feeder = feeder
+        models.source = feeder
     with accounts() as models.understood:
         attempt(models.knowledge)
     attempt.raise_any(origin)

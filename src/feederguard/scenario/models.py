@@ -6,6 +6,7 @@ import copy
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from feederguard.attacks.chain import AttackChain
 from feederguard.attacks.inverter import CONTROL_ROWS
 from feederguard.attacks.settings import AttackSettings
 from feederguard.devices.inverters.commissioned import Inverters
+from feederguard.devices.meters import MeterCorrection
 from feederguard.devices.settings import (
     InverterSettings,
     LimitSettings,
@@ -32,14 +34,18 @@ from feederguard.estimators.insider import Insider
 from feederguard.estimators.method import Method
 from feederguard.estimators.protocol import Estimate, Knowledge
 from feederguard.estimators.registry import EstimationSettings
-from feederguard.grid.feeder import Feeder, load_feeder
+from feederguard.grid.feeder import Feeder
+from feederguard.grid.loading import load_feeder
 from feederguard.grid.loads.bounds import make_bounds
 from feederguard.grid.loads.forecast import Forecast, make_forecast
 from feederguard.grid.loads.profiles import PowerBounds, Profiles
 from feederguard.grid.loads.recorded import make_profiles
+from feederguard.grid.records.names import find_names
+from feederguard.grid.records.taps import Tap
 from feederguard.grid.settings import GridSettings, LoadSettings, TimeSettings
 from feederguard.grid.solvers.choice import model_flow
 from feederguard.grid.table_settings import TableSettings
+from feederguard.scenario.corrections import Corrections
 from feederguard.scenario.reality import (
     ForecastWithout,
     Reality,
@@ -99,7 +105,7 @@ class Models:
         return self._net is not None or self.setup.grid.source is not None
 
     @cached_property
-    def feeder(self) -> Feeder:
+    def source(self) -> Feeder:
         """The grid as its source describes it."""
         grid = self.setup.grid
         if self._net is not None:
@@ -109,9 +115,29 @@ class Models:
         return load_feeder(grid.source, grid.line, grid.phases)
 
     @cached_property
+    def corrections(self) -> Corrections:
+        path = self.setup.grid.corrections
+        return Corrections.read(Path(path)) if path else Corrections()
+
+    @cached_property
+    def _corrected(self) -> tuple[Feeder, MeterCorrection | None]:
+        grid, branches = self.setup.grid, self.setup.meters.substation
+        feeder = self.source.with_tap_step(grid.tap_step)
+        if branches and isinstance(branches, list):
+            with inside(key="meters.substation"):
+                feeder = feeder.with_meters_on(branches)
+        return self.corrections.apply(feeder, str(grid.corrections))
+
+    @property
+    def feeder(self) -> Feeder:
+        """The grid of the records: its source, with ``grid.corrections``."""
+        return self._corrected[0]
+
+    @cached_property
     def reality(self) -> Reality:
         """What is true and not told; ``reality.feeder`` is the grid that is simulated."""
-        return Reality(self.setup.reality, self.feeder, self.setup.meters, self.setup.seed)
+        setup = self.setup
+        return Reality(setup.reality, self.source, *self._corrected, setup.meters, setup.seed)
 
     @cached_property
     def profiles(self) -> Profiles:
@@ -223,7 +249,17 @@ class Models:
             unmetered_share=setup.loads.unmetered_share,
             late_meters=estimation.late_meters,
             alternatives=tuple(map(self._toggled, estimation.doubtful_switches)),
+            doubtful_taps=self._doubtful_taps(),
+            correction=self._corrected[1],
         )
+
+    def _doubtful_taps(self) -> tuple[Tap, ...]:
+        names, taps = self.setup.estimation.doubtful_taps, self._model.taps
+        with inside(key="estimation.doubtful_taps"):
+            found = (
+                taps if names == "all" else dict.fromkeys(find_names(names, taps, "transformer"))
+            )
+        return tuple(taps[name] for name in found)
 
     def _toggled(self, names: list[str]) -> Feeder:
         with inside(key="estimation.doubtful_switches"):

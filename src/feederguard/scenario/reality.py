@@ -10,12 +10,14 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, random_stream
 from feederguard._base.settings import Bus, Settings
+from feederguard.devices.meters import MeterCorrection
 from feederguard.devices.settings import MeterSettings
 from feederguard.errors import ScenarioError, inside, name_some
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.loads.forecast import Forecast, ForecastErrors
 from feederguard.grid.loads.profiles import PowerBounds, Powers
 from feederguard.grid.network.substations import Substations
+from feederguard.grid.records.phases import PHASES
 from feederguard.grid.settings import GRACE_S
 
 
@@ -51,6 +53,13 @@ class RealitySettings(Settings):
     """This share of the meters that are not trusted, picked by the seed, sends old readings."""
     late_s: PositiveFloat | None = None
     """Their age, rounded up to whole steps. Default: one step."""
+    wrong_phase_share: float = Field(0.0, ge=0, le=1)
+    """This share of the one-phase customers, picked by the seed, is on another phase than
+    `grid.source` says."""
+    wrong_tap_share: float = Field(0.0, ge=0, le=1)
+    """This share of the transformers without a control is one step off its tap in `grid.source`."""
+    reversed_power_share: float = Field(0.0, ge=0, le=1)
+    """This share of the meters that are not trusted reads P and Q with the wrong sign."""
 
     def tap_at(self, time_s: float) -> float:
         """The unreported part of the sources' voltage at this time, in pu."""
@@ -63,17 +72,29 @@ class RealitySettings(Settings):
 
 
 class Reality:
-    """What the settings and the seed come to, on the feeder that the estimators are told of."""
+    """What the settings and the seed come to, on the feeder that the estimators are told of.
+
+    Corrections are taken to be true, unless the settings draw errors of their kind. Those errors
+    are drawn against the ``source``, so they stay the same once they have been corrected.
+    """
 
     def __init__(
-        self, settings: RealitySettings, model: Feeder, meters: MeterSettings, seed: int
+        self,
+        settings: RealitySettings,
+        source: Feeder,
+        model: Feeder,
+        correction: MeterCorrection | None,
+        meters: MeterSettings,
+        seed: int,
     ) -> None:
         self._settings, self._model, self._meters, self._seed = settings, model, meters, seed
+        self._source, self._correction = source, correction
 
     @cached_property
     def feeder(self) -> Feeder:
         """The true grid. It has the same ports as the model."""
-        settings, feeder = self._settings, self._model
+        settings = self._settings
+        feeder = self._model.with_taps(self.taps).with_phases(self.phases, relabel=False)
         if settings.opened or settings.closed:
             with inside(key="reality"):
                 feeder = feeder.switched(settings.opened, settings.closed)
@@ -83,6 +104,47 @@ class Reality:
             factors = settings.line_factor * (1 + settings.line_error * coins)
             feeder = feeder.with_line_factors(factors)
         return feeder
+
+    @cached_property
+    def phases(self) -> dict[int, int]:
+        """The true phase, from 0, of each port whose phase the model has wrong."""
+        if not (share := self._settings.wrong_phase_share):
+            return {}
+        true = {port: service.phase for port, service in self._source.services.items()}
+        turns = random_stream(self._seed, "true phases").integers(1, 3, self._model.size)
+        for port in self._sample("wrong phases", share, list(true)):
+            true[port] = (true[port] + turns.item(port)) % len(PHASES)
+        return {port: k for port, k in true.items() if k != self._model.services[port].phase}
+
+    @cached_property
+    def taps(self) -> dict[str, float]:
+        """The true ratio of each transformer whose tap the model has wrong."""
+        if not (share := self._settings.wrong_tap_share):
+            return {}
+        told, rng = self._model.taps, random_stream(self._seed, "true taps")
+        true = {name: tap.ratio for name, tap in self._source.taps.items() if not tap.controlled}
+        for name in self._sample("wrong taps", share, list(true)):
+            tap = told[name]
+            either = [round(true[name] + sign * tap.step, 9) for sign in (-1, 1)]
+            within = [ratio for ratio in either if tap.low - 1e-9 <= ratio <= tap.high + 1e-9]
+            true[name] = float(rng.choice(within or either))
+        return {name: r for name, r in true.items() if abs(r - told[name].ratio) > 1e-9}
+
+    @cached_property
+    def meter_fault(self) -> MeterCorrection | None:
+        """What would correct the meters' readings."""
+        if not (share := self._settings.reversed_power_share):
+            return self._correction
+        multiplier = np.where(self._pick("reversed meters", share, self._may_be_faulty), -1.0, 1.0)
+        offset_pu = self._correction.offset_pu if self._correction else 0 * multiplier
+        return MeterCorrection(offset_pu, multiplier)
+
+    @cached_property
+    def wrong_powers(self) -> BoolArray:
+        """The ports whose powers are still misread once the readings are corrected."""
+        ones = np.ones(self._model.size)
+        true, told = (c.multiplier if c else ones for c in (self.meter_fault, self._correction))
+        return true != told
 
     @cached_property
     def unknown(self) -> BoolArray:
@@ -100,9 +162,12 @@ class Reality:
     @cached_property
     def late(self) -> BoolArray:
         """The ports whose readings are out of date."""
+        return self._pick("late meters", self._settings.late_share, self._may_be_faulty)
+
+    @property
+    def _may_be_faulty(self) -> BoolArray:
         unmetered = self.unknown | self._model.mask(self._meters.missing, "meters.missing")
-        trusted = self._model.mask(self._meters.trusted, "meters.trusted")
-        return self._pick("late meters", self._settings.late_share, ~unmetered & ~trusted)
+        return ~unmetered & ~self._model.mask(self._meters.trusted, "meters.trusted")
 
     def at_substations(self, potentials: ComplexArray) -> FloatArray:
         """Voltage, P and Q in the true grid, at the model's substation meters: shape (3, rows).
@@ -129,12 +194,16 @@ class Reality:
         )
 
     def _pick(self, purpose: str, share: float, allowed: BoolArray) -> BoolArray:
-        """The ports of a share of the allowed meters. A larger share keeps a smaller one's."""
-        if not share:
-            return np.zeros(len(allowed), bool)
-        meters = np.unique(self._model.meter_of[allowed])
-        order = random_stream(self._seed, purpose).permutation(meters)
-        return np.isin(self._model.meter_of, order[: max(1, round(share * len(order)))])
+        """The ports of a share of the allowed meters."""
+        meter_of = self._model.meter_of
+        return np.isin(
+            meter_of, self._sample(purpose, share, np.unique(meter_of[allowed]).tolist())
+        )
+
+    def _sample(self, purpose: str, share: float, among: list[Any]) -> list[Any]:
+        """At least one, unless the share is 0. A larger share keeps a smaller one's."""
+        order = random_stream(self._seed, purpose).permutation(len(among))
+        return [among[k] for k in order[: max(share > 0, round(share * len(order)))]]
 
 
 def _lines_of(substations: Substations) -> list[tuple[Any, ...]]:

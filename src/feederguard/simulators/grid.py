@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from feederguard.errors import GridError, ScenarioError, warn
-from feederguard.grid.feeder import Feeder, load_feeder
+from feederguard.grid.feeder import Feeder
+from feederguard.grid.loading import load_feeder
 from feederguard.grid.solvers.opendss_writer import dss_text
 from feederguard.scenario.models import Models
 from feederguard.simulators.base import BusSimulator

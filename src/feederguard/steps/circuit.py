@@ -18,9 +18,10 @@ class CircuitStep(GridStep):
     """A circuit with numbered buses. ``keeps`` is as for ``FeederStep``."""
 
     def __init__(self, path: Path, models: Models, keeps: Collection[str]) -> None:
-        if models.setup.reality != RealitySettings() or models.setup.meters.substation:
-            cause = '[reality] and a substation meter need phases="unbalanced" on a circuit'
-            raise ScenarioError.at(cause, path)
+        setup = models.setup
+        if setup.reality != RealitySettings() or setup.meters.substation or setup.grid.corrections:
+            cause = 'grid.corrections, [reality] and a substation meter need phases="unbalanced"'
+            raise ScenarioError.at(f"{cause} on a circuit", path)
         circuit = self.circuit = Circuit(read_script(path))
         self.name, self.buses, self.roles = circuit.name, circuit.buses, circuit.roles
         self.customers, self.set_points_pu = circuit.customers, circuit.set_points_pu

@@ -28,12 +28,15 @@ class MeterStep(Step):
         self._mean = SlidingMean(settings.averaging_s, step_s)
         self._substation_mean = SlidingMean(settings.averaging_s, step_s)
         self._offset_pu, self._late = reality.vm_offset_pu, np.flatnonzero(models.reality.late)
+        self._misreading = (fault := models.reality.meter_fault) and fault.inverse()
         age = steps_within(reality.late_s or step_s, step_s)
         self._sent_late: deque[FloatArray] = deque(maxlen=age + 1)
 
     def step(self, time_s: float, signals: SignalTable) -> Outputs:
         read = self._model.read(self._mean.add(signals.rows(attr.TRUE, self.customers)))
         read[VM] += self._offset_pu
+        if self._misreading:
+            read = self._misreading.apply(read)
         if len(self._late):
             self._sent_late.append(read[:, self._late])
             read[:, self._late] = self._sent_late[0]

@@ -41,7 +41,7 @@ class Fitter:
     def __init__(self, knowledge: Knowledge, tuning: Tuning) -> None:
         stage("Preparing the estimator")
         self.knowledge, self.tuning, feeder = knowledge, tuning, knowledge.feeder
-        linear = linearise(feeder, knowledge.meters.substation, tuning)
+        linear = linearise(feeder, bool(knowledge.meters.substation), tuning)
         self.jacobian = make_jacobian(linear, tuning)
         self.hypotheses = Hypotheses(knowledge, self.jacobian, tuning)
         self.exact = ExactReadings(knowledge)

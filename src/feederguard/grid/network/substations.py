@@ -1,13 +1,13 @@
 """Where substation meters sit, and what they read: ``|V|`` and ``S = V conj(I)``."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArray
 from feederguard.grid.network.blocks import scatter
@@ -20,10 +20,10 @@ _NEUTRAL = 4
 
 @dataclass(frozen=True, eq=False)
 class Substations:
-    """A row for each phase of each feeder that leaves a busbar.
+    """A row for each phase of each feeder that leaves a busbar, or of each named branch.
 
     A busbar is the low side of a three-phase transformer, or a source's bus that supplies
-    customers with no such transformer between.
+    customers with no such transformer between. A named branch's is its end towards the source.
     """
 
     names: tuple[str, ...]
@@ -84,9 +84,24 @@ def _conductors(network: Network, at: BoolArray) -> Iterator[tuple[int, str, str
             yield node, name, blocks.kind, blocks.nodes[[i]], blocks.admittance[[i], k][:, None]
 
 
-def find_substations(network: Network, ports: Ports) -> Substations:
-    sites, phase = network.sites, network.node_phase
+def _upstream_ends(network: Network, branches: Collection[str]) -> set[tuple[int, str]]:
+    """The (site, name) of each of these branches, at the end that is nearest to a source."""
+    edges, count = network.edges, network.sites.max() + 1
+    graph = sparse.csr_array((np.ones(len(edges.start)), (edges.start, edges.end)), (count, count))
+    sources = np.unique(network.sites[network.slack_nodes])
+    hops = dijkstra(graph, directed=False, indices=sources, unweighted=True, min_only=True)
+    names, ends = np.array(edges.names), np.array([edges.start, edges.end])
+    return {
+        (min(ends[:, names == name].ravel().tolist(), key=hops.item), name) for name in branches
+    }
+
+
+def find_substations(network: Network, ports: Ports, branches: Collection[str] = ()) -> Substations:
+    """The meters on these branches, or else on each feeder that leaves a busbar."""
+    sites, phase, named = network.sites, network.node_phase, _upstream_ends(network, branches)
     busbar, feeding = _busbars(network, ports)
+    if named:
+        busbar = np.isin(range(len(busbar)), [site for site, _ in named])
     found = list(_conductors(network, busbar[sites] & (phase < _NEUTRAL) & (network.node_bus >= 0)))
     in_series = set(network.edges.names)
     leaving = sorted(
@@ -94,7 +109,8 @@ def find_substations(network: Network, ports: Ports) -> Substations:
             (node, name)
             for node, name, kind, *_ in found
             if kind not in ("shunt", "source") and name in in_series
-            if (int(sites[node]), name) not in feeding
+            for end in [(int(sites[node]), name)]
+            if (end in named if named else end not in feeding)
         }
     )
     row_of = {key: np.array([[row]]) for row, key in enumerate(leaving)}

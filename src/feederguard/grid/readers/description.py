@@ -1,11 +1,13 @@
 """What every reader of a grid returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from feederguard.grid.network import Network, Ports, VoltageLaws
+from feederguard.grid.records.taps import Tap
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,3 +32,6 @@ class Description:
     """The pandapower net, if that is the source."""
     script: Any = None
     """What OpenDSS needs to build the circuit again, and the ``files`` that it came from."""
+    taps: Sequence[Tap] = ()
+    line_types: Mapping[str, str] = field(default_factory=dict)
+    """The line code or standard type of each line that has one."""

@@ -105,7 +105,7 @@ class OpenDSSFlow(PowerFlow):
             if not feeder.balanced:
                 for name in feeder.elements["name"].unique():
                     dss.Text.Command(f'disable "{name}"')
-                for command in _line_changes(feeder):
+                for command in (*_record_changes(feeder), *_line_changes(feeder)):
                     dss.Text.Command(command)
             self._engine = DrivenEngine(dss, loads, network.slack_vm_pu)
             dss.Text.Command("set year=0 loadmodel=powerflow")
@@ -145,6 +145,19 @@ def _zip_loads(feeder: Feeder) -> Iterator[LoadPart]:
         zipv = (*terms[:, ::-1].ravel().tolist(), 0.0)
         model = LoadModel(ZIP, 0.0, 0.0, 10.0, (1.0, 2.0), zipv, feeder.base_v[port] / 1000)
         yield LoadPart(port, model, 1.0, 1.0)
+
+
+def _record_changes(feeder: Feeder) -> Iterator[str]:
+    """Set the taps that were moved, and connect the cables of moved customers anew."""
+    for tap in map(feeder.taps.__getitem__, sorted(feeder.edits.taps)):
+        ends = f"mintap={tap.low} maxtap={tap.high}"
+        yield f'edit "{tap.name}" wdg={tap.winding + 1} {ends} tap={tap.ratio}'
+    cables = {line for port in feeder.edits.phases for line in feeder.services[port].lines}
+    for blocks in (b for b in feeder.network.blocks if b.kind in ("line", "switch")):
+        for name, nodes in zip(blocks.names, blocks.nodes, strict=True):
+            if name in cables:
+                start, end = (_terminal(feeder, half) for half in np.split(nodes, 2))
+                yield f'edit "{name}" bus1={start} bus2={end}'
 
 
 def _line_changes(feeder: Feeder) -> Iterator[str]:

@@ -20,7 +20,7 @@ DIGEST_DIGITS = 16  # among a million things, two share 64 bits once in forty mi
 
 def _file_keys(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
     """The dotted key, table and key of each text that may name a file."""
-    places = [("grid", data["grid"], "source")]
+    places = [("grid", data["grid"], key) for key in ("source", "corrections")]
     places += [(name, data[name], key) for name in ("loads", "tables") for key in data[name]]
     places += [(f"attacks.{n}", attack, "table") for n, attack in enumerate(data["attacks"])]
     for name, table, key in places:

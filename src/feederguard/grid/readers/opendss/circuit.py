@@ -26,6 +26,7 @@ from feederguard.grid.readers.opendss.ports import (
     load_parts,
     voltage_laws,
 )
+from feederguard.grid.readers.opendss.records import read_line_types, read_taps
 from feederguard.grid.readers.opendss.script.reader import Script, read_script
 from feederguard.grid.readers.opendss.wiring import Piece, Wiring
 
@@ -90,10 +91,12 @@ def _read(script: Script) -> tuple[Description, list[str]]:
         wiring = Wiring.of(dss)
         customers = Customers(dss, wiring.volts, Shapes(dss, script.shape_kind, name), name)
         bus_kv = base_kv(wiring, script.listed_kv(dss), notes)
+        taps, line_types = list(read_taps(dss)), dict(read_line_types(dss))
     supplied = wiring.supplied(leg.nodes for leg in customers.legs)
     if not (stars := _floating_stars(customers.legs, supplied)):
         notes += customers.notes
-        return _describe(script, wiring, customers.legs, supplied, bus_kv, notes), notes
+        description = _describe(script, wiring, customers.legs, supplied, bus_kv, notes)
+        return replace(description, taps=taps, line_types=line_types), notes
     edits = [engine.Command(script.commands[-1].place, f'edit "{s}" conn=delta') for s in stars]
     description, notes = _read(replace(script, commands=[*script.commands, *edits]))
     cause = "its star point floats, so it is taken as a delta, which is exact for an impedance only"

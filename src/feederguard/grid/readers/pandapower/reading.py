@@ -11,7 +11,7 @@ import pandas as pd
 from feederguard.errors import GridError, Problem, name_some, warn
 from feederguard.grid.network import Network, Ports, VoltageLaws
 from feederguard.grid.readers.description import Description
-from feederguard.grid.readers.pandapower import internals, networks
+from feederguard.grid.readers.pandapower import edits, internals, networks
 from feederguard.grid.readers.pandapower.checks import active_rows, net_problems, phase_problems
 from feederguard.grid.readers.pandapower.elements import assign_ports, list_elements
 
@@ -37,7 +37,8 @@ def read_pandapower(net: Any, name: str, by_phase: bool = False) -> Description:
         if own.user_pf_options.get(option):
             warn(f"{name}: the option {option} is not applied to the powers in the net")
     ports, elements = assign_ports(elements, network)
-    return Description(name, network, ports, elements, _laws(own, case, ports), net=own)
+    laws, taps, types = _laws(own, case, ports), list(edits.read_taps(own)), edits.line_types(own)
+    return Description(name, network, ports, elements, laws, net=own, taps=taps, line_types=types)
 
 
 def _refuse(name: str, problems: Iterable[Problem]) -> None:

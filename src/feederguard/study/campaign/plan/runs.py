@@ -18,7 +18,8 @@ from feederguard.results.scores.run import HARM, Scores
 from feederguard.results.stored.inputs import DIGEST_DIGITS, InputFiles, file_paths, stored_inputs
 from feederguard.results.stored.journal import Run
 from feederguard.scenario.check import check_scenario
-from feederguard.scenario.file import SCENARIO_FORMAT, Scenario, read_toml, set_keys
+from feederguard.scenario.file import SCENARIO_FORMAT, Scenario, set_keys
+from feederguard.scenario.toml import read_toml
 from feederguard.study.campaign.plan.aspects import aspects
 from feederguard.study.campaign.plan.axes import apply, as_text, read_axes
 from feederguard.study.campaign.plan.criteria import criteria_problems
@@ -30,6 +31,14 @@ MAX_RUNS = 1_000_000
 _MAX_PROBLEMS = 20  # a screenful
 _ORIGIN = "combination"  # stands in messages until the combination's labels replace it
 _FIXED_COLUMNS = ("run_id", "seed", "method", "status", "error", "broken_assumptions")
+_LATER_KEYS = (
+    ("grid", "tap_step"),
+    ("estimation", "doubtful_taps"),
+    ("reality", "wrong_phase_share"),
+    ("reality", "wrong_tap_share"),
+    ("reality", "reversed_power_share"),
+)
+"""At their defaults these are no part of an id, so that campaigns from before them can go on."""
 
 
 def digest(data: Any) -> str:
@@ -148,6 +157,10 @@ class Plan:
         del data["seed"]
         if "max_attacked" not in scenario.estimation.model_fields_set:
             data["estimation"].pop("max_attacked", None)  # left to fit the grid
+        for name, key in _LATER_KEYS:
+            table = getattr(scenario, name)
+            if getattr(table, key) == type(table).model_fields[key].default:
+                del data[name][key]
         self.inputs.make_portable(data, origin)
         return data
 
