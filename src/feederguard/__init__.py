@@ -9,26 +9,38 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from feederguard.api import audit, estimate, find_threshold, record, run, run_campaign
+    from feederguard.api import (
+        audit,
+        calibrate,
+        estimate,
+        find_threshold,
+        record,
+        run,
+        run_campaign,
+    )
     from feederguard.attacks import register_attack
     from feederguard.estimators import register_estimator
     from feederguard.report import Results
     from feederguard.report.results import load_results
     from feederguard.results.stored.audit import Audit, load_audit
+    from feederguard.results.stored.calibration import Calibration, load_calibration
     from feederguard.results.stored.campaign import StoredCampaign, load_campaign_results
     from feederguard.results.stored.threshold import Threshold
     from feederguard.scenario.file import Scenario, load_scenario
 
 _HOME = {
     "Audit": "results.stored.audit",
+    "Calibration": "results.stored.calibration",
     "Results": "report",
     "Scenario": "scenario.file",
     "StoredCampaign": "results.stored.campaign",
     "Threshold": "results.stored.threshold",
     "audit": "api",
+    "calibrate": "api",
     "estimate": "api",
     "find_threshold": "api",
     "load_audit": "results.stored.audit",
+    "load_calibration": "results.stored.calibration",
     "load_campaign_results": "results.stored.campaign",
     "load_results": "report.results",
     "load_scenario": "scenario.file",
@@ -40,14 +52,17 @@ _HOME = {
 }
 __all__ = [
     "Audit",
+    "Calibration",
     "Results",
     "Scenario",
     "StoredCampaign",
     "Threshold",
     "audit",
+    "calibrate",
     "estimate",
     "find_threshold",
     "load_audit",
+    "load_calibration",
     "load_campaign_results",
     "load_results",
     "load_scenario",

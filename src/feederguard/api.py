@@ -17,12 +17,14 @@ from feederguard._base.progress import Progress
 from feederguard.errors import RunError
 from feederguard.report import Results, write_report
 from feederguard.results.stored.audit import Audit
+from feederguard.results.stored.calibration import CALIBRATION_FOLDER, Calibration
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.run import RUN_FOLDER, SUMMARY
 from feederguard.results.stored.threshold import Threshold
 from feederguard.scenario.file import Scenario, read_scenario_tables, set_keys
 from feederguard.study.audit import PICKS
 from feederguard.study.audit import audit as store_audit
+from feederguard.study.calibration.calibrate import calibrate as calibrate_on
 from feederguard.study.campaign.execution import store_campaign
 from feederguard.study.campaign.plan.runs import Plan
 from feederguard.study.estimate import store_estimates
@@ -98,17 +100,59 @@ def estimate(
         [6]
     """
     checked, origin = _as_scenario(scenario, changes)
-    with tempfile.TemporaryDirectory(prefix="feederguard-") as scratch:
-        path = Path(scratch) / "data-frame.parquet"
-        if isinstance(telemetry, pd.DataFrame):
-            named_index = any(telemetry.index.names)
-            telemetry.reset_index(drop=not named_index).rename(columns=str).to_parquet(path)
-        else:
-            path = Path(telemetry)
+    with _as_table(telemetry) as path:
         store = partial(
             store_estimates, checked, path, overwrite=overwrite, progress=progress, origin=origin
         )
         return _into_folder(store, out)
+
+
+def calibrate(
+    scenario: AnyScenario,
+    readings: AnyPath | pd.DataFrame,
+    out: AnyPath | None = None,
+    *,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+    changes: Mapping[str, Any] | None = None,
+) -> Calibration:
+    """Find wrong phases, taps, meter offsets, powers and line types from recorded readings.
+
+    Up to ``estimation.max_attacked`` meters may lie throughout. The proposals come from the first
+    three quarters of the recording, and are tested on the rest. Nothing is applied.
+
+    Args:
+        scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.
+        readings: As for ``estimate``: V and P, and Q if there is any.
+        out: A folder for ``corrections.toml``, ``calibration.json`` and ``report.html``. Without
+            it, nothing is written.
+        overwrite: Whether an earlier calibration in ``out`` may be replaced.
+        progress: Called with the parts of the work done, and the parts in all.
+        changes: Dotted keys to set first.
+
+    Returns:
+        The proposals with their evidence, and what the readings cannot settle.
+
+    Raises:
+        InputError: If the scenario or the table is wrong, or ``out`` is taken.
+
+    Example:
+        >>> scenario = {"grid": {"source": "line:8"}, "loads": {"profiles": "synthetic"}}
+        >>> scenario |= {"time": {"step_s": 900, "duration_s": 43_200}}
+        >>> faulty = {"reality.reversed_power_share": 0.1, "meters.channels": ["vm_pu", "p_mw"]}
+        >>> recorded = run(scenario, changes=faulty)
+        >>> [entry["proposed"] for entry in calibrate(scenario, recorded.folder).powers]
+        [-1.0]
+    """
+    checked, origin = _as_scenario(scenario, changes)
+    if out is not None:
+        CALIBRATION_FOLDER.refuse_occupied(Path(out), overwrite)
+    with _as_table(readings) as path:
+        result = calibrate_on(checked, path, progress=progress, origin=origin)
+    if out is not None:
+        result = result.save(out, overwrite)
+        write_report(out)
+    return result
 
 
 @contextmanager
@@ -330,6 +374,18 @@ def _as_scenario(
         tables, origin, folder = read_scenario_tables(path), str(path), path.parent
     changed = set_keys(tables, changes, origin) if changes else tables
     return Scenario.parse(changed, origin=origin, folder=folder), origin
+
+
+@contextmanager
+def _as_table(readings: AnyPath | pd.DataFrame) -> Iterator[Path]:
+    """A path that lasts as long as the block."""
+    if not isinstance(readings, pd.DataFrame):
+        yield Path(readings)
+        return
+    with tempfile.TemporaryDirectory(prefix="feederguard-") as scratch:
+        path, named_index = Path(scratch) / "data-frame.parquet", any(readings.index.names)
+        readings.reset_index(drop=not named_index).rename(columns=str).to_parquet(path)
+        yield path
 
 
 def _kept_steps(error: BaseException, folder: Path) -> bool:

@@ -18,6 +18,7 @@ for _command in (
     commands.run,
     commands.check,
     commands.estimate,
+    commands.calibrate,
     audit.audit,
     campaign.campaign,
     campaign.replay,

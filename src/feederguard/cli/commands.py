@@ -81,6 +81,27 @@ def estimate(
         print_summary(results)
 
 
+def calibrate(
+    scenario: ScenarioFile,
+    readings: Annotated[
+        Path, typer.Argument(metavar="READINGS", help="V and P as CSV, Excel or Parquet.")
+    ],
+    out: Out,
+    overwrite: Overwrite = False,
+    changes: Changes = None,
+) -> None:
+    """Find wrong phases, taps and meters in the records."""
+    with reporting():
+        parsed = parse_changes(None, changes)
+        with progress_bar("Calibrating") as progress:
+            result = feederguard.calibrate(
+                scenario, readings, out, overwrite=overwrite, progress=progress, changes=parsed
+            )
+        from feederguard.report.calibration.words import plain_summary
+
+        print(plain_summary(result))
+
+
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A results or campaign folder.")],
     csv: Annotated[bool, typer.Option("--csv", help="Also write the tables to DIR/csv.")] = False,

@@ -47,11 +47,21 @@ class Estimation:
             substation: The substation meter's readings, if there is one.
             lying: The ports that lie. It reaches the oracle and no other method.
         """
+        readings = self.readings(time_s, reported, commands, substation)
+        return [method.step(readings, lying) for method in self.methods]
+
+    def readings(
+        self,
+        time_s: float,
+        reported: FloatArray,
+        commands: Commands | None = None,
+        substation: FloatArray | None = None,
+    ) -> Readings:
+        """What the methods get in the next step, which this call uses up."""
         averaged = self._window.add(commands or self.knowledge.inverters.default_commands())
         if correction := self.knowledge.correction:
             reported = correction.apply(reported)
         rows = dict(zip(CHANNELS, read_only(reported), strict=True))
         vm_pu, p_mw, q_mvar = map(rows.pop, FLOW_CHANNELS)
         substation = None if substation is None else read_only(substation)
-        readings = Readings(time_s, vm_pu, p_mw, q_mvar, averaged, substation, others=rows)
-        return [method.step(readings, lying) for method in self.methods]
+        return Readings(time_s, vm_pu, p_mw, q_mvar, averaged, substation, others=rows)

@@ -165,12 +165,13 @@ class Sensitivities:
 
     def transposed_times(self, weights: FloatArray) -> FloatArray:
         """The gradient of ``weights · vm`` over the state."""
-        return weights @ self.jacobian if self._size <= _SMALL_PORTS else self._backward(weights)
+        return weights @ self.jacobian if self._size <= _SMALL_PORTS else self.gradients(weights)
 
     def _forward(self, state: FloatArray) -> FloatArray:
         return self.to_vm @ self.factor.solve(self.by_state @ state) + self.direct @ state
 
-    def _backward(self, weights: FloatArray) -> FloatArray:
+    def gradients(self, weights: FloatArray) -> FloatArray:
+        """``transposed_times`` for each column of ``weights``."""
         adjoint = self.factor.solve(self.to_vm.T @ weights, trans=True)
         return self.by_state.T @ adjoint + self.direct.T @ weights
 
@@ -202,7 +203,7 @@ class Sensitivities:
         rows = np.empty((len(ports), self.by_state.shape[1]))
         for first in range(0, len(ports), SOLVE_COLUMNS):
             part = slice(first, first + SOLVE_COLUMNS)
-            rows[part] = self._backward(_units(ports[part], self._size)).T
+            rows[part] = self.gradients(_units(ports[part], self._size)).T
         return rows
 
     def substation_rows(self, rows: IntArray) -> FloatArray:

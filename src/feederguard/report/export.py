@@ -10,6 +10,7 @@ from feederguard._base.files import replacing_text
 from feederguard.errors import ResultsError
 from feederguard.report.run.batches import open_parquet
 from feederguard.results.stored.audit import Audit
+from feederguard.results.stored.calibration import PROPOSALS, Calibration
 from feederguard.results.stored.campaign import StoredCampaign
 from feederguard.results.stored.run import StoredRun
 
@@ -53,9 +54,17 @@ def _pieces(path: Path) -> Iterator[pd.DataFrame]:
         yield from (batch.to_pandas() for batch in file.iter_batches())
 
 
-def tables_of(stored: Audit | StoredCampaign | StoredRun) -> dict[str, Iterable[pd.DataFrame]]:
+def tables_of(
+    stored: Audit | Calibration | StoredCampaign | StoredRun,
+) -> dict[str, Iterable[pd.DataFrame]]:
     if isinstance(stored, Audit):
         return {"exposure": [stored.exposure], "hardening": [stored.hardening]}
+    if isinstance(stored, Calibration):
+        lists = {
+            name: stored.summary[name]
+            for name in (*PROPOSALS, "suspects", "undecided", "validation")
+        }
+        return {name: [pd.json_normalize(rows)] for name, rows in lists.items() if rows}
     if isinstance(stored, StoredCampaign):
         return {"runs": [stored.runs]}
     names = ["signals", "estimates", "operator"] if stored.has_truth else ["readings", "estimates"]

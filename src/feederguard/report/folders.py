@@ -8,22 +8,26 @@ from pathlib import Path
 from feederguard._base.files import replacing_text
 from feederguard.errors import ResultsError
 from feederguard.report.audit.page import audit_context
+from feederguard.report.calibration.page import calibration_context
 from feederguard.report.campaign.page import CampaignPage
 from feederguard.report.export import tables_of, write_tables
 from feederguard.report.page import render
 from feederguard.report.run.page import run_context
 from feederguard.report.run.view import View
 from feederguard.results.stored.audit import AUDIT, Audit, load_audit
+from feederguard.results.stored.calibration import CALIBRATION, Calibration, load_calibration
 from feederguard.results.stored.campaign import MANIFEST, StoredCampaign
 from feederguard.results.stored.run import StoredRun
 
 
 @contextmanager
-def _stored(folder: Path) -> Iterator[Audit | StoredCampaign | StoredRun]:
+def _stored(folder: Path) -> Iterator[Audit | Calibration | StoredCampaign | StoredRun]:
     """The results in a folder. A file that parses can still lack an entry that the block needs."""
     try:
         if (folder / AUDIT).is_file():
             yield load_audit(folder)
+        elif (folder / CALIBRATION).is_file():
+            yield load_calibration(folder)
         else:
             yield StoredCampaign(folder) if (folder / MANIFEST).is_file() else StoredRun(folder)
     except KeyError as error:
@@ -37,7 +41,7 @@ def write_report(folder: str | PathLike[str]) -> Path:
     An earlier report stays until the new one is whole.
 
     Args:
-        folder: The folder of a run, a campaign, a search for a threshold, or an audit.
+        folder: The folder of a run, a campaign, a threshold, an audit or a calibration.
 
     Raises:
         ResultsError: The folder holds no results, or damaged ones.
@@ -46,6 +50,8 @@ def write_report(folder: str | PathLike[str]) -> Path:
     with _stored(Path(folder)) as stored:
         if isinstance(stored, Audit):
             page = render("audit.html", **audit_context(stored))
+        elif isinstance(stored, Calibration):
+            page = render("calibration.html", **calibration_context(stored))
         elif isinstance(stored, StoredCampaign):
             page = render("campaign.html", **CampaignPage(stored).context())
         else:
@@ -60,7 +66,7 @@ def export_csv(folder: str | PathLike[str], out: str | PathLike[str] | None = No
     """Write the tables of a folder of results as CSV files into ``out``, and return their paths.
 
     Args:
-        folder: The folder of a run, a campaign or an audit.
+        folder: The folder of a run, a campaign, an audit or a calibration.
         out: Where to write. Default: ``csv`` inside ``folder``.
 
     Raises:

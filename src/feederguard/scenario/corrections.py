@@ -70,36 +70,50 @@ class Corrections(Settings):
         Raises:
             ScenarioError: With each entry that does not fit the feeder.
         """
-        problems: list[Problem] = []
+        own, types = self.spelt_for(feeder, origin), feeder.line_types
+        if factors := own.line_factors:
+            names = feeder.network.lines.names
+            each = [factors.get(name, 1) * factors.get(types.get(name, ""), 1) for name in names]
+            feeder = feeder.with_line_factors(np.array(each))
+        phases = {feeder.positions([b], "").item(0): PHASES.index(p) for b, p in own.phases.items()}
+        feeder = feeder.with_taps(own.taps).with_phases(phases)
+        correction = MeterCorrection(np.zeros(feeder.size), np.ones(feeder.size))
+        for name, offset_pu in own.offsets_pu.items():
+            correction.offset_pu[_ports(feeder, name)] = offset_pu
+        for bus, multiplier in own.power_multipliers.items():
+            correction.multiplier[_ports(feeder, bus)] = multiplier
+        return feeder, correction if own.offsets_pu or own.power_multipliers else None
 
-        def entries(table: str, find: Callable[[str], Any]) -> dict[Any, Any]:
-            """A table's values, by each of the things that their names stand for."""
-            found: dict[Any, Any] = {}
+    def spelt_for(self, feeder: Feeder, origin: str = "") -> Self:
+        """The same with one spelling for each thing, and an offset for each port."""
+        lines = dict.fromkeys(
+            [*feeder.line_types.values(), *feeder.network.lines.names] if self.line_factors else ()
+        )
+        finders: dict[str, Callable[[str], list[str]]] = {
+            "phases": lambda bus: [str(feeder.buses[_movable_port(feeder, bus)])],
+            "taps": lambda name: find_names([name], feeder.taps, "transformer"),
+            "offsets_pu": lambda name: _port_names(feeder, _ports(feeder, name)),
+            "power_multipliers": lambda bus: [str(feeder.buses[feeder.positions([bus], "")[0]])],
+            "line_factors": lambda name: find_names([name], lines, "line type or line"),
+        }
+        tables: dict[str, dict[str, Any]] = {table: {} for table in finders}
+        problems = []
+        for table, find in finders.items():
             for name, value in getattr(self, table).items():
                 try:
-                    if not found.keys().isdisjoint(things := list(find(name))):
+                    if not tables[table].keys().isdisjoint(names := find(name)):
                         raise InputError("an earlier entry corrects the same thing")
-                    found |= dict.fromkeys(things, value)
+                    tables[table] |= dict.fromkeys(names, value)
                 except InputError as error:
                     problems.append(Problem(error.problems[0].cause, origin, key=f"{table}.{name}"))
-            return found
-
-        phases = entries("phases", lambda bus: [_movable_port(feeder, bus)])
-        ratios = entries("taps", lambda name: find_names([name], feeder.taps, "transformer"))
-        factors = entries("line_factors", lambda name: _lines(feeder, name))
-        offsets = entries("offsets_pu", lambda name: _ports(feeder, name))
-        multipliers = entries("power_multipliers", lambda name: _ports(feeder, name))
         if problems:
             raise ScenarioError(*problems)
-        if factors:
-            lines = feeder.network.lines.names
-            feeder = feeder.with_line_factors(np.array([factors.get(name, 1) for name in lines]))
-        feeder = feeder.with_taps(ratios)
-        feeder = feeder.with_phases({port: PHASES.index(phase) for port, phase in phases.items()})
-        correction = MeterCorrection(np.zeros(feeder.size), np.ones(feeder.size))
-        correction.offset_pu[list(offsets)] = list(offsets.values())
-        correction.multiplier[list(multipliers)] = list(multipliers.values())
-        return feeder, correction if offsets or multipliers else None
+        return self.model_copy(update=tables)
+
+
+def _port_names(feeder: Feeder, ports: IntArray) -> list[str]:
+    several = len(feeder.positions([feeder.buses[ports[0]]], "")) > 1
+    return [feeder.labels[port] if several else str(feeder.buses[port]) for port in ports]
 
 
 def _ports(feeder: Feeder, name: str) -> IntArray:
@@ -116,15 +130,4 @@ def _movable_port(feeder: Feeder, bus: str) -> int:
     raise InputError(
         "only a one-phase customer with its own connection to three phases can be moved; "
         "change this one in the grid's source"
-    )
-
-
-def _lines(feeder: Feeder, name: str) -> list[str]:
-    """The lines of a type, or one line."""
-    lines, types = feeder.network.lines.names, dict.fromkeys(feeder.line_types.values())
-    (found,) = find_names([name], types | dict.fromkeys(lines), "line type or line")
-    return (
-        [line for line in lines if feeder.line_types.get(line) == found]
-        if found in types
-        else [found]
     )

@@ -6,13 +6,15 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+from cachetools import LRUCache
 
 from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.estimators.guarantee import Guarantee
 from feederguard.estimators.inverters.watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
+from feederguard.estimators.records.review import Belief, RecordReview, fixed_taps_of
 from feederguard.estimators.subset_search import findings
-from feederguard.estimators.subset_search.fitting import Fit, StepProblem
+from feederguard.estimators.subset_search.fitting import Fit, Fitter, StepProblem
 from feederguard.estimators.subset_search.identification import identify
 from feederguard.estimators.subset_search.local_search import LocalSearch
 from feederguard.estimators.subset_search.scoring import HypothesisSet, Innovation
@@ -34,6 +36,10 @@ class SubsetSearch(Tracker):
         super().__init__(knowledge, tuning)
         self._guarantee = Guarantee(knowledge) if knowledge.intervals else None
         self._watch = InverterWatch(knowledge)
+        self._head_taps, taps = fixed_taps_of(knowledge)
+        self._review = RecordReview.begin(knowledge, taps)
+        self._belief = self._review.belief
+        self._fitters: LRUCache[Belief, Fitter] = LRUCache(2)  # copies need the same one
         if self._guarantee:
             self.gives_intervals = self._guarantee.covered
 
@@ -43,6 +49,8 @@ class SubsetSearch(Tracker):
         return twin
 
     def step(self, readings: Readings) -> Estimate:
+        if (belief := self._review.belief) is not self._belief:
+            self._adopt(belief)
         screened = self._screen(readings)
         impossible = self._fitter.hypotheses.by_meter(screened.impossible, np.logical_or)
         most = self._knowledge.max_attacked - int(impossible.sum())
@@ -53,14 +61,29 @@ class SubsetSearch(Tracker):
             return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
         estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
         if self._guarantee:
-            slack_pu = self._slack_pu(step, fit)
-            estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu)
-            if slack_pu:
+            slack_pu = np.where(belief.changed, np.inf, self._slack_pu(step, fit))
+            estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu.any())
+            if slack_pu.any():
                 assert estimate.vm_pu is not None
                 low, high = np.array([estimate.vm_low_pu, estimate.vm_high_pu], float)
                 vm_pu = np.fmin(np.fmax(estimate.vm_pu, low - slack_pu), high + slack_pu)
                 estimate = replace(estimate, vm_pu=vm_pu)
+        subset, hypotheses = fit.subset, self._fitter.hypotheses
+        troubled = subset.level or len(hypotheses.model_errors(subset.numbers, step.powers.read))
+        self._review = self._review.after(readings, bool(troubled or len(subset.excluded)))
         return self._watch.apply(readings, estimate)
+
+    def _adopt(self, belief: Belief) -> None:
+        """Take other records for true. What was learnt under the earlier ones no longer holds."""
+        same_model = belief.feeder is self._belief.feeder
+        if belief not in self._fitters:
+            knowledge = replace(self._knowledge, feeder=belief.feeder)
+            fitter = copy.copy(self._fitter) if same_model else Fitter(knowledge, self._tuning)
+            fitter.uncounted = knowledge.feeder.any_by_meter(belief.or_lie)
+            self._fitters[belief] = fitter
+        self._belief, self._fitter = belief, self._fitters[belief]
+        if not same_model:
+            self._memory = replace(self._fitter.blank_memory(), q_gen_mvar=self._memory.q_gen_mvar)
 
     def _conclude(
         self, step: StepProblem, fit: Fit, search: LocalSearch, impossible: BoolArray, unfit: bool
@@ -86,7 +109,7 @@ class SubsetSearch(Tracker):
                 vm_pu = step.blend(result.subsets).vm_pu
             if tied := result.tied:
                 found.append(findings.TIE)
-        found += findings.findings(step, fit)
+        found += [*findings.findings(step, fit, self._head_taps), *self._review.findings]
         self._remember(step, fit, not (unexplained or tied), named=named)
         suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(chi2, 0)))
         return Estimate(
@@ -123,7 +146,7 @@ class SubsetSearch(Tracker):
         if not len(meters):
             return meters
         now_pu, then_pu = step.gap_pu(fit.vm_pu[None])[meters, 0], step.gap_then_pu[meters]
-        stale = ~step.terms.counted[meters] & (then_pu < now_pu)
+        stale = step.stale[meters] & (then_pu < now_pu)
         return meters[stale | (then_pu < self._tuning.late_gap_share * now_pu)]
 
     def _slack_pu(self, step: StepProblem, fit: Fit) -> float:
@@ -134,4 +157,5 @@ class SubsetSearch(Tracker):
         declared = knowledge.impedance_tolerance or knowledge.unmetered_share
         declared = declared or knowledge.late_meters or len(knowledge.alternatives)
         errors = self._fitter.hypotheses.model_errors(fit.subset.numbers, step.powers.read)
-        return slack_pu if (fit.subset.level or len(errors)) and not declared else 0.0
+        wrong = (fit.subset.level or len(errors)) and not declared
+        return slack_pu if wrong or self._belief.changed.any() else 0.0

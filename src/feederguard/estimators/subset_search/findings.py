@@ -1,12 +1,14 @@
 """Sentences for the benign causes and model errors in a step's hypothesis set."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray
+from feederguard.estimators.records.review import ADVICE
 from feederguard.estimators.subset_search.fitting import Fit, StepProblem
 from feederguard.grid.feeder import Feeder
+from feederguard.grid.records.taps import Tap
 
 TIE = "two sets of meters explain the readings about equally well, so neither is named"
 
@@ -23,8 +25,11 @@ def late(feeder: Feeder, meters: IntArray) -> Iterator[str]:
         yield f"the readings of bus {bus} fit an earlier step"
 
 
-def findings(step: StepProblem, fit: Fit) -> Iterator[str]:
-    """Sentences whose wording stays the same for as long as their cause does."""
+def findings(step: StepProblem, fit: Fit, head_taps: Sequence[Tap]) -> Iterator[str]:
+    """Sentences whose wording stays the same for as long as their cause does.
+
+    ``head_taps`` are those that shift all voltages, as a source does.
+    """
     tuning = step.tuning
     offsets_pu = source_offsets(step, fit)
     for source in np.flatnonzero(offsets_pu)[: tuning.max_findings]:
@@ -34,6 +39,8 @@ def findings(step: StepProblem, fit: Fit) -> Iterator[str]:
         side = "above" if offsets_pu[source] > 0 else "below"
         name = "the source" if len(offsets_pu) == 1 else f"source {source + 1}"
         yield f"{name} is {size_pu:.3f} pu {side} its set-point"
+    for tap in (tap for tap in head_taps if abs(offsets_pu).max() > 0.75 * tap.step):
+        yield f"a wrong tap of {tap.name} would look like the source's offset; {ADVICE}"
     subset, hypotheses = fit.subset, step.fitter.hypotheses
     if subset.active[subset.candidates.meters :].any():
         clear = subset.candidates.numbers[
@@ -68,7 +75,8 @@ def _widespread(step: StepProblem, fit: Fit) -> str:
     subset, first_line = fit.subset, len(step.a_priori)
     causes = np.zeros((3, jacobian.causes))
     causes[2, :count] = (step.a_priori + fit.change[:first_line])[:count]
-    causes[0, first_line:] = jacobian.drops(causes[2])
+    drops = jacobian.drops(causes[2])
+    causes[0, first_line : first_line + len(drops)] = drops
     causes[1, :count] = step.inflation.usual
     signatures = jacobian.times(causes[:2])
     lies = subset.sizes[0].copy()

@@ -41,7 +41,9 @@ class Fitter:
     def __init__(self, knowledge: Knowledge, tuning: Tuning) -> None:
         stage("Preparing the estimator")
         self.knowledge, self.tuning, feeder = knowledge, tuning, knowledge.feeder
-        linear = linearise(feeder, bool(knowledge.meters.substation), tuning)
+        linear = linearise(
+            feeder, bool(knowledge.meters.substation), tuning, knowledge.doubtful_taps
+        )
         self.jacobian = make_jacobian(linear, tuning)
         self.hypotheses = Hypotheses(knowledge, self.jacobian, tuning)
         self.exact = ExactReadings(knowledge)
@@ -51,6 +53,8 @@ class Fitter:
         self.slack = np.array([np.minimum(self.shunts, 0), np.maximum(self.shunts, 0)])
         self.slack += np.c_[[-1, 1]] * knowledge.meters.power_error_mw
         """How far an honest reading of each power may lie below and above its bounds."""
+        self.uncounted = np.zeros(feeder.meter_count, bool)
+        """The meters that do not use up M if they are excluded, since a wrong tap explains them."""
         self._inflations: FIFOCache = FIFOCache(tuning.cached_forecasts)
 
     def blank_memory(self) -> Memory:
@@ -101,6 +105,7 @@ class StepProblem:
         gap_then_pu: How far each meter's readings are from the closest of the last estimates.
         a_priori: The state before any of them is used.
         residuals: ``values`` less what ``a_priori`` predicts, and the running mean of that.
+        stale: The meters that may be late.
         generation: The P and Q that the inverters are expected to give.
     """
 
@@ -213,7 +218,8 @@ class StepProblem:
         self.predicted = self._exact + self._effect(self.a_priori - point)
         mean = self.tuning.mean_weight * self.memory.mean
         self.residuals = np.array([self.values - self.predicted, mean]) * self.received
-        self.terms.counted[: len(self.gap_then_pu)] = self.memory.named | ~self._stale()
+        self.stale = self._stale() & ~self.memory.named
+        self.terms.counted[: len(self.stale)] = ~(self.stale | self.fitter.uncounted)
         return point
 
     def _stale(self) -> BoolArray:

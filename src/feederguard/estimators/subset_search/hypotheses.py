@@ -201,11 +201,11 @@ def _breaks(
     weights = np.zeros((2, jacobian.readings))
     weights[:, : feeder.size] = knowledge.metered / np.bincount(feeder.meter_of)[feeder.meter_of]
     weights[1] *= np.random.default_rng(0).uniform(0, 10, jacobian.readings)
-    line = feeder.network.lines.line
-    reached = abs(jacobian.transposed_times(weights)[:, first:]) * live
+    line, series = feeder.network.lines.line, slice(first, first + len(live))
+    reached = abs(jacobian.transposed_times(weights)[:, series]) * live
     beyond, mark = (np.bincount(line, row).round() for row in reached)
     # Liars need outvote only the meters of one phase.
-    ports = abs(jacobian.transposed_times(1.0 * (weights[0] > 0))[first:]).round() * live
+    ports = abs(jacobian.transposed_times(1.0 * (weights[0] > 0))[series]).round() * live
     fewest = np.full(len(beyond), np.inf)
     np.minimum.at(fewest, line[ports > 0], ports[ports > 0])
     lines = np.flatnonzero(beyond > max(knowledge.max_attacked, 1))[::-1]

@@ -70,6 +70,8 @@ class CovarianceInflation:
         self.unknown_mean = tuning.unknown_mean_loads * self.usual
         self.unknown_variance = (tuning.unknown_std_loads * self.usual) ** 2 + self.reading_variance
         self._line_variance = self._drop_variance(net, errors.total_variance + floor)
+        ends = np.array([[t.low / t.ratio, t.high / t.ratio] for t in knowledge.doubtful_taps])
+        self._tap_variance = ((ends.reshape(-1, 2) - 1) ** 2).max(axis=1) / 3
         self._weights: LRUCache = LRUCache(tuning.cached_precisions)
         self._diagonals: dict[int, tuple[BoolArray, FloatArray]] = {}
 
@@ -89,7 +91,7 @@ class CovarianceInflation:
         causes[:powers] = np.where(read, known, self._own)
         causes[powers : self._lines] = source_variance(knowledge)
         line_error = knowledge.impedance_tolerance**2 + factor * tuning.line_std_share**2
-        causes[self._lines :] = line_error * self._line_variance
+        causes[self._lines :] = np.r_[line_error * self._line_variance, self._tap_variance]
         common = self._factors[: 0 if read.all() else None] * ~read
         if factor or share:
             causes[:powers] += (share / 2 + factor * tuning.unmetered_std_loads**2) * self.usual**2

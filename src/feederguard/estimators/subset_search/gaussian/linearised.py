@@ -1,5 +1,6 @@
 """The power flow equations, linearised: the measurement Jacobian in sparse, factored form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,16 @@ from scipy import sparse
 from feederguard._base.arrays import BoolArray
 from feederguard.estimators.subset_search.tuning import Tuning
 from feederguard.grid.feeder import Feeder
+from feederguard.grid.records.taps import Tap, tap_currents
 
 
 @dataclass(frozen=True, eq=False)
 class SparseLinearModel:
     """``Δreadings = to_readings @ inv(system) @ by_cause @ Δcauses``.
 
-    The causes are all net P, all net Q, the sources' voltages, and a voltage in series with each
-    conductor of each line, which is what a wrong impedance amounts to. The readings are the ports'
-    voltages, and then the substation meter's V, P and Q if there is one.
+    The causes are all net P, all net Q, the sources' voltages, a voltage in series with each
+    conductor of each line, which is what a wrong impedance amounts to, and the doubtful taps. The
+    readings are the ports' voltages, and then the substation meter's V, P and Q if there is one.
 
     Attributes:
         to_drops: From the system's unknowns to the voltage along each conductor.
@@ -30,7 +32,9 @@ class SparseLinearModel:
     live: BoolArray
 
 
-def linearise(feeder: Feeder, substation: bool, tuning: Tuning) -> SparseLinearModel:
+def linearise(
+    feeder: Feeder, substation: bool, tuning: Tuning, taps: Sequence[Tap] = ()
+) -> SparseLinearModel:
     """The feeder's system with no machine holding a voltage, since its Q may be at a limit."""
     linear, lines, free = feeder.sensitivities, feeder.network.lines, feeder.nodal.free
     size, powers = 2 * len(free), 2 * feeder.size
@@ -55,6 +59,7 @@ def linearise(feeder: Feeder, substation: bool, tuning: Tuning) -> SparseLinearM
     own = sparse.eye_array(by_state.shape[1] - powers)
     network = sparse.csr_array(linear.system)[:size, :size]
     system = sparse.block_array([[network, -by_state[:, powers:]], [None, own]])
+    currents = sparse.hstack([currents, tap_currents(feeder.network, taps, potentials)[free]])
     by_line = sparse.vstack([currents.real, currents.imag])
     by_cause = sparse.block_array([[by_state[:, :powers], None, by_line], [None, own, None]])
     to_drops = sparse.hstack([drops.real, -drops.imag, sparse.csr_array((count, own.shape[0]))])

@@ -1,0 +1,101 @@
+"""Phase identification: on which phase do the other meters best predict a customer's voltage?
+
+For each phase, the prediction is the power flow's voltage there, corrected by the causes that the
+*other* meters' residuals show. A constant and the customer's own power are regressed out, so
+offsets, constant lies and its service cable do not matter. With the errors ``s`` that are left
+over ``n`` independent steps, twice the log-likelihood ratio of two phases is ``2 n ln(s₁ / s₂)``.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from feederguard._base.arrays import FloatArray
+from feederguard.calibration.measurements import MIN_PHASE_STEPS
+from feederguard.calibration.regression import independent_share, unexplained
+from feederguard.calibration.residuals import Residuals
+
+_MOVING_CHI2 = 16.0  # a likelihood ratio of 3,000
+_CONFIRMING_CHI2 = 6.0  # of 20
+# Unread powers make errors that are no noise, so the errors must also differ by a factor.
+_LEAST_FACTOR, _FACTOR_PER_UNREAD_SHARE = 1.03, 0.4
+_MAX_MOVES = 3
+
+
+@dataclass(frozen=True)
+class PhaseFit:
+    """One customer's evidence.
+
+    Attributes:
+        errors_pu: The standard deviation that is left on each phase.
+        steps: The effective number of steps behind that.
+        least_factor: By how much a move has to lower the error.
+    """
+
+    errors_pu: FloatArray
+    steps: float
+    least_factor: float
+
+    @property
+    def best(self) -> int:
+        return int(self.errors_pu.argmin())
+
+    def lead(self, phase: int, other: int) -> float:
+        """Twice the log-likelihood ratio of one phase against another."""
+        return float(2 * self.steps * np.log(self.errors_pu[other] / self.errors_pu[phase]))
+
+    def confirms(self, phase: int) -> bool:
+        others = (other for other in range(len(self.errors_pu)) if other != phase)
+        return min(self.lead(phase, other) for other in others) >= _CONFIRMING_CHI2
+
+    def choice(self, recorded: int) -> int:
+        """The best phase if it is clearly so, and else the recorded one."""
+        best, errors = self.best, self.errors_pu
+        clear = self.lead(best, recorded) >= _MOVING_CHI2 and self.confirms(best)
+        return best if clear and errors[recorded] >= self.least_factor * errors[best] else recorded
+
+
+def fit_phases(residuals: Residuals) -> dict[int, PhaseFit]:
+    """By port, the evidence of each movable customer that has enough readings."""
+    rows, measured = residuals.movable, residuals.measured
+    if not len(rows) or len(residuals.values) < MIN_PHASE_STEPS:
+        return {}
+    model, changes = residuals.model, residuals.loadings_by_phase
+    left_out = model.left_out(residuals.fluctuations)[:, rows, None]
+    # Leaving a reading out is the same as replacing it by what the others predict.
+    own_share = np.einsum("kcp,kc->cp", changes, model.gain[:, rows])
+    causes = np.tensordot(residuals.fluctuations @ model.gain.T, changes, 1)
+    errors = left_out * (1 + own_share) - residuals.by_phase - causes
+    factor, fits = _LEAST_FACTOR + _FACTOR_PER_UNREAD_SHARE * measured.unread_share, {}
+    for place, row in enumerate(rows):
+        port, present = residuals.ports.item(row), residuals.present[:, row]
+        if present.sum() >= MIN_PHASE_STEPS:
+            left = unexplained(errors[present, place], residuals.power[present, port].real)
+            errors_pu = left.std(axis=0) + 1e-9
+            steps = (len(left) - 2) * independent_share(left[:, errors_pu.argmin()])
+            fits[port] = PhaseFit(errors_pu, steps, factor)
+    return fits
+
+
+def clearest_moves(
+    residuals: Residuals,
+    fits: Mapping[int, PhaseFit],
+    recorded: Mapping[int, int],
+    moves: Counter[int],
+) -> dict[int, int]:
+    """The changes of phase with at least half the clearest one's evidence, also back to the record.
+
+    The others wait, since a wrong neighbour blurs them. ``moves`` counts each port's changes.
+    """
+    leads = {}
+    for port, fit in fits.items():
+        now, choice = residuals.feeder.services[port].phase, fit.choice(recorded[port])
+        # A port that keeps changing is left on its recorded phase.
+        if choice != now and (moves[port] < _MAX_MOVES or choice == recorded[port]):
+            leads[port, choice] = max(fit.lead(choice, now), 0)
+    most = max(leads.values(), default=0)
+    chosen = {port: phase for (port, phase), lead in leads.items() if lead >= most / 2}
+    moves.update(chosen.keys())
+    return chosen

@@ -1,0 +1,1 @@
+"""What an estimator's own readings show about the records, through ``feederguard.calibration``."""
