@@ -19,6 +19,7 @@ from feederguard.grid.solvers.choice import model_flow
 
 RANK = 400
 """The most causes that stand for the errors of all powers."""
+_FEWER_IF_READ = 5  # a fifth will do where under a fifth of the powers are unread
 _KEPT_STATES = 96
 # Standard deviations that are assumed at first. The readings then raise or lower them.
 _READ_POWER_SHARE, _INFERRED_Q_SHARE = 0.03, 0.15  # of a port's root-mean-square power
@@ -145,8 +146,9 @@ class Residuals:
         std = np.sqrt(measured.variance + np.r_[of_p * squared, of_q * squared])
         if len(std) <= self._rank:
             return sparse.diags_array(std)
-        weights = np.zeros((self.feeder.size, self._rank))
-        weights[self.ports] = np.random.default_rng(0).normal(size=(len(self.ports), self._rank))
+        rank = self._rank // (_FEWER_IF_READ if measured.unread_share < 1 / _FEWER_IF_READ else 1)
+        weights = np.zeros((self.feeder.size, rank))
+        weights[self.ports] = np.random.default_rng(0).normal(size=(len(self.ports), rank))
         gradients = linear.gradients(weights)[: len(std)]
         basis = np.linalg.svd(std[:, None] * gradients, full_matrices=False)[0]
         return sparse.csc_array(std[:, None] * basis)

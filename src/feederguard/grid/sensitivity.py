@@ -248,10 +248,15 @@ class Sensitivities:
         return Distances(self._nodal.network, self._nodal.ports)
 
     @cached_property
+    def path_impedance(self) -> FloatArray:
+        """Per port, that of the shortest path to a source: a rough ``remoteness`` at no cost."""
+        return self._paths.from_source()
+
+    @cached_property
     def remoteness(self) -> FloatArray:
         """Per port, the impedance between it and the source."""
         if self._size > MAX_DENSE_PORTS:
-            return self._paths.from_source()
+            return self.path_impedance
         return np.hypot(self.jacobian.diagonal(), self.jacobian.diagonal(self._size))
 
     def _distance(self, ports: IntArray | slice) -> FloatArray:

@@ -14,16 +14,20 @@ from feederguard.intervals.assumptions import VM_POSSIBLE_PU
 
 _USUAL_Q_PER_P = 0.25  # where the grid gives a customer no load
 _UNREAD_SHARE = 0.5  # of the others' root-mean-square power, as the least doubt about an unread one
-_MOST_OWN_DROP_PU = 0.3  # a power that would move its own voltage further is no true reading
+# A power beyond both of these is left out, or one meter could keep the power flow from solving.
+_MOST_OWN_DROP_PU, _BEYOND_BOUNDS = 0.06, 3
 
 
 def measurements(knowledge: Knowledge, history: Sequence[Readings]) -> Measurements:
     """A reading that is impossible counts as missing, and so does a voltage without its power."""
     feeder, screen, rows = knowledge.feeder, Screen(knowledge), knowledge.feeder.substations
     values = np.array([np.where((s := screen(r)).usable, s.values, np.nan).T for r in history])
-    with np.errstate(invalid="ignore"):
-        drop_pu = abs(values[:, P:]) * feeder.sensitivities.remoteness
-    values[:, P:][drop_pu > _MOST_OWN_DROP_PU] = np.nan
+    bounds = knowledge.bounds
+    most_mw = _MOST_OWN_DROP_PU / (feeder.sensitivities.path_impedance + 1e-12)
+    most_mw = np.maximum(
+        most_mw, _BEYOND_BOUNDS * np.maximum(bounds.p_load_max_mw, -bounds.p_min_mw)
+    )
+    values[:, P:][abs(values[:, P:]) > most_mw] = np.nan
     expected = [expect(knowledge, r.time_s, r.commands) for r in history]
     forecast = np.array([[each.p_mw, each.q_mvar] for each in expected])
     read = np.isfinite(values[:, P:])

@@ -13,12 +13,14 @@ from functools import cached_property
 import numpy as np
 
 from feederguard._base.arrays import BoolArray
+from feederguard._base.channels import VM
 from feederguard.calibration.fitting import RecordFit
 from feederguard.calibration.residuals import moves_by_itself
 from feederguard.calibration.taps import TapFit
 from feederguard.errors import PowerFlowError, name_some
-from feederguard.estimators.protocol import Knowledge, Readings
+from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.records.history import measurements
+from feederguard.estimators.screening import Screened
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.records.phases import PHASES
 from feederguard.grid.records.supply import supplied_by
@@ -26,8 +28,8 @@ from feederguard.grid.records.taps import Tap
 
 _FIRST_REVIEWS, _REVIEW_STEPS = (4, 8, 12, 24), 48
 _WINDOW, _WINDOW_WITHOUT_PHASES = 96, 12
-_RANK, _RANK_WITHOUT_PHASES = 240, 40
-_MOST_FINDINGS = 20
+_RANK, _RANK_WITHOUT_PHASES = 240, 100
+_MOST_FINDINGS, _GROSS_SIGMAS = 20, 6.0
 ADVICE = "run feederguard calibrate"
 
 
@@ -46,6 +48,30 @@ class Belief:
     changed: BoolArray
     or_lie: BoolArray
     findings: tuple[str, ...] = ()
+
+    def without_doubted(self, screened: Screened) -> Screened:
+        """The voltages of ``or_lie`` are left out, so that they do not use up M."""
+        if not self.or_lie.any():
+            return screened
+        usable = screened.usable.copy()
+        usable[self.or_lie, VM] = False
+        return replace(screened, values=screened.values * usable, usable=usable)
+
+    def with_doubted_named(
+        self, estimate: Estimate, readings: Readings, variance: float
+    ) -> Estimate:
+        """Their meters are suspects, for as long as they misfit by six standard deviations."""
+        if not self.or_lie.any():
+            return estimate
+        assert estimate.suspect is not None and estimate.suspicion is not None
+        gaps = np.nan_to_num(readings.vm_pu - estimate.vm_pu).clip(-1, 1) * self.or_lie
+        sigmas = np.sqrt(np.bincount(self.feeder.meter_of, gaps**2) / variance)[
+            self.feeder.meter_of
+        ]
+        suspicion = np.maximum(estimate.suspicion, sigmas)
+        return replace(
+            estimate, suspect=estimate.suspect | (sigmas >= _GROSS_SIGMAS), suspicion=suspicion
+        )
 
 
 def fixed_taps_of(knowledge: Knowledge) -> tuple[list[Tap], list[Tap]]:
@@ -83,13 +109,20 @@ class RecordReview:
         none = np.zeros(knowledge.feeder.size, bool)
         return cls(knowledge, frozenset(t.name for t in taps), Belief(knowledge.feeder, none, none))
 
+    def beginning_with(self, readings: Readings) -> RecordReview:
+        """A review of the first step's own readings, before they are estimated."""
+        return replace(self, history=(readings,), troubled=True)
+
     def after(self, readings: Readings, troubled: bool) -> RecordReview:
         """The review of the next step."""
         has_phases = bool(self.knowledge.feeder.services)
         if not (has_phases or self.taps):
             return self
-        own = {name: np.array(getattr(readings, name)) for name in ("vm_pu", "p_mw", "q_mvar")}
-        history = *self.history, replace(readings, **own)
+        vm_pu, p_mw, q_mvar = np.array([readings.vm_pu, readings.p_mw, readings.q_mvar], float)
+        history = (
+            *self.history[: self.steps],
+            replace(readings, vm_pu=vm_pu, p_mw=p_mw, q_mvar=q_mvar),
+        )
         history = history[-(_WINDOW if has_phases else _WINDOW_WITHOUT_PHASES) :]
         troubled |= self.troubled and not self._is_due
         return RecordReview(
@@ -135,8 +168,8 @@ class RecordReview:
 def _findings(fit: RecordFit, shifted: list[TapFit]) -> Iterator[str]:
     feeder = fit.recorded
     for port, phase in fit.moved.items():
-        recorded = PHASES[feeder.services[port].phase]
-        yield f"bus {feeder.buses[port]} is likely on phase {PHASES[phase]}, not {recorded}; {ADVICE}"
+        likely, recorded = PHASES[phase], PHASES[feeder.services[port].phase]
+        yield f"bus {feeder.buses[port]} is likely on phase {likely}, not {recorded}; {ADVICE}"
     for each in shifted:
         tap, ports = each.supplied.tap, fit.residuals.ports_of(each.supplied.places)
         moved = f"the tap of {tap.name} is at {each.nearest:g}, not {tap.ratio:g}"

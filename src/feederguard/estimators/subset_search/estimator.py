@@ -13,13 +13,15 @@ from feederguard.estimators.guarantee import Guarantee
 from feederguard.estimators.inverters.watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
 from feederguard.estimators.records.review import Belief, RecordReview, fixed_taps_of
+from feederguard.estimators.screening import Screened
 from feederguard.estimators.subset_search import findings
 from feederguard.estimators.subset_search.fitting import Fit, Fitter, StepProblem
 from feederguard.estimators.subset_search.identification import identify
-from feederguard.estimators.subset_search.local_search import LocalSearch
+from feederguard.estimators.subset_search.local_search import LocalSearch, largest
 from feederguard.estimators.subset_search.scoring import HypothesisSet, Innovation
 from feederguard.estimators.subset_search.tracking import Tracker
 from feederguard.estimators.subset_search.tuning import DEFAULT_TUNING, Tuning
+from feederguard.grid.feeder import Feeder
 
 _IMPOSSIBLE_SUSPICION = 1e4  # stands for infinity, which scores cannot rank
 
@@ -38,8 +40,7 @@ class SubsetSearch(Tracker):
         self._watch = InverterWatch(knowledge)
         self._head_taps, taps = fixed_taps_of(knowledge)
         self._review = RecordReview.begin(knowledge, taps)
-        self._belief = self._review.belief
-        self._fitters: LRUCache[Belief, Fitter] = LRUCache(2)  # copies need the same one
+        self._fitters: LRUCache[Feeder, Fitter] = LRUCache(2)  # copies need the same one
         if self._guarantee:
             self.gives_intervals = self._guarantee.covered
 
@@ -49,9 +50,11 @@ class SubsetSearch(Tracker):
         return twin
 
     def step(self, readings: Readings) -> Estimate:
-        if (belief := self._review.belief) is not self._belief:
-            self._adopt(belief)
         screened = self._screen(readings)
+        if self._review.taps and not self._review.steps and self._many_misfit(readings, screened):
+            self._review = self._review.beginning_with(readings)
+        self._adopt(belief := self._review.belief)
+        screened = belief.without_doubted(screened)
         impossible = self._fitter.hypotheses.by_meter(screened.impossible, np.logical_or)
         most = self._knowledge.max_attacked - int(impossible.sum())
         search = LocalSearch(self._fitter.jacobian, max(most, 0), self._tuning)
@@ -60,6 +63,7 @@ class SubsetSearch(Tracker):
             estimate = replace(self._failed("subset-search"), suspect=screened.impossible)
             return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
         estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
+        estimate = belief.with_doubted_named(estimate, readings, self._fitter.vm_variance)
         if self._guarantee:
             slack_pu = np.where(belief.changed, np.inf, self._slack_pu(step, fit))
             estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu.any())
@@ -73,17 +77,28 @@ class SubsetSearch(Tracker):
         self._review = self._review.after(readings, bool(troubled or len(subset.excluded)))
         return self._watch.apply(readings, estimate)
 
+    def _many_misfit(self, readings: Readings, screened: Screened) -> bool:
+        """Whether far more than M voltages stand out, which would make the search very slow."""
+        step = StepProblem(self._fitter, readings, screened, self._memory)
+        if step.linearise(step.a_priori) is None or not step.received.any():
+            return False
+        residual = step.residuals[0, step.received]
+        outliers = (
+            residual - np.median(residual)
+        ) ** 2 > self._tuning.skip_retest_chi2 * self._fitter.vm_variance
+        return bool(
+            outliers.sum() > self._tuning.misfits_per_liar * (self._knowledge.max_attacked + 1)
+        )
+
     def _adopt(self, belief: Belief) -> None:
         """Take other records for true. What was learnt under the earlier ones no longer holds."""
-        same_model = belief.feeder is self._belief.feeder
-        if belief not in self._fitters:
+        if belief.feeder is self._fitter.knowledge.feeder:
+            return
+        if belief.feeder not in self._fitters:
             knowledge = replace(self._knowledge, feeder=belief.feeder)
-            fitter = copy.copy(self._fitter) if same_model else Fitter(knowledge, self._tuning)
-            fitter.uncounted = knowledge.feeder.any_by_meter(belief.or_lie)
-            self._fitters[belief] = fitter
-        self._belief, self._fitter = belief, self._fitters[belief]
-        if not same_model:
-            self._memory = replace(self._fitter.blank_memory(), q_gen_mvar=self._memory.q_gen_mvar)
+            self._fitters[belief.feeder] = Fitter(knowledge, self._tuning)
+        self._fitter = self._fitters[belief.feeder]
+        self._memory = replace(self._fitter.blank_memory(), q_gen_mvar=self._memory.q_gen_mvar)
 
     def _conclude(
         self, step: StepProblem, fit: Fit, search: LocalSearch, impossible: BoolArray, unfit: bool
@@ -96,19 +111,26 @@ class SubsetSearch(Tracker):
 
         named, tied, vm_pu = np.zeros(len(impossible), bool), False, fit.vm_pu
         found: list[str] = []
+        accounted = impossible.copy()
         if subset.active.any():
             # Any false power upsets the substation's balance, so a large statistic proves little.
             retest = memory.steps % tuning.retest_steps == 0 or self._knowledge.meters.substation
             test_innovation = partial(self._test_innovation, step, subset)
-            result = identify(subset, search, memory.named & (not retest), test_innovation)
+            settled = memory.named & (not retest)
+            result = identify(subset, search, settled, test_innovation)
             # A meter that is already named may match an earlier estimate by chance.
             late = self._late(step, fit, result.named[~memory.named[result.named]])
             named[result.named], named[late] = True, False
             found += findings.late(feeder, late[: tuning.max_findings])
+            accounted[late] = True
             if result.subsets[0][1] is not subset:
                 vm_pu = step.blend(result.subsets).vm_pu
             if tied := result.tied:
-                found.append(findings.TIE)
+                found += findings.tie(feeder, result.disputed, bool((named | impossible).any()))
+                accounted[result.disputed] = True
+        doubt = np.where(named | accounted, 0, chi2)
+        if count := min(int((doubt >= tuning.explained_chi2).sum()), tuning.max_findings):
+            found += findings.unnamed(step, subset, largest(doubt, count))
         found += [*findings.findings(step, fit, self._head_taps), *self._review.findings]
         self._remember(step, fit, not (unexplained or tied), named=named)
         suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(chi2, 0)))
@@ -127,7 +149,7 @@ class SubsetSearch(Tracker):
             if subset.chi2[0, :meters][~subset.active[:meters]].max(initial=0) >= tuning.gross_chi2:
                 return True
             # With M liars found, a large break before few meters is as likely to be further liars.
-            forged = subset.active & step.fitter.hypotheses.forgeable[subset.candidates.numbers]
+            forged = subset.active & step.terms.forgeable[subset.candidates.numbers]
             if subset.chi2[0, forged].max(initial=0) >= tuning.unexplained_break_chi2:
                 return True
         if abs(findings.source_offsets(step, fit)).max() > tuning.max_tap_pu:
@@ -146,7 +168,7 @@ class SubsetSearch(Tracker):
         if not len(meters):
             return meters
         now_pu, then_pu = step.gap_pu(fit.vm_pu[None])[meters, 0], step.gap_then_pu[meters]
-        stale = step.stale[meters] & (then_pu < now_pu)
+        stale = ~step.terms.counted[meters] & (then_pu < now_pu)
         return meters[stale | (then_pu < self._tuning.late_gap_share * now_pu)]
 
     def _slack_pu(self, step: StepProblem, fit: Fit) -> float:
@@ -158,4 +180,4 @@ class SubsetSearch(Tracker):
         declared = declared or knowledge.late_meters or len(knowledge.alternatives)
         errors = self._fitter.hypotheses.model_errors(fit.subset.numbers, step.powers.read)
         wrong = (fit.subset.level or len(errors)) and not declared
-        return slack_pu if wrong or self._belief.changed.any() else 0.0
+        return slack_pu if wrong or self._review.belief.changed.any() else 0.0

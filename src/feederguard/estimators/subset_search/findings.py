@@ -5,12 +5,14 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from feederguard._base.arrays import FloatArray, IntArray
+from feederguard.errors import name_some
 from feederguard.estimators.records.review import ADVICE
 from feederguard.estimators.subset_search.fitting import Fit, StepProblem
+from feederguard.estimators.subset_search.scoring import HypothesisSet
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.records.taps import Tap
 
-TIE = "two sets of meters explain the readings about equally well, so neither is named"
+_TIE = "two sets of meters explain the readings about equally well"
 
 
 def source_offsets(step: StepProblem, fit: Fit) -> FloatArray:
@@ -23,6 +25,32 @@ def source_offsets(step: StepProblem, fit: Fit) -> FloatArray:
 def late(feeder: Feeder, meters: IntArray) -> Iterator[str]:
     for bus in feeder.meter_buses[meters]:
         yield f"the readings of bus {bus} fit an earlier step"
+
+
+def tie(feeder: Feeder, disputed: IntArray, any_named: bool) -> Iterator[str]:
+    if not any_named:
+        yield f"{_TIE}, so neither is named"
+    elif len(disputed):
+        yield f"{_TIE} around {name_some('bus', feeder.meter_buses[disputed])}, which is not named"
+
+
+def unnamed(step: StepProblem, subset: HypothesisSet, meters: IntArray) -> Iterator[str]:
+    """Why each of these meters is not named, although its suspicion is large."""
+    knowledge, numbers = step.fitter.knowledge, subset.candidates.numbers
+    now = dict(zip(numbers.tolist(), subset.chi2[0].tolist(), strict=True))
+    is_full = np.count_nonzero(subset.active & subset.candidates.counted) >= knowledge.max_attacked
+    for meter in meters.tolist():
+        if not step.terms.allowed[meter]:
+            why = "its meter is trusted, or silent in this step"
+        elif now.get(meter, np.inf) < step.tuning.confirming_chi2:
+            why = "it fits in this step, and misfitted only in earlier ones"
+        elif meter in subset.excluded:
+            why = "other liars, a load or an error of the model could explain that too"
+        elif is_full:
+            why = "M other meters misfit more; see estimation.max_attacked"
+        else:
+            why = "a load or an error of the model explains that better"
+        yield f"bus {knowledge.feeder.meter_buses[meter]} misfits, but is not named: {why}"
 
 
 def findings(step: StepProblem, fit: Fit, head_taps: Sequence[Tap]) -> Iterator[str]:
@@ -63,7 +91,7 @@ def _local(step: StepProblem, numbers: IntArray) -> Iterator[str]:
             yield f"the power at bus {bus} is far from its forecast"
     network = feeder.network
     for number in numbers[numbers >= hypotheses.first_break][: tuning.max_findings]:
-        node = hypotheses.break_nodes[number - hypotheses.first_break]
+        node = hypotheses.breaks.nodes[number - hypotheses.first_break]
         if (bus := network.node_bus[node]) >= 0:
             yield f"the model does not fit beyond bus {network.bus_names[bus]}"
 

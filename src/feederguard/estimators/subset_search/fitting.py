@@ -53,8 +53,6 @@ class Fitter:
         self.slack = np.array([np.minimum(self.shunts, 0), np.maximum(self.shunts, 0)])
         self.slack += np.c_[[-1, 1]] * knowledge.meters.power_error_mw
         """How far an honest reading of each power may lie below and above its bounds."""
-        self.uncounted = np.zeros(feeder.meter_count, bool)
-        """The meters that do not use up M if they are excluded, since a wrong tap explains them."""
         self._inflations: FIFOCache = FIFOCache(tuning.cached_forecasts)
 
     def blank_memory(self) -> Memory:
@@ -105,7 +103,6 @@ class StepProblem:
         gap_then_pu: How far each meter's readings are from the closest of the last estimates.
         a_priori: The state before any of them is used.
         residuals: ``values`` less what ``a_priori`` predicts, and the running mean of that.
-        stale: The meters that may be late.
         generation: The P and Q that the inverters are expected to give.
     """
 
@@ -160,7 +157,8 @@ class StepProblem:
             self.inflation, net, self._variance, self._powers, self._read, self._limits
         )
         self.a_priori = np.concatenate([self.powers.a_priori, expected.vm_source_pu])
-        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, self.memory)
+        heard = self.received[: len(self.reporting)]
+        self.terms = fitter.hypotheses.terms(self.powers, self.reporting, heard, self.memory)
 
     def innovation(self, level: int) -> Innovation:
         weights = self.inflation.at(level, self._noise, self._read)
@@ -218,8 +216,7 @@ class StepProblem:
         self.predicted = self._exact + self._effect(self.a_priori - point)
         mean = self.tuning.mean_weight * self.memory.mean
         self.residuals = np.array([self.values - self.predicted, mean]) * self.received
-        self.stale = self._stale() & ~self.memory.named
-        self.terms.counted[: len(self.stale)] = ~(self.stale | self.fitter.uncounted)
+        self.terms.counted[: len(self.gap_then_pu)] = self.memory.named | ~self._stale()
         return point
 
     def _stale(self) -> BoolArray:

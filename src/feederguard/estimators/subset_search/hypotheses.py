@@ -11,6 +11,7 @@ from cachetools import LRUCache, cachedmethod
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import FLOW_CHANNELS, P
 from feederguard.estimators.protocol import Knowledge
+from feederguard.estimators.subset_search.gaussian.breaks import Breaks
 from feederguard.estimators.subset_search.gaussian.powers import PowerPrior
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
 from feederguard.estimators.subset_search.memory import Memory
@@ -28,6 +29,7 @@ class PriorTerms:
         penalty: By hypothesis, a row for each depth: out, in, and in with a meter's powers too.
         allowed: Which hypotheses may be in.
         counted: Which are lies. A meter that may merely be late does not use up one of the M.
+        forgeable: The breaks with so few meters on one side that liars could imitate one.
         power_nll: By meter, of its powers if it is honest. Freeing them costs this much less.
         bounds_nll: The part of that which comes from leaving the bounds.
         tail_nll: A further part, which counts only between alternative hypothesis sets.
@@ -38,6 +40,7 @@ class PriorTerms:
     penalty: FloatArray
     allowed: BoolArray
     counted: BoolArray
+    forgeable: BoolArray
     power_nll: FloatArray
     bounds_nll: FloatArray
     tail_nll: FloatArray
@@ -56,8 +59,6 @@ class Hypotheses:
         signature: For each unknown, the number of its signature.
         starts: For each hypothesis, its first unknown; and at the end, their count.
         widest: The most unknowns that any has.
-        forgeable: The breaks with so few meters beyond them that liars could imitate one.
-        break_nodes: For each break, a node at the start of its line.
     """
 
     def __init__(self, knowledge: Knowledge, jacobian: Jacobian, tuning: Tuning) -> None:
@@ -67,10 +68,9 @@ class Hypotheses:
         sources = len(feeder.network.slack_vm_pu)
         width = len(FLOW_CHANNELS) if self.reads_power else 1
         self.first_source, self.first_break = 2 * self.meters, 2 * self.meters + sources
-        conductors, break_of, beyond = _breaks(knowledge, jacobian, 2 * size + sources)
-        firsts = conductors[np.unique(break_of, return_index=True)[1]]
-        self.break_nodes = feeder.network.lines.start[firsts]
-        self.count = self.first_break + len(beyond)
+        self.breaks = Breaks(knowledge, jacobian)
+        conductors, break_of = self.breaks.conductors, self.breaks.break_of
+        self.count = self.first_break + len(self.breaks.nodes)
 
         powers = jacobian.readings + np.arange(2 * size)
         lies = np.concatenate([np.arange(size), powers])[: width * size]
@@ -92,12 +92,6 @@ class Hypotheses:
         std_pu = np.repeat([tuning.tap_std_pu, tuning.break_std_pu], [sources, len(conductors)])
         self._other_precision = std_pu**-2.0
 
-        # Liars could imitate a break before few meters, so it costs a lie for each one too few.
-        forged = np.maximum(2 * knowledge.max_attacked + 1 - beyond, 0)
-        self._break_penalty = (
-            tuning.break_penalty + tuning.lie_penalty * tuning.forged_break_lies * forged
-        )
-        self.forgeable = np.r_[np.zeros(self.first_break, bool), forged > 0]
         self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
         self._capturable = ~knowledge.trusted[self._first_ports]
         count = min(max(2 * knowledge.max_attacked + 1, tuning.min_cluster_meters), self.meters)
@@ -130,8 +124,10 @@ class Hypotheses:
         past_meter = (numbers < self.first_source) & read[self._first_ports[meters]]
         return numbers[past_meter | (numbers >= self.first_break)]
 
-    def terms(self, powers: PowerPrior, received: BoolArray, memory: Memory) -> PriorTerms:
-        """The priors of a step in which the ports ``received`` report anything."""
+    def terms(
+        self, powers: PowerPrior, received: BoolArray, heard: BoolArray, memory: Memory
+    ) -> PriorTerms:
+        """One step's priors. Ports are ``received`` with any reading, ``heard`` with a voltage."""
         size, meters, tuning = len(received), self.meters, self._tuning
         priors = np.zeros((3, len(self.signature)))
         precision, mean = priors[0], priors[1]
@@ -170,7 +166,13 @@ class Hypotheses:
             unusual += tuning.coincidence_penalty * np.log1p(others)
             penalty[meters : 2 * meters][~read] = unusual[~read]
         penalty[self.first_source : self.first_break] = tuning.tap_penalty
-        penalty[self.first_break :] = self._break_penalty + confidence
+        # A break that few meters witness costs a lie for each one too few.
+        forged = np.zeros(self.count)
+        forged[self.first_break :] = (
+            2 * self._knowledge.max_attacked + 1 - self.breaks.witnesses(heard)
+        )
+        penalty[self.first_break :] = tuning.break_penalty + confidence
+        penalty += tuning.lie_penalty * tuning.forged_break_lies * forged.clip(0)
         parts = self.by_meter(powers.power_nll.T, np.maximum).T
         nll, penalties[2] = parts[0] + parts[2], penalty
         penalties[2, :meters] += tuning.power_lie_penalty * read - nll
@@ -186,31 +188,6 @@ class Hypotheses:
         counted = np.zeros(self.count, bool)
         counted[:meters] = True
         priors = priors.take(self._order, axis=1)
-        return PriorTerms(priors, penalties, allowed, counted, nll, parts[2], parts[1], deviation)
-
-
-def _breaks(
-    knowledge: Knowledge, jacobian: Jacobian, first: int
-) -> tuple[IntArray, IntArray, FloatArray]:
-    """The conductors at which the model may break, the break of each, and the meters that
-    would have to lie to imitate it.
-
-    A break needs more than M meters beyond it. Of lines with the same meters, one stands for all.
-    """
-    feeder, live = knowledge.feeder, jacobian.linear.live
-    weights = np.zeros((2, jacobian.readings))
-    weights[:, : feeder.size] = knowledge.metered / np.bincount(feeder.meter_of)[feeder.meter_of]
-    weights[1] *= np.random.default_rng(0).uniform(0, 10, jacobian.readings)
-    line, series = feeder.network.lines.line, slice(first, first + len(live))
-    reached = abs(jacobian.transposed_times(weights)[:, series]) * live
-    beyond, mark = (np.bincount(line, row).round() for row in reached)
-    # Liars need outvote only the meters of one phase.
-    ports = abs(jacobian.transposed_times(1.0 * (weights[0] > 0))[series]).round() * live
-    fewest = np.full(len(beyond), np.inf)
-    np.minimum.at(fewest, line[ports > 0], ports[ports > 0])
-    lines = np.flatnonzero(beyond > max(knowledge.max_attacked, 1))[::-1]
-    # Only neighbours in the list are compared: far lines of a town may match by chance.
-    other = (np.diff(beyond[lines], prepend=-1) != 0) | (np.diff(mark[lines], prepend=-1) != 0)
-    lines = lines[other][::-1]
-    conductors = np.flatnonzero(np.isin(line, lines) & live)
-    return conductors, np.searchsorted(lines, line[conductors]), np.minimum(fewest, beyond)[lines]
+        return PriorTerms(
+            priors, penalties, allowed, counted, forged > 0, nll, parts[2], parts[1], deviation
+        )

@@ -25,6 +25,14 @@ class Identification:
     subsets: list[tuple[float, HypothesisSet]]
     tied: bool = False
 
+    @property
+    def disputed(self) -> IntArray:
+        """The meters that are not named, and lie in some of the sets but not in all."""
+        excluded = [set(subset.excluded.tolist()) for _, subset in self.subsets]
+        return np.setdiff1d(
+            [*set.union(*excluded) - set.intersection(*excluded)], self.named
+        ).astype(np.int64)
+
 
 def _gross_errors(subset: HypothesisSet, tuning: Tuning) -> tuple[BoolArray, FloatArray]:
     """Which listed meters are excluded with a gross error, and their statistic in this step."""

@@ -51,7 +51,9 @@ class LocalSearch:
         limit = tuning.restart_misfit_sigmas * (2 * received + 1) ** 0.5
         restart = changed or excess > limit
         self.disturbed |= restart or (subset.level > 0 and excess < -limit)
-        forged = hypotheses.forgeable[subset.numbers].any() and tuning.without != "forged restart"
+        forged = (
+            innovation.terms.forgeable[subset.numbers].any() and tuning.without != "forged restart"
+        )
         if restart or thorough or forged:
             for _ in range(tuning.restart_rounds):
                 subset = self._restart(subset)

@@ -52,7 +52,7 @@ class Tuning:
     break_std_pu: float = 0.02
     """The standard deviation of that step. Fitted."""
     forged_break_lies: float = 1.0
-    """A break with k meters beyond it costs this times 2M + 1 - k lies more. Fitted."""
+    """A break with k meters on its smaller side costs this times 2M + 1 - k lies more. Fitted."""
     confirmed_model_penalty: float = 12.0
     """Added at full model confidence to a break, unmetered power or inflation. Fitted."""
 
@@ -141,6 +141,8 @@ class Tuning:
     """One newly excluded meter causes restarts only above this statistic. Cost limit."""
     restart_misfit_sigmas: float = 3.0
     """So does a misfit this many standard deviations above its mean. Fitted."""
+    misfits_per_liar: int = 6
+    """Beyond this times M + 1 gross errors at the start, the taps are tested first. Cost limit."""
     review_steps: int = 32
     """Every so many steps, restarts and a review of the level happen in any case. Cost limit."""
     inflated_review_steps: int = 8
@@ -251,6 +253,8 @@ class Tuning:
     """With an undeclared model error, the estimate may leave its interval by this much. Fitted."""
     finding_chi2: float = 25.0
     """From this statistic (5 σ), a benign cause is reported. Fitted."""
+    explained_chi2: float = 64.0
+    """From this statistic (8 σ), a finding says why a meter is not named. Fitted."""
     finding_level: int = 2
     """From this level, inflation is reported. Fitted."""
     finding_share: float = 0.5

@@ -58,14 +58,14 @@ def _feeder_chart(calibration: Calibration) -> style.Chart:
         for bus, entry in (
             pair for pair in pairs if "bus" in pair[1] or len(pair[1]["buses"]) == 1
         ):
-            moved = f": {entry['recorded']}→{entry['proposed']}" if kind == "phases" else ""
+            moved = f"→{entry['proposed']}" if kind == "phases" else ""
             labels.setdefault(bus, f"{bus}{moved}")
     if len(labels) <= MOST_LABELS:
         traces.append(diagram.labels(list(labels), list(labels.values()), diagram.dot_px + 9))
     return diagram.chart([trace for trace in traces if trace["x"]])
 
 
-def _per_meter_chart(rows: _Entries, column: str, title: str) -> style.Chart:
+def _per_meter_chart(rows: _Entries, column: str, title: str, **axis: Any) -> style.Chart:
     """A mark for each meter before and after. A value that no axis can show is left out."""
     places, names = list(range(len(rows))), [style.text(row["bus"]) for row in rows]
     names = [name + " (suspect)" * row["suspect"] for name, row in zip(names, rows, strict=True)]
@@ -77,7 +77,7 @@ def _per_meter_chart(rows: _Entries, column: str, title: str) -> style.Chart:
         traces.append(style.scatter("markers", places, sizes, name=name, marker=marker, **hover))
     ticks = {"tickvals": places, "ticktext": names} if len(rows) <= MOST_LABELS else {}
     xaxis = style.axis("Meter", showticklabels=bool(ticks), showgrid=False, **ticks)
-    yaxis = style.axis(title, type="log", dtick="D2", exponentformat="none", tickformat=".1~r")
+    yaxis = style.axis(title, type="log", tickformat=".2~r", **axis)
     return style.chart(traces, 380, xaxis=xaxis, yaxis=yaxis)
 
 
@@ -101,9 +101,11 @@ def calibration_context(calibration: Calibration) -> dict[str, Any]:
     summary, charts = calibration.summary, {"feeder": _feeder_chart(calibration)}
     settings, recording = summary["scenario"], summary["recording"]
     if rows := sorted(summary["validation"], key=lambda row: -row["error_before_pu"]):
-        charts["errors"] = _per_meter_chart(rows, "error", "Leave-one-out error (pu)")
+        charts["errors"] = _per_meter_chart(rows, "error", "Leave-one-out error (pu)", dtick="D2")
     if tried := [row for row in rows if row["lie_tried"]]:
-        charts["lies"] = _per_meter_chart(tried, "named_lie", "Smallest lie named (pu)")
+        sizes = summary["lies_pu"]
+        axis = {"tickvals": sizes, "range": np.log10([0.8 * sizes[0], 1.25 * sizes[-1]]).tolist()}
+        charts["lies"] = _per_meter_chart(tried, "named_lie", "Smallest lie named (pu)", **axis)
     undecided = [[subject(e), e["kind"], e["why"]] for e in calibration.undecided]
     return {
         "kind": "calibration",

@@ -105,8 +105,10 @@ def finding(calibration: Calibration) -> Finding:
         (words.whole(len(calibration.undecided)), "undecided"),
     ]
     if len(table):
-        errors = (words.figure(table[f"error_{when}_pu"].max()) for when in ("before", "after"))
-        figures.append((" → ".join(errors) + " pu", "largest leave-one-out error"))
+        before, after = (
+            words.figure(table[f"error_{when}_pu"].max()) for when in ("before", "after")
+        )
+        figures.append((f"{after} pu", f"largest leave-one-out error, from {before}"))
     return Finding(headline, sentences, figures, list(_cautions(calibration)))
 
 

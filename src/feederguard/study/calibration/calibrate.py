@@ -85,6 +85,7 @@ def calibrate(
         },
         "max_attacked": models.max_attacked,
         **lists,
+        "lies_pu": list(validation.LIES_PU),
         "validation": list(_rows(models, errors, named, suspects)),
         "suggested": _suggested(mended, steps, errors, suspects),
         "cautions": [*_cautions(fit, fitted, len(steps)), *notes],

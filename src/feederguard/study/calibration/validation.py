@@ -20,8 +20,7 @@ from feederguard.estimators.records.history import measurements
 
 LIES_PU = (0.003, 0.005, 0.008, 0.012, 0.02, 0.03, 0.05)
 _SETTLING_STEPS, _LYING_STEPS = 13, 4
-_TRIED_PORTS = 3_000  # over the feeder's ports is how many meters are tried
-_TRIED_METERS = 4, 60
+_TRIED_METERS, _EFFORT = (4, 40), 1_200  # the meters that are tried, times the feeder's ports
 
 
 class Reported(NamedTuple):
@@ -59,8 +58,8 @@ def meters_to_try(knowledge: Knowledge, honest: BoolArray) -> IntArray:
     """All ``honest`` meters of a small feeder; else some, from the nearest to the most remote."""
     feeder = knowledge.feeder
     meters = np.flatnonzero(honest & ~feeder.any_by_meter(knowledge.trusted))
-    remoteness = feeder.sensitivities.remoteness[np.searchsorted(feeder.meter_of, meters)]
-    count = min(int(np.clip(_TRIED_PORTS // feeder.size, *_TRIED_METERS)), len(meters))
+    remoteness = feeder.sensitivities.path_impedance[np.searchsorted(feeder.meter_of, meters)]
+    count = min(int(np.clip(_EFFORT // feeder.size, *_TRIED_METERS)), len(meters))
     places = np.linspace(0, len(meters) - 1, count).round().astype(np.int64)
     return meters[np.argsort(remoteness, kind="stable")[places]]
 
