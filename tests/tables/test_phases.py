@@ -115,3 +115,30 @@ def test_substation_rows(read, buses):
     for row in ("0,substation,,12", "0,substation north,,12"):
         with pytest.raises(TableError, match=r"line 3: .*lines west, east"):
             read(header + row, buses=fed)
+
+
+MOVED = replace(STREET, recorded_phases=["a", "b", "c", "a", "ca", "ab"])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time_s,bus,phase,vm_pu,p_kw\n0,34,a,1.01,2\n60,34,a,1.01,2",
+        "time_s,bus,phase,vm_pu,p_kw\n0,34,a,1.01,2\n60,34,b,1.01,2",
+        "time_s,bus,vm_pu,p_kw\n0,34.1,1.01,2\n60,34.1,1.01,2",
+        "time_s,34 L1 [V],34 L1 [kW]\n0,232.3,2\n60,232.3,2",
+        "time_s,bus,U1,U2,U3,P1 [kW],P2 [kW],P3 [kW]\n0,34,1.01,0,0,2,0,0\n60,34,1.01,0,0,2,0,0",
+        "time_s,bus,U1,U2,U3,P1 [kW],P2 [kW],P3 [kW]\n0,34,0,1.01,0,0,2,0\n60,34,0,1.01,0,0,2,0",
+        "time_s,bus,U1,U2,U3,P1 [kW]\n0,34,0.9,1.01,0.9,2\n60,34,0.9,1.01,0.9,2",
+    ],
+)
+def test_recorded_phase_is_read_for_its_port(read, said, text):
+    values = read(text, buses=MOVED).values
+    assert_allclose([values["vm_pu"][:, 3], values["p_mw"][:, 3]], [[1.01] * 2, [0.002] * 2])
+
+
+def test_recorded_phase_in_the_table_of_meters(read):
+    found = read("time_s,meter,vm_pu\n0,m,1.01", buses=MOVED, meters="meter,bus,phase\nm,34,a")
+    assert found.values["vm_pu"][0, 3] == 1.01
+    with pytest.raises(TableError, match="values for phase c"):
+        read("time_s,bus,phase,vm_pu\n0,34,c,1", buses=MOVED)

@@ -1,5 +1,7 @@
 """Units, buses, ambiguities, and the rules of each kind of table."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -119,9 +121,15 @@ def test_many_problems_are_capped(read):
     assert len(error.value.problems) == 6
 
 
-def test_two_rows_for_one_meter_and_time(read):
-    with pytest.raises(TableError, match=r"line 4: a duplicate of line 2.*Müller.*Keep one"):
-        read("time_s,bus,vm_pu\n0,3,1\n0,5,1\n0.0,Müller,1.1")
+def test_two_rows_for_one_meter_and_time(read, said):
+    text = "time_s,bus,vm_pu,p_kw\n0,3,1,1\n0,5,1,1\n0.0,Müller,1.1,2\n0,3,1,1"
+    message = r"line 4[:,] a duplicate of line 2.*Müller.*Keep one"
+    assert_array_equal(read(text).values["vm_pu"], [[np.nan, np.nan, 1]])
+    assert re.search(f"2 readings with two different values: read as missing.*{message}", said())
+    with pytest.raises(TableError, match=message):
+        read(text, read_profiles)
+    with pytest.raises(TableError, match=message):  # no reading is left
+        read(text.replace("0,5,1,1", "0,5,,"))
 
 
 def test_names_that_are_numbers_or_shared(read):

@@ -143,11 +143,12 @@ def test_repeated_hour_sorted_by_the_clock_is_ambiguous(read, timezone):
         read(written(rows), timezone=timezone)
 
 
-def test_duplicates_are_not_taken_for_daylight_saving(read):
+def test_duplicates_are_not_taken_for_daylight_saving(read, said):
     stray = [f"2016-10-30 {t}" for t in ("01:45", "02:00", "02:15", "02:15", "02:30", "03:00")]
-    for text in (stamped(*stray), written(log(AUTUMN)).replace(".10.", ".08.")):
-        with pytest.raises(TableError, match="duplicate"):
-            read(text)
+    with pytest.raises(TableError, match="duplicate"):
+        read(stamped(*stray))
+    assert len(read(written(log(AUTUMN)).replace(".10.", ".08.")).time_s) == 20
+    assert "8 readings with two different values" in said()
 
 
 def test_skipped_hour(read):

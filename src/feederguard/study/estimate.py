@@ -1,5 +1,6 @@
 """The estimators alone, on recorded readings."""
 
+import warnings
 from collections.abc import Iterator
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -11,7 +12,7 @@ from feederguard._base.channels import CHANNELS, P, Q
 from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
 from feederguard._base.text import counted
-from feederguard.errors import ScenarioError, TableError, warn
+from feederguard.errors import FeederguardWarning, ScenarioError, TableError, warn
 from feederguard.grid.loads.profiles import SyntheticProfiles
 from feederguard.results.store import Store
 from feederguard.results.stored.run import RUN_FOLDER
@@ -108,7 +109,11 @@ class Telemetry:
                 origin,
             )
         with accounts() as lines:
-            self._recording = Recording(path, Models(scenario).feeder, scenario.tables.options)
+            stated = Models(scenario)
+            with warnings.catch_warnings():  # the checked models warn of a lowered M
+                warnings.simplefilter("ignore", FeederguardWarning)
+                liars = stated.max_attacked
+            self._recording = Recording(path, stated.feeder, scenario.tables.options, liars)
             changes = self._time_changes(scenario) | _meter_changes(scenario, self._recording)
             self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
             self.models = check_scenario(self.scenario, origin, run=False)
@@ -124,9 +129,7 @@ class Telemetry:
         if table.of_day:
             start = datetime.combine(start, time()) + timedelta(seconds=time_s[0])
             time_s = time_s - time_s[0]
-        self._time_s, step_s = time_s, scenario.time.step_s
-        if len(time_s) > 1:
-            step_s = round(float(np.median(np.diff(time_s))), 9)
+        self._time_s, step_s = time_s, table.step_s or scenario.time.step_s
         duration_s = max(float(time_s[-1]), 0) + step_s
         return {"time.start": start, "time.step_s": step_s, "time.duration_s": duration_s}
 

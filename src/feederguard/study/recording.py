@@ -42,7 +42,9 @@ class Recording:
         has_substation: Whether the substation meter has any.
     """
 
-    def __init__(self, path: Path, feeder: Feeder, options: TableOptions) -> None:
+    def __init__(
+        self, path: Path, feeder: Feeder, options: TableOptions, max_attacked: int = 0
+    ) -> None:
         if path.is_dir():
             found = [path / name for name in _STORED_READINGS if (path / name).is_file()]
             if not found:
@@ -53,7 +55,8 @@ class Recording:
             options = TableOptions(zero_voltage="reading")
         self.path, self._feeder, outlets = path, feeder, _outlets(feeder)
         buses = replace(feeder.table_buses, substations=outlets)
-        self.table = table = TableStream(path, buses, options, TELEMETRY, rounds=True)
+        # Stored times are the run's own, so they need neither joining nor trimming.
+        self.table = table = TableStream(path, buses, options, TELEMETRY, not stored, max_attacked)
         none = np.zeros(feeder.size, int)
         self.counts = {c: table.coverage.counts.get(c, none)[: feeder.size] for c in CHANNELS}
         self.heard = table.coverage.heard[: feeder.size]

@@ -44,7 +44,7 @@ def bounds_by_port(path: Path, buses: Buses, options: TableOptions) -> dict[str,
     findings.raise_any()
     series.report()
     row_values = np.array([[found[number] for number in range(len(found))]])
-    wiring = ChannelMap(series.all, _BOUNDS, finder, options, findings)
+    wiring = ChannelMap(series.all, sheet, finder, options)
     wiring.connect(np.full(len(found), True), row_values[0] != 0)
     # A customer may draw all of its power on any one phase, so bounds are not shared out.
     shared = np.array([link.divisor > 1 for link in wiring.links])

@@ -45,7 +45,7 @@ def _add(
     stated = finder.phases is not None and key_of(phases) not in ("", "-", "abc", "123", "all")
     if finder.phases is not None and stated:
         have = [str(finder.phases[slot]) for slot in slots]
-        slots = tuple(slot for slot in slots if finder.phases[slot] == phase_name(phases))
+        slots = finder.on_phase(slots, phase_name(phases))
         if not slots:
             return f"{place} has no phase {quote(phases)}, but {', '.join(have)}. Correct the row."
     if key in listed:

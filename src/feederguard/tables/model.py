@@ -44,6 +44,8 @@ class Buses:
         aliases: Further names, such as a circuit's loads, each with the positions of its ports.
         substations: A (name, phase) for each row of the substation meter, which the volts of
             1 pu and the busbar may follow.
+        recorded_phases: The phase that exports give for each port, where `phases` corrects it.
+            A table may name either.
     """
 
     index: NDArray[Any]
@@ -53,6 +55,7 @@ class Buses:
     base_v: FloatArray | None = None
     aliases: Mapping[str, Sequence[int] | NDArray[Any]] | None = None
     substations: Sequence[tuple[Any, ...]] | None = None
+    recorded_phases: Sequence[str] | None = None
 
     def __len__(self) -> int:
         return len(self.index)

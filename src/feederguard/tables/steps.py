@@ -3,9 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from feederguard._base.arrays import FloatArray, IntArray
-from feederguard.tables.files.spool import Cells
+from feederguard._base.text import counted
+from feederguard.tables.files.sheets import Sheet
+from feederguard.tables.files.spool import Cells, Spool
 
 _SKEW_OF_SPACING = 0.25  # readings this close, against a meter's own spacing, are one step
 _BLOCK_CELLS = 100_000
@@ -14,46 +17,112 @@ _BLOCK_CELLS = 100_000
 class Rounds:
     """Real meters' clocks differ by seconds. Joins times that are plainly one round of readings.
 
+    A round takes its time from the reading that brings it to more than M meters, so M meters can
+    neither begin nor end one. A reading in no round keeps its own time.
+
     Attributes:
-        skew_s: Times less than this apart are joined, unless one series has both.
-        times: How many different times it has seen.
+        full_s: If meters may lie, the times at which more than M of them have a value.
     """
 
-    def __init__(self, series_count: int, spacing_s: float) -> None:
-        self._size, self.skew_s, self.times = series_count, _SKEW_OF_SPACING * spacing_s, 0
+    def __init__(self, voters: IntArray, spacing_s: float, sheet: Sheet) -> None:
+        self._voters, self._jury, self._findings = voters, sheet.jury, sheet.findings
+        self._skew_s, self._before, self._after = _SKEW_OF_SPACING * spacing_s, 0, 0
+        self.full_s: list[float] = []
 
     def join(self, windows: Iterable[Cells]) -> Iterator[Cells]:
-        """Give the cells of each round the time of its first."""
+        """Give the cells of each round its time."""
+        joined = self._joined(windows)
+        yield from self._trimmed(Spool(joined)) if self._jury.liars else joined
+        if self._before > self._after:
+            self._findings.warn(
+                f"the meters' clocks differ, so {self._before:,} times were joined into "
+                f"{self._after:,} steps; readings less than {self._skew_s:g} s apart count "
+                "as simultaneous"
+            )
+
+    def _joined(self, windows: Iterable[Cells]) -> Iterator[Cells]:
         held = None
         for window in filter(len, windows):
-            self.times += len(_firsts(window))
+            self._before += len(_firsts(window))
             cells = window if held is None else np.concatenate([held, window])
-            begins = self._begins(cells)
-            # The last round may go on in the next window.
-            done, held = cells[: begins[-1]], cells[begins[-1] :].copy()
-            done["time"] = np.repeat(done["time"][begins[:-1]], np.diff(begins))
-            yield done
+            times, open_from = self._round_times(cells)
+            held = cells[open_from:].copy()  # the last round may go on in the next window
+            yield self._moved(cells[:open_from], times[:open_from])
         if held is not None:
-            held["time"] = held["time"][0]
-            yield held
+            yield self._moved(held, self._round_times(held)[0])
 
-    def _begins(self, cells: Cells) -> IntArray:
+    def _round_times(self, cells: Cells) -> tuple[FloatArray, int]:
+        """Return the time of each cell's round, and the first cell that later ones may join."""
         firsts = _firsts(cells)
         times = cells["time"][firsts]
-        if not (np.diff(times) < self.skew_s).any():
-            return firsts
-        # For each time, the latest earlier cell with a value in one of its series.
+        if not (np.diff(times) < self._skew_s).any():
+            return cells["time"], int(firsts[-1])
+        # For each cell with a value, the latest earlier one in its series.
         filled = np.flatnonzero(~np.isnan(cells["value"]))
         order = filled[np.argsort(cells["series"][filled], kind="stable")]
-        earlier = np.full(len(cells), -1)
-        earlier[order[1:]] = np.where(np.diff(cells["series"][order]) == 0, order[:-1], -1)
-        clashes = np.maximum.reduceat(earlier, firsts)
-        begins, begun = [0], times[0]
-        for first, time, clash in zip(*(a.tolist() for a in (firsts, times, clashes)), strict=True):
-            if first and (time - begun >= self.skew_s or clash >= begins[-1]):
-                begins.append(first)
-                begun = time
-        return np.array(begins)
+        before = np.full(len(cells), -1)
+        before[order[1:]] = np.where(np.diff(cells["series"][order]) == 0, order[:-1], -1)
+        voters, earlier = self._voters[cells["series"][filled]].tolist(), before[filled].tolist()
+        ends = np.searchsorted(filled, [*firsts, len(cells)]).tolist()
+        own, rounds, liars = times.tolist(), times.copy(), self._jury.liars
+        begin, round_s, repeating = 0, None, set()
+        latest: dict[int, float] = {}  # the voters that wait for a round
+        for at, time in enumerate(own):
+            here = range(ends[at], ends[at + 1])
+            if round_s is not None:
+                first = int(firsts[begin])
+                repeating.update(voters[cell] for cell in here if earlier[cell] >= first)
+                if time - round_s < self._skew_s and len(repeating) <= liars:
+                    rounds[at] = round_s
+                    continue
+                begin, round_s = at, None
+            while begin < at and time - own[begin] >= self._skew_s:
+                begin += 1
+            latest = {voter: seen for voter, seen in latest.items() if seen >= own[begin]}
+            latest.update((voters[cell], time) for cell in here)
+            if len(latest) > liars or not liars:
+                rounds[begin : at + 1] = round_s = time
+                latest, repeating = {}, set()
+        return np.repeat(rounds, np.diff(firsts, append=len(cells))), int(firsts[begin])
+
+    def _moved(self, cells: Cells, times: FloatArray) -> Cells:
+        """Of a series with several values in a round, only the nearest joins it."""
+        if (times != cells["time"]).any():
+            filled = np.flatnonzero(~np.isnan(cells["value"]))
+            order = filled[np.argsort(np.abs(times - cells["time"])[filled], kind="stable")]
+            spare = order[
+                pd.MultiIndex.from_arrays([times[order], cells["series"][order]]).duplicated()
+            ]
+            times[spare] = cells["time"][spare]
+            cells["time"] = times
+            cells = cells[np.argsort(times, kind="stable")]
+        self._after += len(_firsts(cells))
+        return cells
+
+    def _trimmed(self, windows: Spool) -> Iterator[Cells]:
+        """Leave out the times before more than M meters have begun, and after they have ended."""
+        jury, (first_s, last_s) = self._jury, np.full((2, len(self._voters)), np.nan)
+        for cells in windows:
+            filled = cells[~np.isnan(cells["value"])]
+            np.fmin.at(first_s, filled["series"], filled["time"])
+            np.fmax.at(last_s, filled["series"], filled["time"])
+            heard = pd.Series(self._voters[filled["series"]]).groupby(filled["time"]).nunique()
+            self.full_s += heard.index[heard > jury.liars].tolist()
+        begin_s, end_s = jury.least(self._voters, first_s), -jury.least(self._voters, -last_s)
+        if not begin_s <= end_s:  # too few meters, or none at the same time
+            begin_s, end_s = -np.inf, np.inf
+        lost = 0
+        for cells in windows:
+            inside = (cells["time"] >= begin_s) & (cells["time"] <= end_s)
+            lost += int((~inside & ~np.isnan(cells["value"])).sum())
+            yield cells[inside]
+        if lost:
+            outside = self._voters[(first_s < begin_s) | (last_s > end_s)]
+            self._findings.warn(
+                f"{counted(lost, 'value')} {jury.names(outside, 'of')} left out: they lie before "
+                f"or after the period in which more than {counted(jury.liars, 'meter')} "
+                "(estimation.max_attacked) report, so their times could be lies"
+            )
 
 
 def _firsts(cells: Cells) -> IntArray:

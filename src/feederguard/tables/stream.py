@@ -1,5 +1,6 @@
 """A table with times, checked from end to end and then handed out a few rows at a time."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
@@ -9,10 +10,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from feederguard._base import progress
-from feederguard._base.arrays import FloatArray
+from feederguard._base.arrays import FloatArray, IntArray
 from feederguard.tables.account import Coverage, announce, describe
 from feederguard.tables.files import opening as files
 from feederguard.tables.files.cells import Chunk, quote
+from feederguard.tables.files.jury import EXPORTER
 from feederguard.tables.files.numbers import NumberReader
 from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.files.spool import CELL, Cells, Spool, in_time_order
@@ -33,6 +35,20 @@ from feederguard.tables.values.survey import Survey
 _EPOCH = datetime(1970, 1, 1)
 
 
+def _beginning(
+    first_us: FloatArray, clock_us: FloatArray, voters: IntArray, liars: int
+) -> tuple[float, float]:
+    """Return the instant and the clock's reading at which more than M meters have begun.
+
+    The offset between the two is the one that most of the first 2M + 1 meters give.
+    """
+    order = np.argsort(first_us)[: np.isfinite(first_us).sum()]
+    panel = order[np.sort(np.unique(voters[order], return_index=True)[1])][: 2 * liars + 1]
+    instant_us = first_us[panel[len(panel) // 2]]
+    offset_us = Counter((clock_us - first_us)[panel].tolist()).most_common(1)[0][0]
+    return instant_us, instant_us + offset_us
+
+
 class TableStream:
     """Every layout becomes cells of (time, series, value), which go through the same stages.
 
@@ -43,44 +59,53 @@ class TableStream:
         roles: The channels that the file has.
         time_s: The time of every row, as in ``TimeTable``; likewise `start`, `of_day` and
             `understood`.
+        step_s: The median time between the rows that more than M meters fill; None for one row.
         coverage: Which slots have values, and how many.
     """
 
+    @np.errstate(all="ignore")  # an absurd reading stays absurd
     def __init__(
-        self, path: Path, buses: Buses, options: TableOptions, layout: Layout, rounds: bool = False
+        self,
+        path: Path,
+        buses: Buses,
+        options: TableOptions,
+        layout: Layout,
+        rounds: bool = False,
+        max_attacked: int = 0,
     ) -> None:
-        """With `rounds`, readings whose clocks differ a little are joined into one row."""
+        """With `rounds`, readings whose clocks differ a little are joined into one row.
+
+        Up to `max_attacked` meters may send anything, without changing how another is read.
+        """
         progress.stage(f"Reading {path.name}")
         self._options, self._layout = options, layout
         self._finder = finder = make_finder(buses, options)
-        self._sheet = sheet = Sheet(path, layout, finder, options)
+        self._sheet = sheet = Sheet(path, layout, finder, options, max_attacked)
         self._findings = findings = sheet.findings
         self._numbers = NumberReader(sheet, options.decimal)
         self._times = times = TimeReader(sheet, self._numbers, options)
         self._series = SeriesList(sheet, finder, options)
         series = self._series.all
         cells, offsets = self._read_cells()
-        survey = Survey(self._elapsed(cells, offsets), len(series), cells.size, sheet)
+        voters, totals = self._series.voters, np.zeros(len(series), int)
+        for chunk in cells:
+            totals += np.bincount(chunk["series"][~np.isnan(chunk["value"])], minlength=len(series))
+        survey = Survey(self._elapsed(cells, offsets), voters, totals, finder.size, sheet)
 
-        wiring = ChannelMap(series, layout, finder, options, findings)
+        wiring = ChannelMap(series, sheet, finder, options)
         wiring.connect(survey.counts > 0, survey.negatives + survey.positives > 0)
-        self._check_filled(wiring)
+        self._check_filled(wiring, survey)
         links = wiring.links
-        wiring.prepare(
-            voltages.divisors(links, series, survey.median, finder, findings, layout.measured)
-        )
+        wiring.prepare(voltages.divisors(links, series, survey.median, finder, sheet))
         used = np.isin(np.arange(len(series)), [link.series for link in links])
-        conversion = Conversion(series, survey, options, findings)
+        conversion = Conversion(series, survey, options, sheet)
         windows = conversion.apply(used, times.span_s, times.ends, layout.measured)
-        joiner = Rounds(len(series), survey.step_s)
+        joiner = Rounds(voters, survey.step_s, sheet)
         self._keep_rows(joiner.join(windows) if rounds or wiring.joins else windows, wiring)
-        if joiner.times > len(self.time_s):
-            findings.warn(
-                f"the meters' clocks differ, so {joiner.times:,} times were joined into "
-                f"{len(self.time_s):,} steps; readings less than {joiner.skew_s:g} s apart count "
-                "as simultaneous"
-            )
+        steps_s = np.diff(joiner.full_s if len(joiner.full_s) > 1 else self.time_s)
+        self.step_s = round(float(np.median(steps_s)), 9) if len(steps_s) else None
         wiring.report()
+        sheet.jury.report()
         self._settle_start()
         headings = [series[link.series].heading for link in links]
         self.understood = describe(self.head(), self.coverage, headings, finder, findings)
@@ -96,7 +121,7 @@ class TableStream:
             time, offset_us = self._times.read(chunk)
             self._findings.raise_any()
             flags.blank_zeros(values, ids, self._series)
-            found, kept = np.empty(ids.size, CELL), ids.ravel() >= 0
+            found, kept = np.empty(ids.size, CELL), (ids.ravel() >= 0) & np.isfinite(time)
             found["time"], found["value"] = time, values.ravel()
             found["series"], found["line"] = ids.ravel(), chunk.values.lines
             cells.append(found[kept])
@@ -110,7 +135,7 @@ class TableStream:
         values = self._numbers.read(column)
         if self._layout.needs_bus and not self._layout.measured:
             cause = "is infinite. Correct it, or empty the cell."
-            self._findings.report(np.isinf(values), column, cause)
+            self._sheet.jury.excuse_cells(np.isinf(values), column, cause)
         return values.reshape(wanted.shape)
 
     def _elapsed(self, cells: Spool, offsets: Spool) -> Iterator[Cells]:
@@ -122,22 +147,30 @@ class TableStream:
                 self._zero = options.start
             yield from in_time_order(cells)
             return
+        jury, voters = self._sheet.jury, self._series.voters
+        if not self._sheet.rows_have_voters:
+            voters = np.full(len(voters), EXPORTER)
         if not times.by_day:
-            cells = close_days(cells, len(self._series.all), times.of_day, self._sheet)
+            cells = close_days(cells, voters, times.of_day, self._sheet)
         plain = times.of_day or times.by_day
-        clocks = Clocks(cells, offsets, None if plain else times.zone, self._sheet, not plain)
-        first = (np.inf, 0.0)
+        zone = None if plain else times.zone
+        clocks = Clocks(cells, offsets, voters, zone, self._sheet, not plain)
+        first_us, first_clock_us = np.full((2, len(voters)), np.inf)
 
         def instants() -> Iterator[Cells]:
-            nonlocal first
             for chunk, clock_us in clocks.instants():
-                at = int(np.argmin(chunk["time"]))
-                first = min(first, (chunk["time"][at], clock_us[at]))
+                np.minimum.at(first_us, chunk["series"], chunk["time"])
+                earliest = chunk["time"] == first_us[chunk["series"]]
+                first_clock_us[chunk["series"][earliest]] = clock_us[earliest]
                 yield chunk
 
+        first = None
         for window in in_time_order(instants()):
+            first = first or _beginning(first_us, first_clock_us, voters, jury.liars)
             window["time"] = (window["time"] - (0 if times.of_day else first[0])) / SECOND_US
             yield window
+        if first is None:
+            return
         if times.of_day:
             self._zero = options.start and datetime.combine(options.start, datetime.min.time())
         elif clocks.zone or (clocks.has_offsets and options.timezone):
@@ -146,13 +179,17 @@ class TableStream:
         else:
             self._zero = _EPOCH + timedelta(microseconds=first[1])
 
-    def _check_filled(self, wiring: ChannelMap) -> None:
+    def _check_filled(self, wiring: ChannelMap, survey: Survey) -> None:
         series, linked = self._series.all, {link.role for link in wiring.links}
         self.roles = list(dict.fromkeys(str(own.heading.role) for own in series))
         for role in self._layout.required or self.roles[: not linked]:
             if role not in self.roles:
                 self._findings.add(f"no row gives {role}. Check the quantities and their units.")
             elif role not in linked:
+                self._sheet.jury.refuse()
+                if survey.clash:
+                    self._findings.add(*survey.clash)
+                self._findings.raise_any()
                 text = next(own.heading.text for own in series if own.heading.role == role)
                 self._findings.add(
                     f"every cell under {quote(text)} is empty, flagged or 0 V. Fill them in; "

@@ -47,9 +47,6 @@ class Findings:
         if len(rows) > MAX_PROBLEMS_OF_A_KIND:
             self.add(f"{len(rows) - MAX_PROBLEMS_OF_A_KIND:,} more {self.row_word}s like this.")
 
-    def report(self, bad: BoolArray, column: Column, cause: str) -> None:
-        self.add_rows(bad, column.lines, lambda cell: f"{column.show(cell)} {cause}")
-
     def raise_any(self) -> None:
         shown: list[str] = [*self._problems[:MAX_PROBLEMS]]
         if len(self._problems) > MAX_PROBLEMS:
@@ -78,13 +75,15 @@ class Column:
     """Cells under one heading, or row by row under several.
 
     `text` is trimmed, and "" where empty. `typed` marks the cells that the file stores as
-    numbers, and `lines` has each cell's line or row number.
+    numbers, `lines` has each cell's line or row number, and `voters` the meter that may have
+    made it up, as ``Jury`` numbers them.
     """
 
     headings: Sequence[Heading]
     text: pa.Array
     typed: BoolArray
     lines: IntArray
+    voters: IntArray
 
     @property
     def heading(self) -> Heading:

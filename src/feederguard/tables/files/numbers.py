@@ -37,10 +37,11 @@ class NumberReader:
 
     def __init__(self, sheet: Sheet, decimal: str) -> None:
         self._sheet, self._stated = sheet, decimal
+        self._usual = "comma" if sheet.separator == ";" else "point"
 
     def read(self, column: Column, finite: bool = False) -> FloatArray:
-        """Return the numbers, NaN where missing. With `finite`, none may be missing or infinite."""
-        values, report = np.full(len(column.typed), np.nan), self._sheet.findings.report
+        """Return the numbers, NaN where missing or excused. `finite` demands a finite number."""
+        values, report = np.full(len(column.typed), np.nan), self._sheet.jury.excuse_cells
         _fill(values, column, column.typed, "point")
         todo = ~column.typed & ~column.matches(_MISSING)
         ambiguous = todo & (self._stated == "auto" and column.matches(_AMBIGUOUS))
@@ -70,6 +71,7 @@ class NumberReader:
                 column,
                 "is missing or infinite. Give a finite number, or remove the row.",
             )
+            values[np.isinf(values)] = np.nan
         return values
 
     def _settled(self, column: Column, decimal: str) -> BoolArray:
@@ -78,24 +80,30 @@ class NumberReader:
         fractions, groups = self._evidence
         if fractions | groups == {decimal}:
             return as_fraction | (decimal in groups)
-        usual = "comma" if self._sheet.separator == ";" else "point"
-        return as_fraction & (not fractions | groups and decimal == usual)
+        return as_fraction & (not fractions | groups and decimal == self._usual)
 
     @cached_property
     def _evidence(self) -> tuple[set[str], set[str]]:
-        """The conventions that some fraction, and that some grouped number, of the file proves."""
-        fractions, groups = set(), set()
+        """The conventions that the fractions, and the grouped numbers, of enough meters prove."""
+        jury = self._sheet.jury
+        fractions: dict[str, set[int]] = {decimal: set() for decimal in _MARKS}
+        groups: dict[str, set[int]] = {decimal: set() for decimal in _MARKS}
         for column in self._columns():
             marks = {mark: column.contains(mark) & ~column.typed for mark in ".,"}
             clear = column.per_unit | ~column.matches(_AMBIGUOUS)
             for decimal, (mark, thousands) in _MARKS.items():
-                if decimal not in fractions and _any(
-                    column, marks[mark] & clear, _fraction(decimal)
-                ):
-                    fractions.add(decimal)
-                if _any(column, marks[thousands] & clear & ~column.per_unit, _grouped(decimal)):
-                    groups.add(decimal)
-        return fractions, groups
+                if not jury.enough(fractions[decimal]):
+                    fractions[decimal] |= _voters(column, marks[mark] & clear, _fraction(decimal))
+                grouped = marks[thousands] & clear & ~column.per_unit
+                groups[decimal] |= _voters(column, grouped, _grouped(decimal))
+        proved = [{d for d in _MARKS if jury.enough(shown[d])} for shown in (fractions, groups)]
+        for decimal in set(_MARKS) - ((proved[0] | proved[1]) or {self._usual}):
+            if few := fractions[decimal] | groups[decimal]:
+                self._sheet.findings.warn(
+                    f"{jury.names(few, 'only the numbers of')} show a decimal {decimal}, and they "
+                    f'could be lies; if the whole file has it, set tables.decimal = "{decimal}"'
+                )
+        return proved[0], proved[1]
 
     def _columns(self) -> Iterator[Column]:
         for chunk in self._sheet.chunks():
@@ -104,8 +112,10 @@ class NumberReader:
                 yield chunk.keys["time_s"]
 
 
-def _any(column: Column, rows: BoolArray, pattern: str) -> bool:
-    return bool(rows.any() and (rows & column.matches(pattern)).any())
+def _voters(column: Column, rows: BoolArray, pattern: str) -> set[int]:
+    """Who wrote those of `rows` that match."""
+    found = rows & column.matches(pattern) if rows.any() else rows
+    return set(np.unique(column.voters[found]).tolist())
 
 
 def _fill(values: FloatArray, column: Column, rows: BoolArray, decimal: str) -> None:

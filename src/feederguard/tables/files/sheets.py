@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import pyarrow.compute as pc
 
+from feederguard._base.arrays import IntArray
 from feederguard.errors import name_some
 from feederguard.tables.files import opening as files
 from feederguard.tables.files.cells import Chunk, Column, quote, to_mask
 from feederguard.tables.files.formats import Block, open_source
+from feederguard.tables.files.jury import EXPORTER, Jury
 from feederguard.tables.headings.buses import BusFinder
 from feederguard.tables.headings.headers import Header, Layout
 from feederguard.tables.model import TableOptions
@@ -25,7 +27,7 @@ class Sheet:
     """The columns of a file that `layout` uses: `keys` by role, and `values`."""
 
     def __init__(
-        self, path: Path, layout: Layout, finder: BusFinder, options: TableOptions
+        self, path: Path, layout: Layout, finder: BusFinder, options: TableOptions, liars: int = 0
     ) -> None:
         source = open_source(
             path,
@@ -34,6 +36,8 @@ class Sheet:
             options.decimal,
         )
         self._source, self.findings, self.separator = source, source.findings, source.separator
+        self._finder, self.jury = finder, Jury(finder, source.findings, liars)
+        self._voter_of: dict[str, int] = {}
         names = self._name_columns(finder) if source.headless else source.names
         self.header = Header(names, layout, finder, options)
         chosen, problems = self.header.select()
@@ -45,6 +49,10 @@ class Sheet:
         self.keys = {str(heading.role): heading for heading in keys.values()}
         self.values = list(values.values())
         self._positions = [*keys, *values]
+        self._column_voters = [
+            self.jury.voter(finder.find(h.meter)) if h.meter and liars else EXPORTER
+            for h in self.values
+        ]
         self._whole: list[Chunk] | None = None
         if next(self.chunks(), None) is None:
             raise self.findings.error("there are no rows below the header. Add the data.")
@@ -116,13 +124,29 @@ class Sheet:
         rows = np.flatnonzero(to_mask(pc.not_equal(text, "")).reshape(-1, width).any(axis=1))
         lines = block.lines[rows]
 
-        def column(headings: list[Heading], first: int) -> Column:
+        def column(headings: list[Heading], first: int, voters: IntArray) -> Column:
             cells = (rows[:, None] * width + first + np.arange(len(headings))).ravel()
             each = np.repeat(lines, len(headings))
-            return Column(headings, text.take(cells), block.typed[cells], each)
+            return Column(headings, text.take(cells), block.typed[cells], each, voters)
 
-        keys = {role: column([heading], at) for at, (role, heading) in enumerate(self.keys.items())}
-        return Chunk(keys, column(self.values, len(keys)), lines)
+        voters, of_values = np.full(len(rows), EXPORTER), np.tile(self._column_voters, len(rows))
+        if self.rows_have_voters:
+            voters = self._voters(column([self.keys["bus"]], list(self.keys).index("bus"), voters))
+            of_values = np.repeat(voters, len(self.values))
+        keys = {role: column([h], at, voters) for at, (role, h) in enumerate(self.keys.items())}
+        return Chunk(keys, column(self.values, len(keys), of_values), lines)
+
+    @property
+    def rows_have_voters(self) -> bool:
+        """Whether a row's time is one meter's word, and that meter may lie."""
+        return self.jury.liars > 0 and "bus" in self.keys
+
+    def _voters(self, bus: Column) -> IntArray:
+        texts, rows = bus.distinct()
+        names = texts.to_pylist()
+        for name in set(names).difference(self._voter_of):
+            self._voter_of[name] = self.jury.voter(self._finder.find(name, bus.heading))
+        return np.array([self._voter_of[name] for name in names], int)[rows]
 
     def show_keys(self, line: int, roles: tuple[str, ...]) -> str:
         """Quote some cells of one row, for a message."""

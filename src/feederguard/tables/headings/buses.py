@@ -62,6 +62,9 @@ class BusFinder:
         self.phases: list[str | None] | None = None
         if buses.phases is not None:
             self.phases = [*map(str, buses.phases), *(outlet.phase for outlet in self.outlets)]
+        self.recorded = list(self.phases or ())
+        if self.phases is not None and buses.recorded_phases is not None:
+            self.recorded[: len(buses)] = map(str, buses.recorded_phases)
         self._by_index = _group((str(bus), port) for port, bus in enumerate(buses.index))
         self._by_name = _group((str(name), port) for port, name in enumerate(buses.names) if name)
         self._by_alias = _aliases(buses)
@@ -121,8 +124,12 @@ class BusFinder:
         parts = re.fullmatch(r"(.+?)(?:\.|[ _](?=[abcl]))([abcl\d.]+)", key)
         if self.phases is None or parts is None or not (phase := phase_name(parts[2])):
             return None
-        ports = self._by_index.get(parts[1], ())
-        return tuple(port for port in ports if self.phases[port] == phase)
+        return self.on_phase(self._by_index.get(parts[1], ()), phase)
+
+    def on_phase(self, slots: tuple[int, ...], phase: str | None) -> tuple[int, ...]:
+        """Those of `slots` that are on a phase, or else are recorded as being on it."""
+        present = tuple(slot for slot in slots if self.phases and self.phases[slot] == phase)
+        return present or tuple(slot for slot in slots if self.recorded[slot] == phase)
 
     def _buses_of(self, ports: Iterable[int]) -> list[object]:
         return list(dict.fromkeys(self.buses.index[list(ports)].tolist()))

@@ -26,35 +26,40 @@ _NEAR_SLOTS = np.arange(-4, 5)
 _UNEVEN = 1.5  # jittered clocks keep their steps within this factor
 
 
-def close_days(cells: Spool, series_count: int, of_day: bool, sheet: Sheet) -> Spool:
+def close_days(cells: Spool, voters: IntArray, of_day: bool, sheet: Sheet) -> Spool:
     """Move times that come after midnight but still carry the old date.
 
     With dates that is a day's closing 00:00; with times of day alone, every later time. The
-    rows must be in order of time apart from that, for nothing else tells.
+    rows must be in order of time apart from that, for nothing else tells. `voters` has who
+    stamped each series; at most M of them may be out of order, and are left as they are.
     """
     if not of_day and not any((chunk["time"] % DAY_US == 0).any() for chunk in cells):
         return cells
+    series_count, unordered = len(voters), set()
     previous, earlier = Previous(series_count), Previous(series_count)
-    moved, count, days = Spool(), 0, np.zeros(series_count)
+    moved, days = Spool(), np.zeros(series_count)
     for chunk in cells:
         time = chunk["time"]
         back_us = previous(chunk["series"], time) - time
         step_us = np.fmax(-earlier(chunk["series"], back_us), 0)
         closes = (time % DAY_US == 0) & (DAY_US - back_us <= np.maximum(_UNEVEN * step_us, HOUR_US))
         wraps = (back_us > DAY_US / 2) & (back_us < DAY_US) & (of_day | closes)
-        if (back_us[~wraps] > HOUR_US).any():
+        unordered.update(voters[chunk["series"][~wraps & (back_us > HOUR_US)]].tolist())
+        if sheet.jury.enough(unordered):
             return cells
-        count += int(wraps.sum())
         later = wraps.astype(float)
         if of_day:
             later = pd.Series(later).groupby(chunk["series"]).cumsum() + days[chunk["series"]]
-            days += np.bincount(chunk["series"], wraps, series_count)
+        days += np.bincount(chunk["series"], wraps, series_count)
         chunk["time"] += np.asarray(later) * DAY_US
         moved.append(chunk)
-    if count:
+    still = np.isin(voters, list(unordered))
+    if days[~still].any():
         what = "times after midnight are read as the next day's"
         sheet.findings.warn(what if of_day else "00:00 after a day's last row is read as 24:00")
-    return moved
+    if not unordered:
+        return moved
+    return Spool(np.where(still[a["series"]], a, b) for a, b in zip(cells, moved, strict=True))
 
 
 class Clocks:
@@ -65,31 +70,59 @@ class Clocks:
     """
 
     def __init__(
-        self, cells: Spool, offsets: Spool, zone: str | None, sheet: Sheet, guess: bool
+        self,
+        cells: Spool,
+        offsets: Spool,
+        voters: IntArray,
+        zone: str | None,
+        sheet: Sheet,
+        guess: bool,
     ) -> None:
+        """`voters` has who stamped each series."""
         self._cells, self._offsets, self._sheet, self.zone = cells, offsets, sheet, zone
-        self._slots = np.zeros(0, np.int64)
-        self.has_offsets, naive_line = False, None
+        self._voters, self._jury = voters, sheet.jury
+        if not zone:
+            self._keep_one_kind()
+        self._slots, self.has_offsets = np.zeros(0, np.int64), False
         for chunk, naive in self._chunks():
             self._slots = np.union1d(self._slots, _slot(chunk[naive]))
             self.has_offsets |= not naive.all()
-            naive_line = naive_line or (int(chunk["line"][naive][0]) if naive.any() else None)
         self._near_slots, self._near_us = np.zeros(0, np.int64), np.zeros(0, np.int64)
-        if zone:
-            self._settle(zone)
-        elif self.has_offsets and naive_line:
-            raise self._error(
-                naive_line, f"has no UTC offset, but other rows do. Add one, or set {_SET_ZONE}."
-            )
-        elif guess and naive_line:
+        if zone and (near := self._near(zone)):
+            self._settle(zone, *near, *_to_utc(near[1], zone))
+        elif guess and not zone and len(self._slots):
             self._guess()
 
     def _chunks(self) -> Iterator[tuple[Cells, BoolArray]]:
         return zip(self._cells, map(np.isnan, self._offsets), strict=True)
 
-    def _error(self, line: int, cause: str) -> Exception:
-        when = self._sheet.show_keys(line, ("date", "time", "time_s"))
-        return self._sheet.findings.error(f"{when} {cause}", line)
+    def _excuse(self, cells: Cells, cause: str) -> None:
+        voters, firsts = np.unique(self._voters[cells["series"]], return_index=True)
+        lines = cells["line"][firsts]
+        self._jury.excuse(
+            lines > 0,
+            voters,
+            lines,
+            lambda at: f"{self._sheet.show_keys(lines[at], ('date', 'time', 'time_s'))} {cause}",
+        )
+        self._sheet.findings.raise_any()
+
+    def _keep_one_kind(self) -> None:
+        """Without a zone, times with and without an offset cannot be compared."""
+        having, lacking = set(), set()
+        for chunk, naive in self._chunks():
+            having.update(np.unique(self._voters[chunk["series"][~naive]]).tolist())
+            lacking.update(np.unique(self._voters[chunk["series"][naive]]).tolist())
+        if not (having and lacking):
+            return
+        keep_naive = len(having) < len(lacking) and not self._jury.enough(having)
+        cause = f"has no UTC offset, but other rows do. Add one, or set {_SET_ZONE}."
+        if keep_naive:
+            cause = f"has a UTC offset, but other rows do not. Remove it, or set {_SET_ZONE}."
+        for chunk, naive in self._chunks():
+            self._excuse(chunk[naive != keep_naive], cause)
+        self._cells = Spool(chunk[naive == keep_naive] for chunk, naive in self._chunks())
+        self._offsets = Spool(own[np.isnan(own) == keep_naive] for own in self._offsets)
 
     def instants(self) -> Iterator[tuple[Cells, FloatArray]]:
         """Yield the cells with instants for times, and what their clocks read."""
@@ -100,15 +133,15 @@ class Clocks:
             if self.zone and naive.any():
                 near = naive & np.isin(_slot(chunk), self._near_slots)
                 chunk["time"][naive] = _instants(clock_us[naive].astype(np.int64), self.zone)[0]
+                self._excuse(
+                    chunk[chunk["time"] == _NO_SUCH_TIME],
+                    f"does not exist in {self.zone}: the clocks skipped that hour. Correct "
+                    "the row, or the timezone in the scenario's [tables].",
+                )
                 chunk["time"][near] = self._near_us[done : done + near.sum()]
                 done += near.sum()
-                if (skipped := chunk["time"] == _NO_SUCH_TIME).any():
-                    raise self._error(
-                        int(chunk["line"][skipped][0]),
-                        f"does not exist in {self.zone}: the clocks skipped that hour. Correct "
-                        "the row, or the timezone in the scenario's [tables].",
-                    )
-            yield chunk, clock_us
+            real = chunk["time"] != _NO_SUCH_TIME
+            yield chunk[real], clock_us[real]
 
     def _near(self, zone: str) -> tuple[IntArray, Cells] | None:
         """Return the slots and the cells around each hour that `zone` repeats."""
@@ -119,36 +152,42 @@ class Clocks:
         parts = [chunk[naive & np.isin(_slot(chunk), slots)] for chunk, naive in self._chunks()]
         return slots, np.concatenate(parts)
 
-    def _settle(self, zone: str) -> None:
-        if near := self._near(zone):
-            self._near_slots, cells = near
-            self._near_us, unsure = _to_utc(cells, zone)
-            if unsure.any():
-                raise self._error(
-                    int(cells["line"][unsure][0]),
-                    f"happened twice in {zone}, when the clocks went back, and the order of the "
-                    "rows does not show which is meant. Add UTC offsets, as in 02:30+02:00.",
-                )
+    def _settle(
+        self, zone: str, slots: IntArray, cells: Cells, utc_us: IntArray, unsure: BoolArray
+    ) -> None:
+        self.zone, self._near_slots = zone, slots
+        self._near_us = np.where(unsure, _NO_SUCH_TIME, utc_us)
+        self._excuse(
+            cells[unsure],
+            f"happened twice in {zone}, when the clocks went back, and the order of the "
+            "rows does not show which is meant. Add UTC offsets, as in 02:30+02:00.",
+        )
 
     def _guess(self) -> None:
         """Take the clock at its word, unless it repeats just the hour that some zone repeats."""
         doubts = []
         for zone in _RULES:
             early_us = _instants(self._slots * _SLOT_US, zone)[0]
-            if (early_us == _NO_SUCH_TIME).any():
+            real = early_us != _NO_SUCH_TIME
+            if not real.all() and self._jury.enough(self._voters_in(self._slots[~real])):
                 continue
             if near := self._near(zone):
-                utc_us, unsure = _to_utc(near[1], zone)
-                if not unsure.any() and _runs_twice(near[1], utc_us, zone):
-                    self.zone, self._near_slots, self._near_us = zone, near[0], utc_us
+                (utc_us, unsure), voters = _to_utc(near[1], zone), self._voters[near[1]["series"]]
+                twice = _run_twice(near[1][~unsure], utc_us[~unsure], voters[~unsure], zone)
+                if self._jury.enough(twice) and not self._jury.enough(voters[unsure]):
+                    self._settle(zone, *near, utc_us, unsure)
                     self._sheet.findings.notes.append(
                         f"an hour comes twice, as when the clocks go back in {zone}"
                     )
                     return
                 doubts += self._crowded(near[1], zone)
-            doubts += _skipped(self._slots, early_us)
+            doubts += _skipped(self._slots[real], early_us[real])
         if doubts:
             self._sheet.findings.warn(f"{doubts[0]} If the clocks changed, set {_SET_ZONE}.")
+
+    def _voters_in(self, slots: IntArray) -> IntArray:
+        series = (np.unique(own["series"][np.isin(_slot(own), slots)]) for own in self._cells)
+        return self._voters[np.concatenate(list(series))]
 
     def _crowded(self, cells: Cells, zone: str) -> list[str]:
         """Notice a repeated hour with the readings of two, in an order that settles nothing."""
@@ -159,9 +198,9 @@ class Clocks:
         if twice.all() or counts[twice].max() <= _UNEVEN * counts[~twice].max():
             return []
         again = repeated & pd.MultiIndex.from_arrays([clock_us, cells["series"]]).duplicated()
-        if again.any():
-            raise self._error(
-                int(cells["line"][again][0]),
+        if self._jury.enough(self._voters[cells["series"][again]]):
+            self._excuse(
+                cells[again],
                 "is a duplicate, or the hour came twice as the clocks went back. Remove the row, "
                 "or add UTC offsets, as in 02:30+02:00.",
             )
@@ -238,16 +277,21 @@ def _rising(early_us: IntArray, late_us: IntArray, series: IntArray) -> IntArray
     return instants if distinct and (np.diff(instants) >= 0).all() else None
 
 
-def _runs_twice(cells: Cells, utc_us: IntArray, zone: str) -> bool:
-    """Whether some meter reports in both hours. A row merely entered twice would tear a gap."""
-    clock_us = cells["time"].astype(np.int64)
+def _run_twice(cells: Cells, utc_us: IntArray, voters: IntArray, zone: str) -> Iterator[int]:
+    """Yield the voters that report in both hours. A row merely entered twice would tear a gap."""
+    clock_us, series = cells["time"].astype(np.int64), cells["series"]
     early_us, late_us = _instants(clock_us, zone)
-    first, second = (
-        cells["series"][(utc_us == own) & (early_us != late_us)] for own in (early_us, late_us)
-    )
-    night = np.abs(clock_us - clock_us[early_us != late_us][0]) < DAY_US
-    true_gap, gap = (np.diff(np.unique(t[night])).max(initial=0) for t in (utc_us, clock_us))
-    return bool(np.isin(first, second).any() and true_gap <= _UNEVEN * gap)
+    repeated = early_us != late_us
+    for voter, rows in pd.Series(voters).groupby(voters).indices.items():
+        own = rows[repeated[rows]]
+        first, second = (series[own[utc_us[own] == hour[own]]] for hour in (early_us, late_us))
+        if np.isin(first, second).any():
+            night = rows[np.abs(clock_us[rows] - clock_us[own[0]]) < DAY_US]
+            true_gap, gap = (
+                np.diff(np.unique(t[night])).max(initial=0) for t in (utc_us, clock_us)
+            )
+            if true_gap <= _UNEVEN * gap:
+                yield int(voter)
 
 
 def _skipped(slots: IntArray, utc_us: IntArray) -> list[str]:

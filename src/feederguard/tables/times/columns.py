@@ -2,15 +2,16 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from feederguard._base.arrays import FloatArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard.tables.files.cells import Chunk, Column, matches
 from feederguard.tables.files.numbers import NumberReader, scaled
 from feederguard.tables.files.sheets import Sheet
@@ -18,7 +19,8 @@ from feederguard.tables.model import TableOptions, known_zone
 from feederguard.tables.spellings import TIME_WORDS
 from feederguard.tables.times.dates import DAY_US, SECOND_US, ZONE_HOURS, Written
 
-_SAMPLE = 50  # different texts that show how a file writes its times
+_SAMPLE = 50  # different texts that show how a meter writes its times
+_PANEL_PER_LIAR = 4  # twice what outvotes the liars, since a meter with few rows shows little
 _NUMBER = r"[-+]?\d+([.,]\d+)?(e[-+]?\d+)?"
 _COMPACT = r"(19|20)\d{6}(\d\d){0,3}"
 _OF_DAY = r"\d\d?:.*"
@@ -36,8 +38,23 @@ _WHOLE_SECONDS_STEP_US = 5 * SECOND_US
 _IN_TABLES = "in the scenario's [tables]"
 
 
+class _Form(NamedTuple):
+    """How times are written."""
+
+    roles: tuple[str, ...] = ()
+    """The columns that give them, joined by a space."""
+    of_day: bool = False
+    range_s: float | None = None
+    counts: bool = False
+    """Whether they count days or seconds, and are not dates such as 2016062122."""
+    per_second: int = 0
+    """For Unix time, its ticks in a second."""
+    tick_us: int = 0
+    """For Excel's days, what they are rounded to."""
+
+
 class TimeReader:
-    """Reads the time of each value.
+    """Reads the time of each value. It is NaN where a meter's unreadable time is excused.
 
     Attributes:
         dated: Whether times are a clock's microseconds since 1970, or else plain seconds.
@@ -50,13 +67,13 @@ class TimeReader:
     def __init__(self, sheet: Sheet, numbers: NumberReader, options: TableOptions) -> None:
         self._sheet, self._numbers, self._options = sheet, numbers, options
         self._findings, self._first_line, self._rows = sheet.findings, 0, 0
+        self._jury = sheet.jury
+        self.by_day = any(heading.of_day_s is not None for heading in sheet.values)
         self._hours = self._has_hours()
         elapsed = "time_s" in sheet.keys and not self._hour_is_spare
         self.dated = self._hours or not (elapsed or sheet.header.counts_rows)
-        self._sample = self._sample_texts() if self.dated else pa.array([], pa.string())
-        self.of_day = self.dated and bool(matches(self._sample, _OF_DAY).all())
-        self.span_s = _range_length_s(self._sample.to_pylist())
-        self._ranges = self.span_s is not None
+        self._form = self._common_form() if self.dated else _Form()
+        self.of_day, self.span_s = self._form.of_day, self._form.range_s
         self.ends = any(heading.unit == "end" for heading in sheet.keys.values())
         self._columns_s = self._times_in_headings()
         if options.stamp != "auto" and sheet.header.layout.needs_bus:  # attacks have no intervals
@@ -71,10 +88,6 @@ class TimeReader:
         """A column "hour" never counts elapsed time beside a date."""
         return "date" in self._sheet.keys and self._sheet.keys["time_s"].word == "hour"
 
-    @property
-    def by_day(self) -> bool:
-        return self._columns_s is not None
-
     def read(self, chunk: Chunk) -> tuple[FloatArray, FloatArray]:
         """Return the time of each value in a chunk, and its offset from UTC in µs or NaN."""
         offset_us = np.full(len(chunk.lines), np.nan)
@@ -86,7 +99,10 @@ class TimeReader:
             time, offset_us = self._clock(self._column(chunk))
             offset_us[np.isnan(offset_us)] = self._offset_us
             if self._hours:
-                time = time + np.rint(self._seconds(chunk) * SECOND_US)
+                seconds = self._seconds(chunk)
+                beyond = np.abs(seconds) > 86_400
+                self._jury.excuse_cells(beyond, chunk.keys["time_s"], "is no time of day.")
+                time = time + np.rint(np.where(beyond, np.nan, seconds) * SECOND_US)
         width = len(chunk.values.headings)
         later_us = np.zeros(width) if self._columns_s is None else self._columns_s * SECOND_US
         return (time[:, None] + later_us).ravel(), np.repeat(offset_us, width)
@@ -112,12 +128,14 @@ class TimeReader:
         if not {"time_s", "date"} <= keys.keys():
             return False
         most_s, least_s, plain = 0.0, np.inf, keys["time_s"].text.lower() != "time_s"
+        against: set[int] = set()
         for chunk in self._sheet.chunks() if plain else ():
             seconds = self._seconds(chunk)
             self._findings.raise_any()
-            most_s, least_s = max(most_s, seconds.max()), min(least_s, seconds.min())
-            plain &= not chunk.keys["date"].matches(_PAST_MIDNIGHT).any()
-        if not plain or most_s > 86_400:
+            date, within = chunk.keys["date"], seconds[seconds <= 86_400]
+            most_s, least_s = within.max(initial=most_s), within.min(initial=least_s)
+            against.update(date.voters[date.matches(_PAST_MIDNIGHT) | (seconds > 86_400)].tolist())
+        if not plain or self._jury.enough(against):
             spare = keys["time_s" if self._hour_is_spare else "date"]
             self._findings.notes.append(f"ignored: {spare.text!r}")
             return False
@@ -131,7 +149,7 @@ class TimeReader:
     def _times_in_headings(self) -> FloatArray | None:
         """Return the time of each column in a table with a row per day."""
         headings = self._sheet.values
-        if all(heading.of_day_s is None for heading in headings):
+        if not self.by_day:
             return None
         seconds = np.array([heading.of_day_s for heading in headings], float)
         if len(seconds) > 1 and seconds[-1] == 0:
@@ -171,80 +189,109 @@ class TimeReader:
 
     def _column(self, chunk: Chunk) -> Column:
         """Return the column that gives the time, with a separate date joined to it."""
-        date, time = chunk.keys.get("date"), chunk.keys.get("time")
-        if time is None:
-            return chunk.keys["date"]
-        spare = time.heading.word not in TIME_WORDS and time.matches(_NUMBER).all()
-        if date and spare and date.matches(_PAST_MIDNIGHT).any():
-            return date  # the number of a period, or its length
-        if date is None or not time.matches(_OF_DAY).any():
-            return time
-        day = pc.replace_substring(date.text, " 00:00:00", "")  # Excel's dates carry a midnight
-        return replace(time, text=pc.binary_join_element_wise(day, time.text, " "))
+        columns = [chunk.keys[role] for role in self._form.roles]
+        return replace(columns[-1], text=_joined([column.text for column in columns]))
 
-    def _all_texts(self) -> Iterator[pa.Array]:
-        return (pc.unique(self._column(chunk).text) for chunk in self._sheet.chunks())
-
-    def _sample_texts(self) -> pa.Array:
-        sample = pa.array([], pa.string())
-        for texts in self._all_texts():
-            sample = pc.unique(pa.concat_arrays([sample, texts]))
-            if len(sample) >= _SAMPLE:
+    def _common_form(self) -> _Form:
+        """The form that most of the first meters show, each in a sample of its own."""
+        roles = [role for role in ("date", "time") if role in self._sheet.keys]
+        size = _PANEL_PER_LIAR * self._jury.liars * self._sheet.rows_have_voters + 1
+        samples: dict[int, dict[tuple[str, ...], None]] = {}
+        for chunk in self._sheet.chunks():
+            voters = chunk.keys[roles[0]].voters
+            for voter in pc.unique(pa.array(voters)).to_pylist():
+                if voter in samples or len(samples) < size:
+                    own = [chunk.keys[role].text.filter(voters == voter) for role in roles]
+                    rows = zip(*(texts.to_pylist() for texts in own), strict=True)
+                    if len(sample := samples.setdefault(voter, {})) < _SAMPLE:
+                        sample.update(dict.fromkeys(rows))
+            if sum(len(sample) >= _SAMPLE for sample in samples.values()) == size:
                 break
-        return sample[:_SAMPLE]
+        forms = Counter(
+            self._form_of(dict(zip(roles, map(pa.array, zip(*rows, strict=True)), strict=True)))
+            for rows in (list(own)[:_SAMPLE] for own in sorted(samples.values(), key=len)[::-1])
+        )
+        return forms.most_common(1)[0][0]
+
+    def _form_of(self, sample: dict[str, pa.Array]) -> _Form:
+        roles = tuple(sample)
+        if len(roles) > 1:
+            named = self._sheet.keys["time"].word in TIME_WORDS
+            spare = not named and matches(sample["time"], _NUMBER).all()
+            if spare and matches(sample["date"], _PAST_MIDNIGHT).any():
+                roles = ("date",)  # beside the number of a period, or its length
+            elif not matches(sample["time"], _OF_DAY).any():
+                roles = ("time",)
+        texts = _joined([sample[role] for role in roles])
+        compact = matches(texts, _COMPACT).all() and Written(texts).stamps("auto").valid.all()
+        if compact or not matches(texts, _NUMBER).all():
+            of_day = bool(matches(texts, _OF_DAY).all())
+            return _Form(roles, of_day, _range_length_s(texts.to_pylist()))
+        numbers = np.array([float(text.replace(",", ".")) for text in texts.to_pylist()])
+        for per_second in (1, 1000):
+            if _within(numbers / per_second, _UNIX_SECONDS).all():
+                return _Form(roles, counts=True, per_second=per_second)
+        step_days = np.diff(np.unique(numbers)).min(initial=np.inf)
+        # Seconds from 29,000 on look like days too, but days have steps of an hour or less.
+        fine = (numbers % 1).any() and not 1 / 20 < step_days < np.inf
+        if not (_within(numbers, _EXCEL_DAYS).all() and (fine or self.by_day or self._hours)):
+            return _Form(roles, counts=True)
+        whole = step_days * DAY_US >= _WHOLE_SECONDS_STEP_US
+        return _Form(roles, counts=True, tick_us=SECOND_US if whole else SECOND_US // 1000)
 
     def _written(self, texts: pa.Array) -> Written:
-        if self._ranges:
+        if self._form.range_s is not None:
             texts = pc.replace_substring_regex(texts, f"{_UNTIL}{_CLOCK}$", "")
         if self.of_day:
             texts = pc.binary_join_element_wise("1970-01-01", texts, " ")
         return Written(texts)
 
-    @cached_property
-    def _counts(self) -> bool:
-        """Whether the times are counts of days or seconds, and not dates such as 2016062122."""
-        compact = matches(self._sample, _COMPACT).all()
-        if compact and Written(self._sample).stamps("auto").valid.all():
-            return False
-        return bool(matches(self._sample, _NUMBER).all())
-
     def _clock(self, column: Column) -> tuple[FloatArray, FloatArray]:
-        if self._counts:
+        if self._form.counts:
             return self._from_numbers(column)
         texts, rows = column.distinct()
         written, stated = self._written(texts), self._options.date_order
         order = self._order if stated == "auto" and written.open.any() else stated
-        if " or " in order:
-            row = int(np.argmax(written.open[rows]))
-            raise self._findings.error(
-                f"{column.show(row)} is ambiguous: no date in the file shows what comes first. "
+        ambiguous = written.open & (" or " in order)
+        if ambiguous.any():
+            self._jury.excuse_cells(
+                _first_of_each(ambiguous[rows], column),
+                column,
+                "is ambiguous: no date in the file shows what comes first. "
                 f"Set date_order = {order} {_IN_TABLES}, or write dates as 2016-06-21.",
-                int(column.lines[row]),
             )
+            self._findings.raise_any()
         stamps = written.stamps(order)
         how = "" if stated == "auto" else f" when read {stated}"
-        self._findings.report(
+        self._jury.excuse_cells(
             ~stamps.valid[rows],
             column,
             f"is not a date and time{how}. Write it as 2016-06-21 14:30:00, "
             "or give seconds in a column 'time_s'.",
         )
-        self._findings.report(
+        self._jury.excuse_cells(
             (stamps.valid & ~stamps.known_zone)[rows],
             column,
             "has an unknown time zone. Write it as in +02:00.",
         )
-        return stamps.clock_us[rows].astype(float), stamps.offset_us[rows]
+        readable = stamps.valid & stamps.known_zone & ~ambiguous
+        return np.where(readable, stamps.clock_us, np.nan)[rows], stamps.offset_us[rows]
 
     @cached_property
     def _order(self) -> str:
         """The order of the date's fields that the file shows, or those that it leaves open."""
-        dates: set[tuple[float, ...]] = set()
-        for written in map(self._written, self._all_texts()):
+        writers: dict[tuple[float, ...], set[int]] = {}
+        for column in map(self._column, self._sheet.chunks()):
+            texts, rows = column.distinct()
+            written = self._written(texts)
             marks = written.has("mark", ".") + 2 * written.has("mark", "-")
-            fields = np.column_stack([written.a, written.b, written.c, marks])[written.open]
-            dates.update(map(tuple, np.unique(fields, axis=0)))
-        a, b, c, marks = np.array(list(dates)).T
+            fields = np.column_stack([written.a, written.b, written.c, marks])
+            distinct, day = np.unique(fields, axis=0, return_inverse=True)
+            own = written.open[rows]
+            for at, voters in pd.Series(column.voters[own]).groupby(day.ravel()[rows[own]]):
+                writers.setdefault(tuple(distinct[at]), set()).update(voters.unique().tolist())
+        shared = [date for date, voters in writers.items() if self._jury.enough(voters)]
+        a, b, c, marks = np.array(shared or list(writers)).T
         day_first, month_first = (a > 12).any(), (b > 12).any()
         # In 24-06-21 either end may be the year. It is the end that changes less.
         if ((c >= 1) & (c <= 31)).all() and not month_first:
@@ -256,35 +303,41 @@ class TimeReader:
             return '"day-first" or "month-first"'
         return "month-first" if month_first and not day_first else "day-first"
 
-    @cached_property
-    def _step_days(self) -> float:
-        """The least difference between the sample's numbers; NaN if they cannot count days."""
-        numbers = np.array(pc.replace_substring(self._sample, ",", ".").cast(pa.float64()))
-        step = np.diff(np.unique(numbers)).min(initial=np.inf)
-        if self.by_day or self._hours:
-            return step
-        # Seconds from 29,000 on look like days too, but days have steps of an hour or less.
-        return step if (numbers % 1).any() and not 1 / 20 < step < np.inf else np.nan
-
     def _from_numbers(self, column: Column) -> tuple[FloatArray, FloatArray]:
         """Read Excel's count of days, or Unix time in seconds or milliseconds, which is UTC."""
         numbers = self._numbers.read(column, finite=True)
         self._findings.raise_any()
-        low, high = numbers.min(), numbers.max()
-        for per_second in (1, 1000):
-            if _UNIX_SECONDS[0] <= low / per_second and high / per_second <= _UNIX_SECONDS[1]:
-                return np.rint(numbers * (SECOND_US / per_second)), np.zeros(len(numbers))
-        if not (_EXCEL_DAYS[0] <= low and high <= _EXCEL_DAYS[1] and self._step_days > 0):
-            raise self._findings.error(
-                f"{column.show(0)} is a number without a unit. If the column counts seconds, "
-                "name it 'time_s', and if hours 'time_h'; otherwise write dates as "
-                "2016-06-21 14:30:00.",
-                int(column.lines[0]),
-            )
-        whole = self._step_days * DAY_US >= _WHOLE_SECONDS_STEP_US
-        tick_us = SECOND_US if whole else SECOND_US // 1000
-        ticks = np.rint((numbers - _EXCEL_DAYS_TO_1970) * (DAY_US / tick_us))
-        return ticks * tick_us, np.full(len(numbers), np.nan)
+        per_second, tick_us = self._form.per_second, self._form.tick_us
+        clock_us = np.full(len(numbers), np.nan)
+        if per_second:
+            fits = _within(numbers / per_second, _UNIX_SECONDS)
+            clock_us[fits] = np.rint(numbers[fits] * (SECOND_US / per_second))
+        elif tick_us:
+            fits = _within(numbers, _EXCEL_DAYS)
+            days = numbers[fits] - _EXCEL_DAYS_TO_1970
+            clock_us[fits] = np.rint(days * (DAY_US / tick_us)) * tick_us
+        self._jury.excuse_cells(
+            _first_of_each(np.isnan(clock_us) & ~np.isnan(numbers), column),
+            column,
+            "is a number without a unit. If the column counts seconds, name it 'time_s', and if "
+            "hours 'time_h'; otherwise write dates as 2016-06-21 14:30:00.",
+        )
+        return clock_us, np.full(len(numbers), 0.0 if per_second else np.nan)
+
+
+def _within(numbers: FloatArray, ends: tuple[float, float]) -> BoolArray:
+    return (ends[0] <= numbers) & (numbers <= ends[1])
+
+
+def _first_of_each(bad: BoolArray, column: Column) -> BoolArray:
+    """Keep one bad cell for each voter, where one cure serves them all."""
+    return bad & ~pd.MultiIndex.from_arrays([bad, column.voters]).duplicated() if bad.any() else bad
+
+
+def _joined(columns: list[pa.Array]) -> pa.Array:
+    """Put a date before its time. Excel's dates carry a midnight."""
+    days = [pc.replace_substring(column, " 00:00:00", "") for column in columns[:-1]]
+    return pc.binary_join_element_wise(*days, columns[-1], " ") if days else columns[-1]
 
 
 def _range_length_s(texts: list[str]) -> float | None:

@@ -10,9 +10,9 @@ from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.channels import CHANNELS
 from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import MAX_PROBLEMS_OF_A_KIND, Findings, quote
+from feederguard.tables.files.cells import MAX_PROBLEMS_OF_A_KIND, quote
+from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.headings.buses import BusFinder, Meter
-from feederguard.tables.headings.headers import Layout
 from feederguard.tables.model import TableOptions
 from feederguard.tables.spellings import POWER_ROLES
 from feederguard.tables.values.series import MeterSeries
@@ -28,6 +28,8 @@ class Link(NamedTuple):
     slot: int
     series: int
     divisor: float = 1.0
+    recorded: bool = False
+    """Whether it names the port's recorded phase. It then yields to the present phase."""
 
 
 class ChannelMap:
@@ -40,13 +42,12 @@ class ChannelMap:
     def __init__(
         self,
         series: list[MeterSeries],
-        layout: Layout,
+        sheet: Sheet,
         finder: BusFinder,
         options: TableOptions,
-        findings: Findings,
     ) -> None:
-        self._series, self._layout, self._finder = series, layout, finder
-        self._options, self._findings = options, findings
+        self._series, self._layout, self._finder = series, sheet.header.layout, finder
+        self._options, self._findings, self._jury = options, sheet.findings, sheet.jury
         self._remarks: dict[str, list[str]] = {}
         self._errors = self._partial = 0
         self.links: list[Link] = []
@@ -106,6 +107,14 @@ class ChannelMap:
             own = self._series[number]
             self._findings.add(f"{quote(own.heading.text)}: {cause}", own.line)
 
+    def _excuse(self, number: int, cause: str) -> None:
+        """Leave out a series whose fault lies in what its meter sent."""
+        own = self._series[number]
+        if not self._jury.liars:
+            return self._fail(number, cause)
+        one, message = np.ones(1, int), f"{quote(own.heading.text)}: {cause}"
+        return self._jury.excuse(one > 0, one * own.voter, one * own.line, lambda _: message)
+
     def _balanced(self, meter: Meter, role: str, numbers: list[int]) -> None:
         phases = sorted({self._series[number].heading.phase or "" for number in numbers})
         if len(phases) > 1:
@@ -129,6 +138,10 @@ class ChannelMap:
         have = list(dict.fromkeys(str(phases[slot]) for slot in meter.slots))
         place = f"{self._finder.label(meter.slots[0])} has phase {', '.join(have)}"
         live = {self._series[number].heading.phase for number in numbers if nonzero[number]}
+        # A port that was corrected to another phase also answers to the one on record.
+        moved = {self._finder.recorded[slot]: slot for slot in meter.slots}
+        moved = {phase: slot for phase, slot in moved.items() if phase not in have}
+        idle = {phases[slot] for phase, slot in moved.items() if phase in live} - live
         for number in numbers:
             phase = self._series[number].heading.phase
             # A single-phase meter calls its one phase L1, wherever it is connected.
@@ -137,11 +150,18 @@ class ChannelMap:
             elif phase is None:
                 self._without_phase(meter, role, number, place, len(have))
             elif phase in have:
-                self._link(role, [slot for slot in meter.slots if phases[slot] == phase], number)
-            elif role == "vm_pu" and live.intersection(have):
+                slots = [slot for slot in meter.slots if phases[slot] == phase]
+                self._link(role, () if phase in idle else slots, number)
+            elif phase in moved:
+                if nonzero[number] or phases[moved[phase]] not in live:
+                    self.links.append(Link(role, moved[phase], number, recorded=True))
+                if {phase, phases[moved[phase]]} <= live:
+                    remark = "not read where the present phase has a value too: the recorded one;"
+                    self._remark(remark, place)
+            elif role == "vm_pu" and live.intersection([*have, *moved]):
                 self._remark("not read: voltages of phases that the grid lacks;", place)
             elif nonzero[number]:
-                self._fail(
+                self._excuse(
                     number,
                     f"it has values for phase {phase}, but {place}. Correct the phase, or state "
                     "each meter's phase in tables.meters.",
@@ -152,7 +172,7 @@ class ChannelMap:
             self._link(role, meter.slots, number)
         elif role in _LEVELS:
             quantity = CHANNELS[role].quantity.removesuffix(" magnitude")
-            self._fail(number, f"{place}, and the {quantity} names none. Add a column 'phase'.")
+            self._excuse(number, f"{place}, and the {quantity} names none. Add a column 'phase'.")
         elif self._layout.measured:
             self._remark("not read: powers that name no phase;", place)
         else:
@@ -175,23 +195,20 @@ class ChannelMap:
     def prepare(self, divisors: FloatArray) -> None:
         """Fix what each link is divided by, before `combine` is called."""
         self._by_role = {}
-        for role in dict.fromkeys(link.role for link in self.links):
-            own = [at for at, link in enumerate(self.links) if link.role == role]
+        for kind in dict.fromkeys((link.role, link.recorded) for link in self.links):
+            own = [at for at, link in enumerate(self.links) if (link.role, link.recorded) == kind]
             slots, firsts = np.unique([self.links[at].slot for at in own], return_index=True)
             series = np.array([self.links[at].series for at in own])
-            self._by_role[role] = (slots, firsts, series, divisors[own])
+            self._by_role[kind] = (slots, firsts, series, divisors[own])
 
     def combine(self, values: FloatArray, role: str) -> FloatArray:
         """Turn (times, series) into one channel's (times, slots)."""
         table = np.full((len(values), self._finder.size), np.nan)
-        if role not in self._by_role:
-            return table
-        slots, firsts, series, divisors = self._by_role[role]
-        with np.errstate(all="ignore"):  # an absurd reading stays absurd
+        for kind in filter(self._by_role.__contains__, [(role, True), (role, False)]):
+            slots, firsts, series, divisors = self._by_role[kind]
             parts = values[:, series] / divisors
-            table[:, slots] = (
-                parts if len(slots) == len(series) else self._join(parts, firsts, role)
-            )
+            whole = parts if len(slots) == len(series) else self._join(parts, firsts, role)
+            table[:, slots] = np.where(np.isnan(whole), table[:, slots], whole)
         return table
 
     def _join(self, parts: FloatArray, firsts: np.ndarray, role: str) -> FloatArray:

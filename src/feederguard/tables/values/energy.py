@@ -7,8 +7,9 @@ import numpy as np
 from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.text import counted
 from feederguard.errors import name_some
-from feederguard.tables.files.cells import Findings, duration, quote
+from feederguard.tables.files.cells import duration, quote
 from feederguard.tables.files.numbers import scaled
+from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.files.spool import Cells, Previous, in_time_order
 from feederguard.tables.model import TableOptions
 from feederguard.tables.values.series import MeterSeries
@@ -28,9 +29,10 @@ class Conversion:
     """
 
     def __init__(
-        self, series: list[MeterSeries], survey: Survey, options: TableOptions, findings: Findings
+        self, series: list[MeterSeries], survey: Survey, options: TableOptions, sheet: Sheet
     ) -> None:
-        self._survey, self._options, self._findings = survey, options, findings
+        self._survey, self._options, self._findings = survey, options, sheet.findings
+        self._jury, self._lines = sheet.jury, np.array([own.line for own in series])
         self._headings = headings = [own.heading for own in series]
         energy = np.array([heading.energy for heading in headings]) & (survey.counts > 0)
         named = np.array([heading.cumulative for heading in headings])
@@ -53,9 +55,10 @@ class Conversion:
         `span_s` is the length of the intervals if the times state it, and `ends` says whether a
         time ends its interval. A reading (`measured`) cannot stand for a gap before it.
         """
+        self._energies &= used
+        used = used & self._settle_spans(span_s, ends, used)
         self.registers &= used
         self._energies &= used
-        self._settle_spans(span_s, ends, used)
         self._check_registers()
         self._check_signs(used)
         self._describe(ends)
@@ -64,17 +67,21 @@ class Conversion:
             windows = self._differences(windows, measured, span_s or 0.0)
         return in_time_order(windows) if ends or self.registers.any() else iter(windows)
 
-    def _settle_spans(self, written_s: float | None, ends: bool, used: BoolArray) -> None:
+    def _settle_spans(self, written_s: float | None, ends: bool, used: BoolArray) -> BoolArray:
+        """Return which series can be read: those that need no interval, or whose one is known."""
         spacing_s, energies = self._survey.spacing_s, self._energies
         stated_s = np.array([written_s or heading.span_s for heading in self._headings], float)
         stated_s[np.isnan(stated_s)] = self._options.step_s or np.nan
         self.span_s = np.where(energies & ~np.isnan(stated_s), stated_s, spacing_s)
         self.span_s = np.where(np.isnan(self.span_s), stated_s, self.span_s)
-        if (unknown := np.isnan(self.span_s) & (energies | (ends & used))).any():
-            raise self._findings.error(
-                f"the values {self._names(unknown)} belong to intervals, whose length one time "
-                "does not show. Give it as step_s in the scenario's [tables]."
-            )
+        unknown = np.isnan(self.span_s) & (energies | (ends & used))
+        cause = (
+            f"the values {self._names(unknown)} belong to intervals, whose length one time "
+            "does not show. Give it as step_s in the scenario's [tables]."
+        )
+        if self._jury.enough(self._survey.voters[unknown]) or (unknown == used).all():
+            raise self._findings.error(cause)
+        self._jury.excuse(unknown, self._survey.voters, self._lines, lambda _: cause)
         if (odd := energies & (np.abs(self.span_s / spacing_s - 1) > 0.1)).any():
             self._findings.warn(
                 f"the energies {self._names(odd)} are read as those of "
@@ -86,6 +93,7 @@ class Conversion:
                 f"some energies {self._names(uneven)} follow each other in less than their "
                 f"interval of {duration(self.span_s[uneven][0])}; if that changes, split the file"
             )
+        return ~unknown
 
     def _check_registers(self) -> None:
         """Energies that never fall may be a register whose heading does not say so."""
@@ -99,22 +107,36 @@ class Conversion:
             f"the energies {self._names(steady)} only rise, as a register does. Set energy = "
             '"cumulative" or "interval" in the scenario\'s [tables].'
         )
-        if high.sum() > rising.sum() / 2:
+        verdict = self._jury.vote(survey.voters, high, rising & ~high)
+        if verdict == "yes":
             raise self._findings.error(message)
-        if (steady & (survey.rises >= _FEW_RISES)).sum() > rising.sum() / 2:
+        long = steady & (survey.rises >= _FEW_RISES)
+        if verdict == "open" or self._jury.vote(survey.voters, long, rising & ~long) != "no":
             self._findings.warn(f"{message} They are read as energies per interval.")
 
     def _check_signs(self, used: BoolArray) -> None:
         """Some files write export with its sign already."""
         survey, exports = self._survey, used & (self._signs < 0)
         signed = exports & (survey.negatives > survey.positives)
-        if signed.sum() > (exports & (survey.positives > survey.negatives)).sum():
+        unsigned = exports & (survey.positives > survey.negatives)
+        verdict = self._jury.vote(survey.voters, signed, unsigned)
+        if verdict == "yes":
             self._signs[exports] = 1
             self._findings.warn(
                 f"the export {self._names(signed)} is written negative, so its sign is kept"
             )
         elif exports.any():
             self._findings.notes.append(f"the values {self._names(exports)} count as generation")
+        if verdict == "open":
+            # A meter's own values may settle how it is read, since that harms no other.
+            self._signs[signed & (survey.positives == 0)] = 1
+            self._findings.warn(
+                f"{self._jury.names(survey.voters[signed], 'the export of')} "
+                f"{self._names(signed)} is mostly negative, but too few meters show it to outvote "
+                "the liars. Export is subtracted, except at meters where it is never positive. "
+                "If the whole column carries its sign, map it in tables.columns to an import in "
+                'its unit, such as "import_kw"'
+            )
 
     def _describe(self, ends: bool) -> None:
         notes = self._findings.notes
@@ -136,8 +158,7 @@ class Conversion:
         for cells in self._survey.cells:
             cells = cells[kept[cells["series"]]]
             series = cells["series"]
-            with np.errstate(over="ignore"):  # an absurd reading stays absurd
-                cells["value"] = scaled(cells["value"], self._factors[series]) * per_hour[series]
+            cells["value"] = scaled(cells["value"], self._factors[series]) * per_hour[series]
             cells["time"] -= earlier_s[series]
             yield cells
 
@@ -155,8 +176,7 @@ class Conversion:
             series = cells["series"]
             begin_s = time_before(series, cells["time"])
             span_s = cells["time"] - begin_s
-            with np.errstate(all="ignore"):
-                power = (cells["value"] - value_before(series, cells["value"])) * 3600 / span_s
+            power = (cells["value"] - value_before(series, cells["value"])) * 3600 / span_s
             falls = power * self._signs[series] < 0
             self._falls += int(falls.sum())
             cells["value"] = np.where(falls | (span_s > longest_s[series]), np.nan, power)

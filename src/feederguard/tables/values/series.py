@@ -33,6 +33,7 @@ class MeterSeries:
     meter: Meter
     heading: Heading
     line: int
+    voter: int
 
 
 class SeriesList:
@@ -73,8 +74,12 @@ class SeriesList:
             )
         if phase := chunk.keys.get("phase"):
             cause = "is no phase. Write a, b or c (or L1, L2, L3), or ab, bc or ca."
-            self._findings.report(unknown["phase"], phase, cause)
+            self._sheet.jury.excuse_cells(unknown["phase"], phase, cause)
         return np.array([self._by_row[key] for key in keys])[kinds]
+
+    @property
+    def voters(self) -> IntArray:
+        return np.array([own.voter for own in self.all], int)
 
     def _add_row(self, row: dict[str, str], line: int) -> tuple[list[int], str | None]:
         """Return the series of one kind of row, and the role of a cell that is wrong in it."""
@@ -105,7 +110,8 @@ class SeriesList:
             if key not in self._numbers:
                 self._numbers[key] = len(self.all)
                 text = found.text if tag or not day else "the times of day"
-                self.all.append(MeterSeries(own, replace(found, phase=key[1], text=text), line))
+                found, voter = replace(found, phase=key[1], text=text), self._sheet.jury.voter(own)
+                self.all.append(MeterSeries(own, found, line, voter))
             numbers.append(self._numbers[key])
         return numbers, None
 
@@ -146,6 +152,7 @@ class SeriesList:
                 'tables.columns, say what each means, as "p_kw" or "import_kwh", or "ignore"'
             )
         if not self.all:
+            self._sheet.jury.refuse()
             raise self._findings.error(f"no row is left: {'; '.join(left_out) or 'all ignored'}.")
         for message in left_out:
             self._findings.warn(message)
