@@ -269,6 +269,17 @@ def test_wrong_phase_of_one_meter_is_missing(stream, said, row):
         stream(text, 0, STREET)
 
 
+@pytest.mark.parametrize(
+    "lie",
+    ["U,7,kV", "U,230,pu", "U,x,V", "Energy,1,kWh", "Register,1,kWh", "Export,-1,kW", "?,1,?"],
+)
+def test_liar_chooses_its_quantity_and_unit(stream, said, lie):
+    rows = [f"0,{m},{cells}" for m in range(3) for cells in ("U,231,V", "Export,2,kW")]
+    rows += [f"0,{m},{lie}" for m in (3, 4)]
+    found = stream("\n".join(["time_s,bus,quantity,value,unit", *rows]))
+    assert_allclose([first(found)[:3], first(found, "p_mw")[:3] / -2], 1, atol=1e-3)
+
+
 def test_liar_cannot_split_a_round_of_skewed_clocks(stream, said):
     rows = [f"{900 * k + 20 * m},{m},1" for k in range(6) for m in range(4)]
     rows += [f"{900 * k + at},4,{at}" for k in range(6) for at in (-200, -190, 10, 30)]

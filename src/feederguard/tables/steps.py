@@ -65,7 +65,8 @@ class Rounds:
         voters, earlier = self._voters[cells["series"][filled]].tolist(), before[filled].tolist()
         ends = np.searchsorted(filled, [*firsts, len(cells)]).tolist()
         own, rounds, liars = times.tolist(), times.copy(), self._jury.liars
-        begin, round_s, repeating = 0, None, set()
+        begin, round_s = 0, None
+        repeating: set[int] = set()  # the voters with a second value in the round
         latest: dict[int, float] = {}  # the voters that wait for a round
         for at, time in enumerate(own):
             here = range(ends[at], ends[at + 1])

@@ -200,11 +200,12 @@ class TimeReader:
         for chunk in self._sheet.chunks():
             voters = chunk.keys[roles[0]].voters
             for voter in pc.unique(pa.array(voters)).to_pylist():
-                if voter in samples or len(samples) < size:
-                    own = [chunk.keys[role].text.filter(voters == voter) for role in roles]
+                if len(samples) < size:
+                    samples.setdefault(voter, {})
+                if voter in samples and len(samples[voter]) < _SAMPLE:
+                    own = (chunk.keys[role].text.filter(voters == voter) for role in roles)
                     rows = zip(*(texts.to_pylist() for texts in own), strict=True)
-                    if len(sample := samples.setdefault(voter, {})) < _SAMPLE:
-                        sample.update(dict.fromkeys(rows))
+                    samples[voter].update(dict.fromkeys(rows))
             if sum(len(sample) >= _SAMPLE for sample in samples.values()) == size:
                 break
         forms = Counter(
