@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from tables.test_cases import QUARTERS, VOLTS, export, scenario
 from tables.test_phases import STREET
 
-from feederguard.errors import TableError
+import feederguard
+from feederguard.errors import ScenarioError, TableError
 from feederguard.study.estimate import Telemetry
 from feederguard.tables import Buses, TableOptions
 from feederguard.tables.readers import TELEMETRY
@@ -132,9 +133,12 @@ def hold_the_property(stream, clock, seed):
         rows.sort(key=lambda row: row[0])
     attacked = stream([header, *(row for _, row in rows)], **options)
 
+    # A liar may add steps of its own, up to ten before and after the others.
+    time_s = attacked.time_s
     assert (attacked.start, attacked.step_s) == (clean.start, 900)
-    assert_array_equal(attacked.time_s[[0, -1]], clean.time_s[[0, -1]])
-    shared = np.isin(attacked.time_s, clean.time_s)
+    assert_array_equal(time_s[attacked.attested][[0, -1]], clean.time_s[[0, -1]])
+    assert np.abs(time_s[[0, -1]] - clean.time_s[[0, -1]]).max() <= 9000
+    shared = np.isin(time_s, clean.time_s)
     for channel, expected in clean.whole().values.items():
         found = attacked.whole().values[channel][:, honest]
         assert_array_equal(found[shared], expected[:, honest])
@@ -305,3 +309,23 @@ def test_estimate_keeps_its_period_and_step(tmp_path, said):
     reported = next(iter(next(telemetry.signals())[1].values()))
     assert_allclose(reported[:5] * 400 / 3**0.5, VOLTS[:5])
     assert "2 values of bus 6 left out" in said()
+
+
+def test_liar_cannot_take_the_recording_beyond_the_forecast(tmp_path, said):
+    (forecast := tmp_path / "forecast.csv").write_text(
+        export("time,bus,p_kw", row="{time},{meter},1")
+    )
+    study, path = scenario(**{"loads.forecast": str(forecast)}), tmp_path / "readings.csv"
+    path.write_text(export() + "2016-06-21 11:45,6,231\n")
+    telemetry = Telemetry(study, path, "test")
+    assert (telemetry.steps, [t for t, _ in telemetry.signals()]) == (4, [0, 900, 1800, 2700])
+    assert "1 step at its ends left out" in said()
+    path.write_text(export() + "2016-06-21 11:45,6,231\n2016-06-21 11:45,5,231\n")
+    with pytest.raises(ScenarioError, match="the rows go from"):
+        Telemetry(study, path, "test")
+
+
+def test_meter_that_begins_early_does_not_move_the_start(tmp_path, said):
+    (path := tmp_path / "readings.csv").write_text(export() + "2016-06-21 11:45,6,231\n")
+    results = feederguard.estimate(scenario(**{"estimation.methods": ["subset-search"]}), path)
+    assert results.estimates.time_s.unique().tolist() == [-900, 0, 900, 1800, 2700]

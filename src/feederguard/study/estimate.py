@@ -1,13 +1,15 @@
 """The estimators alone, on recorded readings."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from datetime import datetime, time, timedelta
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from feederguard._base.arrays import BoolArray
 from feederguard._base.channels import CHANNELS, P, Q
 from feederguard._base.logs import Notes, noting_warnings
 from feederguard._base.progress import Progress
@@ -118,8 +120,8 @@ class Telemetry:
             self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
             self.models = check_scenario(self.scenario, origin, run=False)
             forecast = self.models.knowledge().forecast
-        self.models.understood, self.steps = lines, len(self._time_s)
-        forecast.check_covers(first_s=self._time_s[0], last_s=self._time_s[-1])
+        self._kept = self._covered(forecast.check_covers)
+        self.models.understood, self.steps = lines, int(self._kept.sum())
         _warn_of_weak_estimates(self._recording, self.models)
         _check_power_units(self._recording, self.models)
 
@@ -127,18 +129,34 @@ class Telemetry:
         table = self._recording.table
         time_s, start = table.time_s, table.start or scenario.time.start
         if table.of_day:
-            start = datetime.combine(start, time()) + timedelta(seconds=time_s[0])
-            time_s = time_s - time_s[0]
+            first_s = time_s[table.attested][0]
+            start = datetime.combine(start, time()) + timedelta(seconds=first_s)
+            time_s = time_s - first_s
         self._time_s, step_s = time_s, table.step_s or scenario.time.step_s
         duration_s = max(float(time_s[-1]), 0) + step_s
         return {"time.start": start, "time.step_s": step_s, "time.duration_s": duration_s}
 
+    def _covered(self, check: Callable[[float, float], None]) -> BoolArray:
+        """Which steps to estimate. Times that only M meters vouch for cannot stop the run."""
+        time_s, kept = self._time_s, self._recording.table.attested
+        try:
+            check(time_s[0], time_s[-1])
+        except ScenarioError:
+            check(time_s[kept][0], time_s[kept][-1])
+            warn(
+                f"{self._recording.path}: {counted(int((~kept).sum()), 'step')} at its ends left "
+                "out, since too few meters report there and the forecast does not reach so far"
+            )
+            return kept
+        return np.ones_like(kept)
+
     def signals(self) -> Iterator[tuple[float, Outputs]]:
         """Each time with what was reported and ordered."""
         orders = self._recording.commands(self.models.known_inverters)
-        for time_s, (reported, rows) in zip(self._time_s, self._recording.steps(), strict=True):
+        steps = zip(self._time_s, self._recording.steps(), orders, strict=False)
+        for time_s, (reported, rows), commands in compress(steps, self._kept):
             read = zip((*attr.REPORTED, *attr.SUBSTATION_MEASURED), (*reported, *rows), strict=True)
-            yield float(time_s), dict(read) | command_signals(next(orders))
+            yield float(time_s), dict(read) | command_signals(commands)
 
 
 def store_estimates(

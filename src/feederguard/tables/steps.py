@@ -11,23 +11,29 @@ from feederguard.tables.files.sheets import Sheet
 from feederguard.tables.files.spool import Cells, Spool
 
 _SKEW_OF_SPACING = 0.25  # readings this close, against a meter's own spacing, are one step
+_RAGGED_STEPS = 10  # by so many, honest meters with gaps may begin and end apart
 _BLOCK_CELLS = 100_000
 
 
 class Rounds:
     """Real meters' clocks differ by seconds. Joins times that are plainly one round of readings.
 
-    A round takes its time from the reading that brings it to more than M meters, so M meters can
-    neither begin nor end one. A reading in no round keeps its own time.
+    A round opens with the reading that brings it to more than M meters, so M meters can neither
+    begin nor end one. It has that reading's time if more than M share it, and else the time of
+    its first. A reading in no round keeps its own time.
 
     Attributes:
-        full_s: If meters may lie, the times at which more than M of them have a value.
+        full_s: If meters may lie, when each step with more than M of them opened.
+        period_s: From when to when more than M meters report.
     """
 
     def __init__(self, voters: IntArray, spacing_s: float, sheet: Sheet) -> None:
         self._voters, self._jury, self._findings = voters, sheet.jury, sheet.findings
         self._skew_s, self._before, self._after = _SKEW_OF_SPACING * spacing_s, 0, 0
+        self._ragged_s = _RAGGED_STEPS * np.nan_to_num(spacing_s)
+        self._opened_s: dict[float, float] = {}
         self.full_s: list[float] = []
+        self.period_s = (-np.inf, np.inf)
 
     def join(self, windows: Iterable[Cells]) -> Iterator[Cells]:
         """Give the cells of each round its time."""
@@ -74,7 +80,7 @@ class Rounds:
                 first = int(firsts[begin])
                 repeating.update(voters[cell] for cell in here if earlier[cell] >= first)
                 if time - round_s < self._skew_s and len(repeating) <= liars:
-                    rounds[at] = round_s
+                    rounds[at] = rounds[begin]
                     continue
                 begin, round_s = at, None
             while begin < at and time - own[begin] >= self._skew_s:
@@ -82,7 +88,9 @@ class Rounds:
             latest = {voter: seen for voter, seen in latest.items() if seen >= own[begin]}
             latest.update((voters[cell], time) for cell in here)
             if len(latest) > liars or not liars:
-                rounds[begin : at + 1] = round_s = time
+                shared = self._jury.enough(voters[cell] for cell in here)
+                rounds[begin : at + 1] = time if shared else own[begin]
+                self._opened_s[rounds[begin]] = round_s = time
                 latest, repeating = {}, set()
         return np.repeat(rounds, np.diff(firsts, append=len(cells))), int(firsts[begin])
 
@@ -101,17 +109,18 @@ class Rounds:
         return cells
 
     def _trimmed(self, windows: Spool) -> Iterator[Cells]:
-        """Leave out the times before more than M meters have begun, and after they have ended."""
+        """Leave out the times far outside the period in which more than M meters report."""
         jury, (first_s, last_s) = self._jury, np.full((2, len(self._voters)), np.nan)
         for cells in windows:
             filled = cells[~np.isnan(cells["value"])]
             np.fmin.at(first_s, filled["series"], filled["time"])
             np.fmax.at(last_s, filled["series"], filled["time"])
             heard = pd.Series(self._voters[filled["series"]]).groupby(filled["time"]).nunique()
-            self.full_s += heard.index[heard > jury.liars].tolist()
+            self.full_s += [self._opened_s.get(t, t) for t in heard.index[heard > jury.liars]]
         begin_s, end_s = jury.least(self._voters, first_s), -jury.least(self._voters, -last_s)
-        if not begin_s <= end_s:  # too few meters, or none at the same time
-            begin_s, end_s = -np.inf, np.inf
+        if begin_s <= end_s:  # else too few meters report, or none at the same time
+            self.period_s = begin_s, end_s
+        begin_s, end_s = self.period_s[0] - self._ragged_s, self.period_s[1] + self._ragged_s
         lost = 0
         for cells in windows:
             inside = (cells["time"] >= begin_s) & (cells["time"] <= end_s)
@@ -120,8 +129,8 @@ class Rounds:
         if lost:
             outside = self._voters[(first_s < begin_s) | (last_s > end_s)]
             self._findings.warn(
-                f"{counted(lost, 'value')} {jury.names(outside, 'of')} left out: they lie before "
-                f"or after the period in which more than {counted(jury.liars, 'meter')} "
+                f"{counted(lost, 'value')} {jury.names(outside, 'of')} left out: they lie far "
+                f"outside the period in which more than {counted(jury.liars, 'meter')} "
                 "(estimation.max_attacked) report, so their times could be lies"
             )
 

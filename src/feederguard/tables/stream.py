@@ -60,6 +60,8 @@ class TableStream:
         time_s: The time of every row, as in ``TimeTable``; likewise `start`, `of_day` and
             `understood`.
         step_s: The median time between the rows that more than M meters fill; None for one row.
+        attested: Which rows lie in the period in which more than M meters report. `start` is the
+            time of the first of these, so rows before it have negative times.
         coverage: Which slots have values, and how many.
     """
 
@@ -104,6 +106,8 @@ class TableStream:
         self._keep_rows(joiner.join(windows) if rounds or wiring.joins else windows, wiring)
         steps_s = np.diff(joiner.full_s if len(joiner.full_s) > 1 else self.time_s)
         self.step_s = round(float(np.median(steps_s)), 9) if len(steps_s) else None
+        begin_s, end_s = joiner.period_s
+        self.attested = (self.time_s >= begin_s) & (self.time_s <= end_s)
         wiring.report()
         sheet.jury.report()
         self._settle_start()
@@ -218,8 +222,8 @@ class TableStream:
     def _settle_start(self) -> None:
         self.start: datetime | None = None
         if self._zero is not None:
-            start = self._zero + timedelta(seconds=self.time_s[0])
-            self.time_s = self.time_s - self.time_s[0]
+            first_s = self.time_s[self.attested][0]
+            start, self.time_s = self._zero + timedelta(seconds=first_s), self.time_s - first_s
             self.start = (start.astimezone(ZoneInfo(self._zone)) if self._zone else start).replace(
                 tzinfo=None
             )
