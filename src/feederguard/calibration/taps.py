@@ -61,7 +61,7 @@ class _Shifts:
 
     def __init__(self, residuals: Residuals) -> None:
         self._residuals, self.left = residuals, residuals.typical.copy()
-        self._vm_pu, self._taken_pu = residuals.modelled_pu.mean(axis=0), dict[str, float]()
+        self._vm_pu, self.taken_pu = residuals.modelled_pu.mean(axis=0), dict[str, float]()
 
     def refit(self) -> None:
         variance = self._residuals.measured.vm_error_pu**2 / 3
@@ -80,7 +80,7 @@ class _Shifts:
         precision = max(weights.sum() - weights @ loadings @ model.gain[:, rows].sum(axis=1), 1e-6)
         # What the fit of the causes has absorbed of the shift is given back to each row.
         shifts = left + weights @ left * (1 / precision - 1 / weights.sum())
-        shifts += self._taken_pu.get(tap.name, 0.0)
+        shifts += self.taken_pu.get(tap.name, 0.0)
         ports, own = residuals.ports_of(rows), rows < len(residuals.ports)
         meters = np.unique(residuals.feeder.meter_of[ports], return_inverse=True)[1]
         by_meter = np.bincount(meters, shifts[own]) / np.bincount(meters)
@@ -109,8 +109,8 @@ class _Shifts:
         """Put a tap where its evidence says. Returns whether that is a change."""
         name, rows = fit.supplied.tap.name, fit.supplied.places
         taken_pu = float(self._shift_pu(fit.supplied, fit.nearest)) * fit.moves
-        if change_pu := taken_pu - self._taken_pu.get(name, 0.0):
-            self._taken_pu[name] = taken_pu
+        if change_pu := taken_pu - self.taken_pu.get(name, 0.0):
+            self.taken_pu[name] = taken_pu
             self.left[rows] -= change_pu
             self._causes -= change_pu * self._model.gain[:, rows].sum(axis=1)
         return bool(change_pu)
@@ -123,10 +123,11 @@ def fit_taps(residuals: Residuals, transformers: list[Supplied]) -> list[TapFit]
         shifts.refit()
         changed = False
         # One large transformer is a likelier cause than the many small ones behind it.
-        order = sorted(map(shifts.fit, transformers), key=lambda fit: (-fit.backers, -fit.chi2))
-        for supplied in (fit.supplied for fit in order):
-            fit = fits[supplied.tap.name] = shifts.fit(supplied)
-            changed |= shifts.settle(fit)
+        fits = {supplied.tap.name: shifts.fit(supplied) for supplied in transformers}
+        for fit in sorted(fits.values(), key=lambda fit: (-fit.backers, -fit.chi2)):
+            if (tap := fit.supplied.tap).ratio != fit.nearest or tap.name in shifts.taken_pu:
+                fits[tap.name] = shifts.fit(fit.supplied)
+                changed |= shifts.settle(fits[tap.name])
         if not changed:
             break
-    return [fits[supplied.tap.name] for supplied in transformers]
+    return list(fits.values())

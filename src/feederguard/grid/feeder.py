@@ -212,7 +212,8 @@ class Feeder:
                 aliases.setdefault(name, []).append(port)
         vn_kv = self.network.node_kv[self.nodes] * (1 if self.balanced else np.sqrt(3))
         base_v = None if self.balanced else self.base_v
-        return Buses(self.buses, names, vn_kv, self.phases, base_v, aliases)
+        recorded = None if (phases := self.edits.recorded_phases) is None else phases.tolist()
+        return Buses(self.buses, names, vn_kv, self.phases, base_v, aliases, None, recorded)
 
     def require_coupled_size(self) -> None:
         """Check that inverters and estimators can work on a feeder of this size.

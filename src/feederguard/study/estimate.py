@@ -1,6 +1,5 @@
 """The estimators alone, on recorded readings."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from datetime import datetime, time, timedelta
 from itertools import compress
@@ -11,10 +10,10 @@ import numpy as np
 
 from feederguard._base.arrays import BoolArray
 from feederguard._base.channels import CHANNELS, P, Q
-from feederguard._base.logs import Notes, noting_warnings
+from feederguard._base.logs import Notes, noting_warnings, unwarned
 from feederguard._base.progress import Progress
 from feederguard._base.text import counted
-from feederguard.errors import FeederguardWarning, ScenarioError, TableError, warn
+from feederguard.errors import ScenarioError, TableError, warn
 from feederguard.grid.loads.profiles import SyntheticProfiles
 from feederguard.results.store import Store
 from feederguard.results.stored.run import RUN_FOLDER
@@ -112,10 +111,10 @@ class Telemetry:
             )
         with accounts() as lines:
             stated = Models(scenario)
-            with warnings.catch_warnings():  # the checked models warn of a lowered M
-                warnings.simplefilter("ignore", FeederguardWarning)
+            feeder = stated.feeder
+            with unwarned():  # the checked models warn of a lowered M
                 liars = stated.max_attacked
-            self._recording = Recording(path, stated.feeder, scenario.tables.options, liars)
+            self._recording = Recording(path, feeder, scenario.tables.options, liars)
             changes = self._time_changes(scenario) | _meter_changes(scenario, self._recording)
             self.scenario = scenario.replace({"attacks": [], "operator": None, **changes})
             self.models = check_scenario(self.scenario, origin, run=False)

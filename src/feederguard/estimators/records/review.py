@@ -64,7 +64,7 @@ class Belief:
         if not self.or_lie.any():
             return estimate
         assert estimate.suspect is not None and estimate.suspicion is not None
-        gaps = np.nan_to_num(readings.vm_pu - estimate.vm_pu).clip(-1, 1) * self.or_lie
+        gaps = np.nan_to_num(readings.vm_pu - np.asarray(estimate.vm_pu)).clip(-1, 1) * self.or_lie
         sigmas = np.sqrt(np.bincount(self.feeder.meter_of, gaps**2) / variance)[
             self.feeder.meter_of
         ]

@@ -150,10 +150,13 @@ def _named_lies(
     if not 0 < 2 * before.max_attacked < honest.sum():
         return {}
     meters = validation.meters_to_try(before.knowledge(), honest).tolist()
-    trials, named = [LieTrials(models.knowledge(), steps, suspects) for models in both], {}
-    for place, meter in enumerate(meters):
-        stage("Adding lies", place, len(meters))
-        named[meter] = [trial.smallest_named(meter) for trial in trials]
+    named: dict[int, list[float | None]] = {meter: [] for meter in meters}
+    for turn, models in enumerate(both):  # one estimator at a time, for memory's sake
+        trials = LieTrials(models.knowledge(), steps, suspects)
+        for done, meter in enumerate(meters, turn * len(meters)):
+            stage("Adding lies", done, len(both) * len(meters))
+            named[meter].append(trials.smallest_named(meter))
+        del trials
     return named
 
 

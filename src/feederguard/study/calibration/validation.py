@@ -19,8 +19,8 @@ from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.estimators.records.history import measurements
 
 LIES_PU = (0.003, 0.005, 0.008, 0.012, 0.02, 0.03, 0.05)
-_SETTLING_STEPS, _LYING_STEPS = 13, 4
-_TRIED_METERS, _EFFORT = (4, 40), 1_200  # the meters that are tried, times the feeder's ports
+_SETTLING_STEPS, _LYING_STEPS = 13, 3
+_TRIED_METERS, _EFFORT = (3, 40), 1_200  # the meters that are tried, times the feeder's ports
 
 
 class Reported(NamedTuple):
@@ -75,7 +75,10 @@ class LieTrials:
     ) -> None:
         knowledge, self._meter_of = replace(knowledge, intervals=False), knowledge.feeder.meter_of
         steps = [s._replace(values=np.where(silenced, np.nan, s.values)) for s in steps]
-        settling = min(_SETTLING_STEPS, len(steps) - _LYING_STEPS)
+        # Only wrong phases take the estimator long to find.
+        settling = min(
+            _SETTLING_STEPS if knowledge.feeder.services else 1, len(steps) - _LYING_STEPS
+        )
         self._steps = steps[settling : settling + _LYING_STEPS]
         self._estimation = Estimation(knowledge, [Method("subset-search", knowledge)])
         with unwarned():
@@ -84,7 +87,7 @@ class LieTrials:
         self._accused = self._named(-1, 0.0)
 
     def _named(self, meter: int, lie_pu: float) -> BoolArray:
-        """The meters that are named in at least half of the steps, while one of them lies."""
+        """The meters that are named in most steps, while one of them lies."""
         estimation, named = self._estimation.copy(), np.zeros(len(self._meter_of))
         with unwarned():
             for step in self._steps:
