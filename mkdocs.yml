@@ -28,6 +28,7 @@ nav:
       - opendss.md
       - inverters.md
       - field.md
+      - calibration.md
       - attacks.md
       - tables.md
       - results.md

@@ -8,6 +8,7 @@ NAMES = [
     "headline",
     "accuracy",
     "robustness",
+    "records",
     "attacks",
     "soundness",
     "intervals",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from functools import cached_property
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -56,6 +56,13 @@ class Replica(Protocol):
         ...
 
 
+class Excuse(NamedTuple):
+    """A lie that only works if it is kept up: what to add to these ports' voltages in any step."""
+
+    ports: IntArray
+    added_pu: Callable[[Signals], FloatArray]
+
+
 class Insight(Protocol):
     """What an insider knows of the estimation."""
 
@@ -79,6 +86,14 @@ class Insight(Protocol):
 
     def power_spread(self, time_s: float) -> FloatArray:
         """The standard deviation of the forecast of P and Q: shape (2, ports)."""
+        ...
+
+    def excuses(self, ports: IntArray, count: int) -> list[Excuse]:
+        """Lies by ``count`` of the meters at these ports that imitate a wrong phase or tap."""
+        ...
+
+    def rehearsal(self, signals: Signals, steps: int, rng: np.random.Generator) -> list[Signals]:
+        """Exact readings of further steps, in which the loads vary around the present ones."""
         ...
 
 

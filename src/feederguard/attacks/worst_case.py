@@ -1,5 +1,6 @@
 """The attack that maximises an estimator's error by black-box optimisation on a copy of it: a line
-search along each attack candidate, and then random local search around the best lie."""
+search along each attack candidate, and then random local search around the best lie. Lies that
+feign a wrong record pay only after some steps, so they are rehearsed first."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,8 +9,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
-from feederguard._base.channels import FLOW_CHANNELS
-from feederguard.attacks.base import Attack, Replica, Signals
+from feederguard._base.channels import FLOW_CHANNELS, VM
+from feederguard.attacks.base import Attack, Excuse, Replica, Signals
 from feederguard.attacks.candidates import AttackCandidates, Lie
 
 # Sizes of a lie in standard deviations: the square root of its chi-squared statistic.
@@ -19,6 +20,7 @@ _BISECTIONS = 3
 _EXPLORING = 0.65  # of the trials; the rest refine the best lie
 _FIRST_STEP = 4  # times the trials, in the first step, which has no earlier lies to build on
 _SEARCHED, _REMEMBERED = 2, 8  # of the best lies of the step before: line-searched, and kept
+_REHEARSED, _JUDGED = 16, 4  # steps of an excuse, and the last of them by which it is judged
 
 
 class WorstCase(Attack):
@@ -46,12 +48,47 @@ class WorstCase(Attack):
         self._pool: list[Lie] = []
         self._recent: list[Lie] = []
         self._turn = 0
+        self._excuses = self._insight.excuses(self.meters, count)
+        self._kept_up: list[Excuse] = []
 
     def observe(self, signals: Signals, sent: FloatArray) -> None:
         self._target.step(replace(signals, values=sent.copy()))
         self._reference.step(signals)
 
     def falsify(self, signals: Signals) -> FloatArray:
+        is_first = not self._recent
+        lie = (
+            self._feigned(self._kept_up.pop(), signals)
+            if self._kept_up
+            else self._searched(signals)
+        )
+        if is_first and self._excuses and self.settings.goal == "error":
+            lie = self._begin_excuse(signals) or lie
+        self.meters = lie.ports
+        return self.own(signals) + lie.added
+
+    def _feigned(self, excuse: Excuse, signals: Signals) -> Lie:
+        added = np.zeros((len(self.channels), len(excuse.ports)))
+        added[VM] = excuse.added_pu(signals)
+        return Lie(excuse.ports, added)
+
+    def _begin_excuse(self, signals: Signals) -> Lie | None:
+        """Keep up the excuse that does best in a rehearsal, if it beats the search's first lie."""
+        steps, gains = self._insight.rehearsal(signals, _REHEARSED, self.rng), []
+        for excuse in self._excuses:
+            target, errors = self._target.copy(), []
+            for honest in steps:
+                values = honest.values.copy()
+                values[VM, excuse.ports] += excuse.added_pu(honest)
+                vm_pu = target.step(replace(honest, values=values))[0]
+                errors.append(np.nansum((vm_pu - honest.values[VM]) ** 2) / len(vm_pu))
+            gains.append(sum(errors[-_JUDGED:]) / _JUDGED)
+        if max(gains) <= self._gain:
+            return None
+        self._kept_up = [self._excuses[int(np.argmax(gains))]] * (_REHEARSED - _JUDGED)
+        return self._feigned(self._kept_up.pop(), signals)
+
+    def _searched(self, signals: Signals) -> Lie:
         spread = self._insight.power_spread(signals.time_s)
         if self._spread is None or not np.array_equal(spread, self._spread):
             self._spread, self._pool = spread, self._candidates.lies(signals.time_s)
@@ -66,6 +103,8 @@ class WorstCase(Attack):
                     trial.line_search(lie.times(sign), (0.7, 1.0, 1.4))
             else:
                 trial.objective(lie)
+        for excuse in self._excuses:
+            trial.objective(self._feigned(excuse, signals))
         while True:
             lie = self._pool[self._turn % len(self._pool)].times(self.rng.choice([-1.0, 1.0]))
             if trial.line_search(lie, _SIZES) >= _PROMISING * trial.highest:
@@ -75,8 +114,8 @@ class WorstCase(Attack):
                 break
         while len(trial.made) < budget:
             trial.objective(self._perturbed(trial.best))
-        self._recent, self.meters = trial.leaders()[:_REMEMBERED], trial.best.ports
-        return self.own(signals) + trial.best.added
+        self._recent, self._gain = trial.leaders()[:_REMEMBERED], trial.highest
+        return trial.best
 
     def _perturbed(self, lie: Lie) -> Lie:
         """Swap one meter, scale the whole lie up, or change a few of its entries, at random."""

@@ -14,7 +14,7 @@ from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 
 _LEARNING_ROUNDS = 8
 _PRIOR_STEPS = 4  # the stated variances weigh as much as this many steps
-_ROBUST_ROUNDS = 8
+_HUBER_ROUNDS, _REDESCENDING_ROUNDS = 6, 2
 _OUTLIER_SIGMAS = 2.5
 
 
@@ -85,21 +85,20 @@ class FactorModel:
 
     @classmethod
     def robust(cls, loadings: FloatArray, residual: FloatArray, noise: FloatArray) -> FactorModel:
-        """The model of one row, in which an outlier's noise is raised to make it none.
+        """The model of one row, in which an outlier's noise is raised until it is none.
 
-        This is iteratively reweighted least squares. It starts from no cause at all, so of two
-        equal parties the one that agrees with the records prevails.
+        This is iteratively reweighted least squares. Huber's weights come first: their loss is
+        convex, so the majority prevails. Then weights that redescend take the outliers' pull away.
         """
-        causes, model = np.ones(loadings.shape[1]), None
-        raised = noise + residual**2
-        for _ in range(_ROBUST_ROUNDS):
-            model = cls(loadings, causes, raised)
-            predicted = np.maximum(1 / model.diagonal - raised, 0)
-            squared = model.left_out(residual) ** 2
-            excess = np.maximum(squared - _OUTLIER_SIGMAS**2 * (noise + predicted), 0)
-            # The variance grows faster than the square, so that a gross error's pull fades.
-            raised = noise + excess * np.sqrt(1 + excess / (noise + predicted))
-            if np.allclose(raised, model.noise, rtol=0.1, atol=0):
+        causes = np.ones(loadings.shape[1])
+        model = cls(loadings, causes, noise)
+        for _ in range(_HUBER_ROUNDS):
+            sigmas = abs(model.weigh(residual)) * model.noise / np.sqrt(noise)
+            if sigmas.max() < _OUTLIER_SIGMAS:
                 break
-        assert model is not None
+            model = cls(loadings, causes, noise * np.maximum(sigmas, 1))
+        for _ in range(_REDESCENDING_ROUNDS):
+            expected = noise + np.maximum(1 / model.diagonal - model.noise, 0)
+            excess = np.maximum(model.left_out(residual) ** 2 - _OUTLIER_SIGMAS**2 * expected, 0)
+            model = cls(loadings, causes, noise + excess * np.sqrt(1 + excess / expected))
         return model

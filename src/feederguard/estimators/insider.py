@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import FLOW_CHANNELS, VM, P, Q
-from feederguard.attacks.base import Signals
+from feederguard.attacks.base import Excuse, Signals
+from feederguard.errors import PowerFlowError
 from feederguard.estimators.estimation import Estimation
 from feederguard.estimators.method import Method
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Knowledge
+from feederguard.estimators.records.review import fixed_taps_of
 from feederguard.estimators.variances import reading_variance, response_variance, source_variance
+from feederguard.grid.feeder import Feeder
+from feederguard.grid.records.supply import supplied_by
+from feederguard.grid.solvers.choice import model_flow
 
 _FEEDS_MW = 0.1  # a line feeds some ports if 1 MW at each of them moves its power by this much
 
@@ -56,6 +64,58 @@ class Insider:
         """The standard deviation of the forecast of P and Q: shape (2, ports)."""
         variance = self._knowledge.forecast.errors(time_s).total_variance
         return np.sqrt(variance + response_variance(self._knowledge)).reshape(2, -1)
+
+    def excuses(self, ports: IntArray, count: int) -> list[Excuse]:
+        """The most remote customers feign either other phase, and the fewest another tap."""
+        feeder, found = self._knowledge.feeder, list[Excuse]()
+        movable = np.intersect1d(ports, list(feeder.services)).astype(np.int64)
+        remote = np.argsort(-feeder.sensitivities.path_impedance[movable], kind="stable")
+        for turn in (1, 2) if len(own := np.sort(movable[remote[:count]])) else ():
+            phases = {port: (feeder.services[port].phase + turn) % 3 for port in own.tolist()}
+            found.append(self._feigning(feeder.with_phases(phases), own))
+        _, taps = fixed_taps_of(self._knowledge)
+        for tap, behind, _ in supplied_by(feeder.network, taps, feeder.nodes)[::-1] if taps else ():
+            if len(own := np.intersect1d(behind, ports)):
+                own = own[np.isin(feeder.meter_of[own], np.unique(feeder.meter_of[own])[:count])]
+                farthest = tap.positions()[0 if 2 * tap.ratio > tap.low + tap.high else -1]
+                return [*found, self._feigning(feeder.with_taps({tap.name: farthest}), own)]
+        return found
+
+    def _feigning(self, other: Feeder, ports: IntArray) -> Excuse:
+        flows = [model_flow(grid, constant_power=True) for grid in (other, self._knowledge.feeder)]
+
+        def added_pu(signals: Signals) -> FloatArray:
+            with suppress(PowerFlowError):
+                feigned, true = (flow.solve(*self._powers(signals)).vm_pu for flow in flows)
+                return (feigned - true)[ports]
+            return np.zeros(len(ports))
+
+        return Excuse(ports, added_pu)
+
+    def _powers(self, signals: Signals) -> FloatArray:
+        """P and Q as they are read, or else forecast."""
+        p_mw, q_mvar, generation_mw = self._knowledge.forecast.at(signals.time_s)
+        read = signals.values[[P, Q]]
+        return np.where(np.isfinite(read), read, [p_mw - generation_mw, q_mvar])
+
+    def rehearsal(self, signals: Signals, steps: int, rng: np.random.Generator) -> list[Signals]:
+        """Steps whose powers the grid cannot carry are left out."""
+        feeder, made = self._knowledge.feeder, []
+        flow, spread = model_flow(feeder, constant_power=True), self.power_spread(signals.time_s)
+        for _ in range(steps):
+            values = signals.values.copy()
+            values[[P, Q]] = self._powers(signals) + spread * rng.normal(size=feeder.size)
+            with suppress(PowerFlowError):
+                solved = flow.solve(values[P], values[Q])
+                values[VM] = solved.vm_pu
+                values[np.isnan(signals.values)] = np.nan
+                rows = (
+                    None
+                    if signals.substation is None
+                    else feeder.substations.measure(solved.potentials)
+                )
+                made.append(replace(signals, values=values, substation=rows))
+        return made
 
     def response(self, time_s: float, ports: IntArray, wary: bool) -> tuple[FloatArray, FloatArray]:
         """The precision and gain of least squares on these ports' readings; see ``Insight``.
