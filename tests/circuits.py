@@ -103,3 +103,29 @@ def port_voltages(dss, feeder):
         return np.array([volts[f"{bus}.{k}"] if node >= 0 else 0 for bus, k, node in names])
 
     return abs(potentials(ports.plus) - potentials(ports.minus)) / feeder.base_v
+
+
+def site(path, taps, homes=1, plant_kw=0):
+    """Write a medium-voltage line with a transformer ``t1`` ... at each of these taps.
+
+    Behind transformer k are the three-phase customers ``b{k}_0`` ..., as many as ``homes``. A
+    ``plant`` may hang on the line's start.
+    """
+    cable = "r1=0.2 x1=0.1 r0=0.6 x0=0.3 c1=0 c0=0 units=km"
+    lines = ["New Circuit.site bus1=m0 basekv=11 MVAsc3=2000 MVAsc1=2000"]
+    for k, tap in enumerate(taps, 1):
+        lines += [
+            f"New Line.m{k} bus1=m{k - 1} bus2=m{k} {cable} length=0.8",
+            f"New Transformer.t{k} buses=[m{k} low{k}] conns=[delta wye] kvs=[11 0.4]",
+            f"~ kvas=[160 160] xhl=4 %loadloss=1.4 taps=[{tap} 1]",
+        ]
+        for home in range(homes):
+            lines += [
+                f"New Line.s{k}_{home} bus1=low{k} bus2=b{k}_{home} {cable} length=0.1",
+                f"New Load.b{k}_{home} bus1=b{k}_{home} kv=0.4 kw={8 + k} pf=0.95 {CONSTANT_POWER}",
+            ]
+    if plant_kw:
+        lines.append(f"New Load.plant bus1=m0 kv=11 kw={plant_kw} pf=0.95 {CONSTANT_POWER}")
+    path = Path(path)
+    path.write_text("\n".join([*lines, "Set VoltageBases=[11 0.4]", "CalcVoltageBases"]))
+    return path

@@ -4,8 +4,10 @@ A change to the estimator can move a case. ``python benchmarks/rules.py`` then s
 or that the rule is no longer needed.
 """
 
+import re
 import sys
 from datetime import datetime
+from itertools import product
 from pathlib import Path
 from unittest import mock
 
@@ -111,3 +113,22 @@ def test_a_tie_is_reported_and_names_no_honest_meter():
     tied = [k for k, e in enumerate(estimates) if any("equally well" in f for f in e.findings)]
     assert tied
     assert not any((estimates[k].suspect & ~day.lying[k]).any() for k in tied)
+
+
+def test_findings_account_for_whoever_is_not_named():
+    unnamed = named_in_a_tie = 0
+    for grid, attack in product(
+        ["long line", "street", "weak line"],
+        ["freeze", "too many liars", "ramp", "intermittent", "medium", "slightly consistent"],
+    ):
+        day = recorded(grid, "right model", attack, VPQ)
+        estimator = rules.SubsetSearch(day.knowledge)
+        for estimate in map(estimator.step, day.readings):
+            said, named = " ".join(estimate.findings), estimate.suspect.any()
+            assert not (named and "neither is named" in said)
+            named_in_a_tie += named and "equally well around bus" in said
+            if (estimate.suspicion[~estimate.suspect] >= 8).any():
+                unnamed += "misfits, but is not named" in said
+                assert re.search("is not named|equally well|fit an earlier step", said)
+    assert unnamed
+    assert named_in_a_tie

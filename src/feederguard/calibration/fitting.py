@@ -22,6 +22,8 @@ _MOST_ROUNDS = {"phases": 30, "powers": 6, "lines": 3, "taps": 1}
 class RecordFit:
     """The records as the readings would have them.
 
+    With ``guess``, a customer leaves a phase that is ruled out even if the other two fit alike.
+
     Attributes:
         recorded: The feeder as it was given.
         feeder: The same with all changes.
@@ -29,10 +31,12 @@ class RecordFit:
         multiplier: For each port's powers.
         line_factors: For each line type that was changed.
         phases: The evidence by port; ``powers`` by meter, ``lines`` by type, ``taps`` by name.
-            That of a changed power, line or tap is from before the change.
+            That of a changed tap is from before the change.
     """
 
-    def __init__(self, feeder: Feeder, measured: Measurements, rank: int = RANK) -> None:
+    def __init__(
+        self, feeder: Feeder, measured: Measurements, rank: int = RANK, guess: bool = False
+    ) -> None:
         self.recorded, self.feeder, self._measured, self._rank = feeder, feeder, measured, rank
         self.multiplier: FloatArray = np.ones(feeder.size)
         self.line_factors: dict[str, float] = {}
@@ -40,6 +44,7 @@ class RecordFit:
         self.powers: dict[int, PowerFit] = {}
         self.lines: dict[str, LineFit] = {}
         self.taps: dict[str, TapFit] = {}
+        self._guess = guess
         self._moves: Counter[int] = Counter()
         self.residuals = Residuals(feeder, measured, rank)
 
@@ -74,31 +79,24 @@ class RecordFit:
     def _phases(self) -> bool:
         self.phases = fit_phases(self.residuals)
         recorded = {port: self.recorded.services[port].phase for port in self.phases}
-        moves = clearest_moves(self.residuals, self.phases, recorded, self._moves)
+        moves = clearest_moves(self.residuals, self.phases, recorded, self._moves, self._guess)
         self.feeder = self.feeder.with_phases(moves)
         return bool(moves)
 
     def _powers(self) -> bool:
-        meter_of = self.feeder.meter_of
-        changed = set(meter_of[self.multiplier != 1].tolist())
-        # On a wrong phase, a customer's power seems to have no effect or the opposite one.
-        unsure = {
-            meter_of[p]
-            for p, fit in self.phases.items()
-            if fit.best != self.feeder.services[p].phase
-        }
-        fits = {m: fit for m, fit in fit_powers(self.residuals).items() if m not in changed}
-        self.powers = {meter: self.powers[meter] for meter in changed} | fits
-        clear = {
-            m: fit
-            for m, fit in fits.items()
-            if fit.proposed and (m not in unsure or fit.proposed == -1)
-        }
-        most = max((fit.sigmas for fit in clear.values()), default=0)
-        for meter, fit in clear.items():
-            if fit.sigmas >= most / 4:
-                self.multiplier[meter_of == meter] = fit.proposed
-        return bool(clear)
+        meter_of, services = self.feeder.meter_of, self.feeder.services
+        applied = self.multiplier[np.diff(meter_of, prepend=-1) > 0]
+        self.powers = fit_powers(self.residuals, applied)
+        # On a wrong phase, a customer's power seems to have too little effect.
+        unsure = {meter_of[p] for p, fit in self.phases.items() if fit.best != services[p].phase}
+        wanted, sigmas = np.ones(len(applied)), np.full(len(applied), np.inf)
+        for meter, fit in self.powers.items():
+            if (proposed := fit.proposed) and (meter not in unsure or proposed == -1):
+                wanted[meter], sigmas[meter] = proposed, fit.sigmas
+        changes = abs(wanted / applied - 1) > 0.05
+        changes &= sigmas >= sigmas[changes & (applied == 1)].max(initial=0) / 4
+        self.multiplier = np.where(changes, wanted, applied)[meter_of]
+        return bool(changes.any())
 
     def _lines(self) -> bool:
         changes = {}

@@ -4,6 +4,7 @@ For each phase, the prediction is the power flow's voltage there, corrected by t
 *other* meters' residuals show. A constant and the customer's own power are regressed out, so
 offsets, constant lies and its service cable do not matter. With the errors ``s`` that are left
 over ``n`` independent steps, twice the log-likelihood ratio of two phases is ``2 n ln(s₁ / s₂)``.
+The constant adds a little: a bias on one phase and none on the other takes a lie to explain.
 """
 
 from collections import Counter
@@ -13,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from feederguard._base.arrays import FloatArray
+from feederguard.calibration.factors import FactorModel
 from feederguard.calibration.measurements import MIN_PHASE_STEPS
 from feederguard.calibration.regression import independent_share, unexplained
 from feederguard.calibration.residuals import Residuals
@@ -21,6 +23,7 @@ _MOVING_CHI2 = 16.0  # a likelihood ratio of 3,000
 _CONFIRMING_CHI2 = 6.0  # of 20
 # Unread powers make errors that are no noise, so the errors must also differ by a factor.
 _LEAST_FACTOR, _FACTOR_PER_UNREAD_SHARE = 1.03, 0.4
+_LIE_CHI2 = 9.0  # the most that a bias counts against a phase
 _MAX_MOVES = 3
 
 
@@ -30,31 +33,55 @@ class PhaseFit:
 
     Attributes:
         errors_pu: The standard deviation that is left on each phase.
+        bias_chi2: What the lasting error on each phase counts against it.
         steps: The effective number of steps behind that.
         least_factor: By how much a move has to lower the error.
     """
 
     errors_pu: FloatArray
+    bias_chi2: FloatArray
     steps: float
     least_factor: float
 
     @property
     def best(self) -> int:
-        return int(self.errors_pu.argmin())
+        return int((2 * self.steps * np.log(self.errors_pu) + self.bias_chi2).argmin())
 
     def lead(self, phase: int, other: int) -> float:
         """Twice the log-likelihood ratio of one phase against another."""
-        return float(2 * self.steps * np.log(self.errors_pu[other] / self.errors_pu[phase]))
+        varying = 2 * self.steps * np.log(self.errors_pu[other] / self.errors_pu[phase])
+        return float(varying + self.bias_chi2[other] - self.bias_chi2[phase])
 
     def confirms(self, phase: int) -> bool:
         others = (other for other in range(len(self.errors_pu)) if other != phase)
         return min(self.lead(phase, other) for other in others) >= _CONFIRMING_CHI2
 
-    def choice(self, recorded: int) -> int:
-        """The best phase if it is clearly so, and else the recorded one."""
+    def rules_out(self, phase: int) -> bool:
         best, errors = self.best, self.errors_pu
-        clear = self.lead(best, recorded) >= _MOVING_CHI2 and self.confirms(best)
-        return best if clear and errors[recorded] >= self.least_factor * errors[best] else recorded
+        clear = self.lead(best, phase) >= _MOVING_CHI2
+        return bool(clear and errors[phase] >= self.least_factor * errors[best])
+
+    def choice(self, recorded: int, guess: bool) -> int:
+        """The best phase if it is clearly so; with ``guess``, if the recorded one is ruled out."""
+        moves = self.rules_out(recorded) and (guess or self.confirms(self.best))
+        return self.best if moves else recorded
+
+
+def _errors(residuals: Residuals, model: FactorModel, values: FloatArray) -> FloatArray:
+    """The movable rows of ``values`` less the causes that the other rows show, on each phase."""
+    rows, changes = residuals.movable, residuals.loadings_by_phase
+    gain = model.gain[: len(changes)]
+    # Leaving a reading out is the same as replacing it by what the others predict.
+    own_share = np.einsum("kcp,kc->cp", changes, gain[:, rows])
+    causes = np.tensordot(values @ gain.T, changes, 1)
+    return model.left_out(values)[..., rows, None] * (1 + own_share) - causes
+
+
+def _bias_chi2(residuals: Residuals) -> FloatArray:
+    model, noise = residuals.lasting(residuals.typical, residuals.measured.vm_error_pu**2 / 3)
+    bias_pu = _errors(residuals, model, residuals.typical) - residuals.by_phase.mean(axis=0)
+    variance = noise + np.maximum(1 / model.diagonal - model.noise, 0)
+    return np.minimum(bias_pu**2 / variance[residuals.movable, None], _LIE_CHI2)
 
 
 def fit_phases(residuals: Residuals) -> dict[int, PhaseFit]:
@@ -62,12 +89,9 @@ def fit_phases(residuals: Residuals) -> dict[int, PhaseFit]:
     rows, measured = residuals.movable, residuals.measured
     if not len(rows) or len(residuals.values) < MIN_PHASE_STEPS:
         return {}
-    model, changes = residuals.model, residuals.loadings_by_phase
-    left_out = model.left_out(residuals.fluctuations)[:, rows, None]
-    # Leaving a reading out is the same as replacing it by what the others predict.
-    own_share = np.einsum("kcp,kc->cp", changes, model.gain[:, rows])
-    causes = np.tensordot(residuals.fluctuations @ model.gain.T, changes, 1)
-    errors = left_out * (1 + own_share) - residuals.by_phase - causes
+    errors = _errors(residuals, residuals.model, residuals.fluctuations) - residuals.by_phase
+    # Unread powers bias each phase by an amount of its own.
+    bias_chi2 = _bias_chi2(residuals) * (1 - measured.unread_share) ** 2
     factor, fits = _LEAST_FACTOR + _FACTOR_PER_UNREAD_SHARE * measured.unread_share, {}
     for place, row in enumerate(rows):
         port, present = residuals.ports.item(row), residuals.present[:, row]
@@ -75,7 +99,7 @@ def fit_phases(residuals: Residuals) -> dict[int, PhaseFit]:
             left = unexplained(errors[present, place], residuals.power[present, port].real)
             errors_pu = left.std(axis=0) + 1e-9
             steps = (len(left) - 2) * independent_share(left[:, errors_pu.argmin()])
-            fits[port] = PhaseFit(errors_pu, steps, factor)
+            fits[port] = PhaseFit(errors_pu, bias_chi2[place], steps, factor)
     return fits
 
 
@@ -84,6 +108,7 @@ def clearest_moves(
     fits: Mapping[int, PhaseFit],
     recorded: Mapping[int, int],
     moves: Counter[int],
+    guess: bool,
 ) -> dict[int, int]:
     """The changes of phase with at least half the clearest one's evidence, also back to the record.
 
@@ -91,7 +116,7 @@ def clearest_moves(
     """
     leads = {}
     for port, fit in fits.items():
-        now, choice = residuals.feeder.services[port].phase, fit.choice(recorded[port])
+        now, choice = residuals.feeder.services[port].phase, fit.choice(recorded[port], guess)
         # A port that keeps changing is left on its recorded phase.
         if choice != now and (moves[port] < _MAX_MOVES or choice == recorded[port]):
             leads[port, choice] = max(fit.lead(choice, now), 0)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from feederguard._base.arrays import FloatArray
 from feederguard.calibration.measurements import MIN_GAIN_STEPS
 from feederguard.calibration.regression import slope
 from feederguard.calibration.residuals import Residuals
@@ -17,6 +18,7 @@ from feederguard.grid.network.nodal import SOLVE_COLUMNS
 
 _CLEAR_SIGMAS = 5.0
 _LEAST_FACTOR, _LEAST_UNSURE_FACTOR = 1.4, 4.0  # the lines, or unread powers, could explain less
+_MOST_ERROR_SHARE = 0.1
 _REVERSED = -1.5, -0.5
 _USUAL = np.array([2.0, 3, 4, 5, 10, 20, 100, 1000])
 
@@ -42,16 +44,19 @@ class PowerFit:
             return -1.0
         confirmed = abs(self.by_others - 1) >= _CLEAR_SIGMAS * self.others_error
         agreed = abs(self.by_others - found) <= max(3 * self.others_error, abs(found - 1) / 4)
-        if not (confirmed and agreed and size >= _CLEAR_SIGMAS * self.error):
+        if not (confirmed and agreed and self.error <= _MOST_ERROR_SHARE * size):
             return None
         usual = np.r_[_USUAL, 1 / _USUAL]
         nearest = usual[abs(np.log(usual / size)).argmin()]
-        close = abs(nearest - size) <= max(3 * self.error, 0.15 * size)
+        close = abs(nearest - size) <= max(2 * self.error, _MOST_ERROR_SHARE * size)
         return float(np.sign(found) * float(f"{nearest:.4g}" if close else f"{size:.2g}"))
 
 
-def fit_powers(residuals: Residuals) -> dict[int, PowerFit]:
-    """The evidence of each meter whose powers clearly have another effect than the model's."""
+def fit_powers(residuals: Residuals, applied: FloatArray) -> dict[int, PowerFit]:
+    """The evidence of each meter whose powers clearly have another effect than the model's.
+
+    ``applied`` is what each meter's powers were multiplied by, which the result includes.
+    """
     feeder, measured, power = residuals.feeder, residuals.measured, residuals.power
     meters = np.unique(feeder.meter_of[measured.reads_p])
     if len(power) < MIN_GAIN_STEPS or not len(meters):
@@ -87,10 +92,12 @@ def fit_powers(residuals: Residuals) -> dict[int, PowerFit]:
         least, most = _REVERSED[1], _LEAST_UNSURE_FACTOR
     else:
         least, most = 1 / _LEAST_FACTOR, _LEAST_FACTOR
-    fits = {
-        meter: PowerFit((1 + all_) / common, error / common, (1 + others) / common, doubt / common)
-        for meter, (all_, error, others, doubt) in found.items()
-    }
+    fits = {}
+    for meter, (all_, error, by_others, doubt) in found.items():
+        times = applied[meter] / common
+        fits[meter] = PowerFit(
+            times * (1 + all_), abs(times) * error, times * (1 + by_others), abs(times) * doubt
+        )
     return {
         meter: fit
         for meter, fit in fits.items()

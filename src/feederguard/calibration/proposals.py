@@ -157,6 +157,8 @@ class Proposals:
                 errors = f"{fit.errors_pu[phase]:.4f} pu on {PHASES[phase]}"
                 errors += f" and to {fit.errors_pu[rival]:.4f} pu on {PHASES[rival]}"
                 why = f"the other meters predict its voltage to {errors}, which settles nothing"
+                if fit.rules_out(phase):
+                    why = f"it is not on {PHASES[phase]}, but the other two phases fit alike"
                 yield {"bus": self._buses[port], "recorded": PHASES[phase], "why": why}
 
     def _open_taps(self) -> Iterator[Entry]:
@@ -186,7 +188,7 @@ class Proposals:
         for meter in sorted(self._fit.powers):
             port = int(np.searchsorted(self._feeder.meter_of, meter))
             if self._fit.multiplier[port] == 1:
-                why = "but its neighbours do not confirm it; check its multiplier and its cable"
+                why = "which is too vague or not confirmed by its neighbours; check meter and cable"
                 yield {"bus": self._buses[port], "why": f"{self._answer(meter)}, {why}"}
 
     def _no_gains(self) -> str:

@@ -12,13 +12,13 @@ from functools import cached_property
 
 import numpy as np
 
-from feederguard._base.arrays import BoolArray
+from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.channels import VM
 from feederguard.calibration.fitting import RecordFit
 from feederguard.calibration.residuals import moves_by_itself
 from feederguard.calibration.taps import TapFit
 from feederguard.errors import PowerFlowError, name_some
-from feederguard.estimators.protocol import Estimate, Knowledge, Readings
+from feederguard.estimators.protocol import Knowledge, Readings
 from feederguard.estimators.records.history import measurements
 from feederguard.estimators.screening import Screened
 from feederguard.grid.feeder import Feeder
@@ -26,10 +26,10 @@ from feederguard.grid.records.phases import PHASES
 from feederguard.grid.records.supply import supplied_by
 from feederguard.grid.records.taps import Tap
 
-_FIRST_REVIEWS, _REVIEW_STEPS = (4, 8, 12, 24), 48
+_FIRST_REVIEWS, _REVIEW_STEPS = (4, 8, 12, 16, 24, 32), 48
 _WINDOW, _WINDOW_WITHOUT_PHASES = 96, 12
 _RANK, _RANK_WITHOUT_PHASES = 240, 100
-_MOST_FINDINGS, _GROSS_SIGMAS = 20, 6.0
+_MOST_FINDINGS = 20
 ADVICE = "run feederguard calibrate"
 
 
@@ -57,21 +57,10 @@ class Belief:
         usable[self.or_lie, VM] = False
         return replace(screened, values=screened.values * usable, usable=usable)
 
-    def with_doubted_named(
-        self, estimate: Estimate, readings: Readings, variance: float
-    ) -> Estimate:
-        """Their meters are suspects, for as long as they misfit by six standard deviations."""
-        if not self.or_lie.any():
-            return estimate
-        assert estimate.suspect is not None and estimate.suspicion is not None
-        gaps = np.nan_to_num(readings.vm_pu - np.asarray(estimate.vm_pu)).clip(-1, 1) * self.or_lie
-        sigmas = np.sqrt(np.bincount(self.feeder.meter_of, gaps**2) / variance)[
-            self.feeder.meter_of
-        ]
-        suspicion = np.maximum(estimate.suspicion, sigmas)
-        return replace(
-            estimate, suspect=estimate.suspect | (sigmas >= _GROSS_SIGMAS), suspicion=suspicion
-        )
+    def doubted_chi2(self, readings: Readings, vm_pu: FloatArray, variance: float) -> FloatArray:
+        """By meter, the statistic of the voltages that were left out, against an estimate."""
+        gaps = np.nan_to_num(readings.vm_pu - vm_pu).clip(-1, 1) * self.or_lie
+        return np.bincount(self.feeder.meter_of, gaps**2) / variance
 
 
 def fixed_taps_of(knowledge: Knowledge) -> tuple[list[Tap], list[Tap]]:
@@ -141,7 +130,7 @@ class RecordReview:
         feeder = self.knowledge.feeder
         try:
             rank = _RANK if feeder.services else _RANK_WITHOUT_PHASES
-            fit = RecordFit(feeder, measurements(self.knowledge, self.history), rank)
+            fit = RecordFit(feeder, measurements(self.knowledge, self.history), rank, guess=True)
             fit.mend(["phases"] * bool(feeder.services))
             shifted = [tap for tap in fit.test_taps(self.taps) if tap.moves]
         except PowerFlowError:

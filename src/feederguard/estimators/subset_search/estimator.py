@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from cachetools import LRUCache
 
-from feederguard._base.arrays import BoolArray, IntArray
+from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard.estimators.guarantee import Guarantee
 from feederguard.estimators.inverters.watch import InverterWatch
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings, require_honest_majority
@@ -62,8 +62,8 @@ class SubsetSearch(Tracker):
         if fit is None:
             estimate = replace(self._failed("subset-search"), suspect=screened.impossible)
             return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
-        estimate = self._conclude(step, fit, search, impossible, most < 0 or ignored)
-        estimate = belief.with_doubted_named(estimate, readings, self._fitter.vm_variance)
+        doubted = belief.doubted_chi2(readings, fit.vm_pu, self._fitter.vm_variance)
+        estimate = self._conclude(step, fit, search, impossible, doubted, most < 0 or ignored)
         if self._guarantee:
             slack_pu = np.where(belief.changed, np.inf, self._slack_pu(step, fit))
             estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu.any())
@@ -101,17 +101,24 @@ class SubsetSearch(Tracker):
         self._memory = replace(self._fitter.blank_memory(), q_gen_mvar=self._memory.q_gen_mvar)
 
     def _conclude(
-        self, step: StepProblem, fit: Fit, search: LocalSearch, impossible: BoolArray, unfit: bool
+        self,
+        step: StepProblem,
+        fit: Fit,
+        search: LocalSearch,
+        impossible: BoolArray,
+        doubted: FloatArray,
+        unfit: bool,
     ) -> Estimate:
         feeder, memory, subset = self._knowledge.feeder, self._memory, fit.subset
         chi2, tuning = search.rough_chi2(subset)[: len(impossible)].copy(), self._tuning
         listed = subset.candidates.numbers[: subset.candidates.meters]
         chi2[listed] = subset.chi2.sum(axis=0)[: len(listed)]
+        chi2, certain = np.maximum(chi2, doubted), impossible | (doubted >= tuning.gross_chi2)
         unexplained = unfit or self._leaves_unexplained(step, fit, search.most)
 
         named, tied, vm_pu = np.zeros(len(impossible), bool), False, fit.vm_pu
         found: list[str] = []
-        accounted = impossible.copy()
+        accounted = certain.copy()
         if subset.active.any():
             # Any false power upsets the substation's balance, so a large statistic proves little.
             retest = memory.steps % tuning.retest_steps == 0 or self._knowledge.meters.substation
@@ -126,7 +133,7 @@ class SubsetSearch(Tracker):
             if result.subsets[0][1] is not subset:
                 vm_pu = step.blend(result.subsets).vm_pu
             if tied := result.tied:
-                found += findings.tie(feeder, result.disputed, bool((named | impossible).any()))
+                found += findings.tie(feeder, result.disputed, bool((named | certain).any()))
                 accounted[result.disputed] = True
         doubt = np.where(named | accounted, 0, chi2)
         if count := min(int((doubt >= tuning.explained_chi2).sum()), tuning.max_findings):
@@ -136,7 +143,7 @@ class SubsetSearch(Tracker):
         suspicion = np.where(impossible, _IMPOSSIBLE_SUSPICION, np.sqrt(np.maximum(chi2, 0)))
         return Estimate(
             vm_pu.copy(),
-            (named | impossible)[feeder.meter_of],
+            (named | certain)[feeder.meter_of],
             unexplained=bool(unexplained),
             suspicion=suspicion[feeder.meter_of],
             findings=tuple(found),

@@ -16,6 +16,7 @@ from feederguard.estimators.subset_search.gaussian.powers import PowerPrior
 from feederguard.estimators.subset_search.gaussian.precision import Jacobian
 from feederguard.estimators.subset_search.memory import Memory
 from feederguard.estimators.subset_search.tuning import Tuning
+from feederguard.grid.records.supply import supplied_by
 
 _INERT = 1e30  # the precision of an unknown that cannot move
 
@@ -92,6 +93,11 @@ class Hypotheses:
         std_pu = np.repeat([tuning.tap_std_pu, tuning.break_std_pu], [sources, len(conductors)])
         self._other_precision = std_pu**-2.0
 
+        self._lie_penalty = np.full(self.meters, tuning.lie_penalty)
+        if taps := list(knowledge.doubtful_taps):
+            for behind in supplied_by(feeder.network, taps, feeder.nodes):
+                if len(own := np.unique(meter_of[behind.places])) <= max(knowledge.max_attacked, 1):
+                    self._lie_penalty[own] = tuning.lie_penalty + tuning.sole_witness_penalty
         self._first_ports = np.searchsorted(meter_of, np.arange(self.meters))
         self._capturable = ~knowledge.trusted[self._first_ports]
         count = min(max(2 * knowledge.max_attacked + 1, tuning.min_cluster_meters), self.meters)
@@ -149,7 +155,7 @@ class Hypotheses:
         read = self.by_meter(powers.read[:size], np.logical_and)
         penalties = np.zeros((3, self.count))
         penalty = penalties[1]
-        penalty[:meters] = tuning.lie_penalty - tuning.neighbour_discount * np.log1p(neighbours)
+        penalty[:meters] = self._lie_penalty - tuning.neighbour_discount * np.log1p(neighbours)
         penalty[meters : 2 * meters] = tuning.unmetered_penalty + confidence
         if not read.all():
             ratio = self.by_meter(powers.variance_ratio[:size], np.maximum) / 4

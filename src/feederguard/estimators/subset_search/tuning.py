@@ -27,6 +27,8 @@ class Tuning:
     """Up to M neighbours count for that, and no more than this. Cost limit."""
     small_feeder_meters: int = 12
     """Among N meters, any other counts as min(this / N, 1)² of a neighbour. Fitted."""
+    sole_witness_penalty: float = 12.0
+    """Added behind a doubtful tap with at most M meters, where nothing else tells. Fitted."""
     power_lie_penalty: float = 2.0
     """Added if a lying meter's powers are false too. Fitted."""
     withheld_power_nll: float = 8.0
@@ -77,6 +79,10 @@ class Tuning:
     """The usual load at a port is taken from this many nearest meters. Fitted."""
     usual_load_of_bound: float = 0.1
     """This share of a port's bound is added to its forecast load, in quadrature. Fitted."""
+    max_usual_drop_pu: float = 0.5
+    """No neighbour's load or bound counts that would lower the port's voltage by more. Fitted."""
+    power_error_share: float = 0.001
+    """A power reading's standard deviation grows by this share of the power. Fitted."""
     unknown_mean_loads: float = 0.5
     """The mean of a power that flows past a meter, in usual loads. Fitted."""
     unknown_std_loads: float = 0.6

@@ -58,11 +58,13 @@ class CovarianceInflation:
         self._own[feeder.size + machines] += (tuning.machine_std_pu / own_pu) ** 2
         self._factors = errors.factors.T
         self.reading_variance = reading_variance(knowledge)[1] + shunt_power(feeder) ** 2
+        self.reading_variance += (tuning.power_error_share * net) ** 2
         bounds = knowledge.bounds
         most = np.r_[bounds.p_load_max_mw, np.maximum(bounds.q_max_mvar, -bounds.q_min_mvar)]
-        floor = (tuning.usual_load_of_bound * most) ** 2
+        carried = tuning.max_usual_drop_pu / (feeder.sensitivities.path_impedance + 1e-12)
+        floor = (tuning.usual_load_of_bound * np.minimum(most, np.tile(carried, 2))) ** 2
         squared = net**2 + errors.total_variance + floor
-        self.usual = np.sqrt((squared + self._nearby(squared)) / 2)
+        self.usual = np.sqrt((squared + self._nearby(squared, carried**2)) / 2)
         # A customer with no meter and no bounds is one of whom nothing is known.
         blank = ~knowledge.metered & (bounds.p_min_mw == bounds.p_max_mw) & (bounds.p_max_mw == 0)
         self._own += np.tile(blank, 2) * self.usual**2
@@ -132,13 +134,20 @@ class CovarianceInflation:
         of_causes = (jacobian.transposed_times(weighted) ** 2).mean(axis=0)
         return np.concatenate([of_lies, of_causes]) + 1e-300
 
-    def _nearby(self, values: FloatArray) -> FloatArray:
-        """For all P and Q, the mean of ``values`` over the ports of the nearest meters."""
+    def _nearby(self, values: FloatArray, most: FloatArray) -> FloatArray:
+        """For all P and Q, the mean of ``values`` over the ports of the nearest meters.
+
+        A plant is near to everyone, so neighbours whose P is above a port's ``most`` are left out.
+        """
         feeder, count = self._knowledge.feeder, self.tuning.usual_load_meters
-        nearest = feeder.sensitivities.neighbours(min(count, feeder.meter_count))
-        ports = np.bincount(feeder.meter_of)[nearest].sum(axis=1)
-        sums = (np.bincount(feeder.meter_of, half) for half in values.reshape(2, -1))
-        return np.concatenate([(s[nearest].sum(axis=1) / ports)[feeder.meter_of] for s in sums])
+        nearest = feeder.sensitivities.neighbours(min(count, feeder.meter_count))[feeder.meter_of]
+        ports = np.bincount(feeder.meter_of)[nearest]
+        sums = np.array(
+            [np.bincount(feeder.meter_of, half)[nearest] for half in values.reshape(2, -1)]
+        )
+        alike = sums[0] <= ports * most[:, None]
+        alike[:, 0] = True
+        return ((sums * alike).sum(axis=2) / (ports * alike).sum(axis=1)).ravel()
 
     def _drop_variance(self, net: FloatArray, variance: FloatArray) -> FloatArray:
         """Of the voltage along each conductor, were its impedance wrong by its own size."""
