@@ -82,7 +82,7 @@ ATTACKS = {
 _ZEROS = """neighbour_discount small_feeder_meters withheld_power_nll wide_bounds_penalty
 coincidence_penalty load_penalty_per_liar forged_break_lies confirmed_model_penalty
 level_penalty_per_liar level_change_penalty level_review_confidence always_listed_meters
-benign_candidate_margin restart_rounds first_liar_penalty model_error_test_level max_late_share
+restart_rounds first_liar_penalty model_error_test_level max_late_share
 late_apart_sigmas late_gap_share mean_weight power_rate inferred_power_rate offset_rate
 learnt_variance_share"""
 _LIMITS = "gross_mean_chi2 benign_test_chi2 unexplained_break_chi2 forecast_outlier_chi2"

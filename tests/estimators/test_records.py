@@ -115,3 +115,17 @@ def test_silent_meters_do_not_make_three_liars_a_break(tmp_path):
     table["vm_pu"] += 0.02 * table.bus.isin(liars)
     table.loc[table.bus.isin([f"h{k}" for k in range(16, 22)]), "vm_pu"] = np.nan
     assert named(estimated(told, table), 3) == liars
+
+
+def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named(tmp_path):
+    keys = {"meters.vm_error_pu": 0.005, "estimation.max_attacked": 1}
+    told = scenario(site(tmp_path / "site.dss", [1] * 5), 12, channels=ALL_CHANNELS, **keys)
+    run = feederguard.run(told)
+    biases = {"b1_0": 0.002, "b2_0": 0.05, "b3_0": 0.001, "b4_0": -0.004, "b5_0": 0.004}
+    results = estimated(
+        told, export(run).assign(vm_pu=run.signals.vm_pu + run.signals.bus.map(biases))
+    )
+    assert results.estimates.query("bus == 'b2_0'").suspect.all()
+    ties = [text for text in findings(results) if "equally well" in text]
+    assert ties
+    assert all("around bus" in text for text in ties)

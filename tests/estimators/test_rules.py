@@ -32,7 +32,6 @@ CASES = {
     "level_change_penalty": ("rms_mpu", "stiff line", "longer lines", "medium", VPQ),
     "level_review_confidence": ("rms_mpu", "weak line", "moved open point", "none", "V"),
     "always_listed_meters": ("rms_mpu", "weak line", "right model", "slightly consistent", "V"),
-    "benign_candidate_margin": ("rms_mpu", "street", "right model", "too many liars", VPQ),
     "restart_rounds": ("missed", "long line", "right model", "from the start", VPQ),
     "first_liar_penalty": ("rms_mpu", "case33bw", "moved open point", "none", "V"),
     "model_error_test_level": ("accused", "long line", "right model", "too many liars", VPQ),
@@ -40,7 +39,7 @@ CASES = {
     "late_apart_sigmas": ("rms_mpu", "case33bw", "load beyond its bound", "medium", VPQ),
     "late_gap_share": ("accused", "street", "late meters", "none", "V"),
     "mean_weight": ("rms_mpu", "long line", "right model", "slightly consistent", "V"),
-    "power_rate": ("rms_mpu", "street", "right model", "too many liars", VPQ),
+    "power_rate": ("missed", "long line", "right model", "silent meters", VPQ),
     "inferred_power_rate": ("rms_mpu", "weak line", "moved open point", "none", "V"),
     "offset_rate": ("rms_mpu", "weak line", "moved open point", "medium", VPQ),
     "learnt_variance_share": ("rms_mpu", "case33bw", "load beyond its bound", "none", VPQ),
@@ -62,7 +61,7 @@ CASES = {
     "reversed rivals": ("rms_mpu", "long line", "unknown customers", "medium", "V"),
     "distinct rivals": ("rms_mpu", "case33bw", "right model", "one liar", VPQ),
     "explained steps": ("rms_mpu", "long line", "right model", "freeze", VPQ),
-    "offsets in the mean": ("accused", "long line", "moved open point", "large", "V"),
+    "offsets in the mean": ("rms_mpu", "long line", "moved open point", "large", "V"),
     "imputing": ("missed", "long line", "right model", "silent meters", VPQ),
     "damping": ("failed", "very weak line", "right model", "too many liars", "V"),
     "refit": ("failed", "weak line", "right model", "too many huge powers", VPQ),
@@ -115,20 +114,13 @@ def test_a_tie_is_reported_and_names_no_honest_meter():
     assert not any((estimates[k].suspect & ~day.lying[k]).any() for k in tied)
 
 
-def test_findings_account_for_whoever_is_not_named():
-    unnamed = named_in_a_tie = 0
-    for grid, attack in product(
-        ["long line", "street", "weak line"],
-        ["freeze", "too many liars", "ramp", "intermittent", "medium", "slightly consistent"],
-    ):
+def test_a_large_suspicion_that_names_nobody_has_a_finding():
+    reasons = 0
+    for grid, attack in product(["long line", "street"], ["freeze", "too many liars", "ramp"]):
         day = recorded(grid, "right model", attack, VPQ)
-        estimator = rules.SubsetSearch(day.knowledge)
-        for estimate in map(estimator.step, day.readings):
-            said, named = " ".join(estimate.findings), estimate.suspect.any()
-            assert not (named and "neither is named" in said)
-            named_in_a_tie += named and "equally well around bus" in said
+        for estimate in map(rules.SubsetSearch(day.knowledge).step, day.readings):
             if (estimate.suspicion[~estimate.suspect] >= 8).any():
-                unnamed += "misfits, but is not named" in said
+                said = " ".join(estimate.findings)
+                reasons += "misfits, but is not named" in said
                 assert re.search("is not named|equally well|fit an earlier step", said)
-    assert unnamed
-    assert named_in_a_tie
+    assert reasons

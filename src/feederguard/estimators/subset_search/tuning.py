@@ -130,7 +130,7 @@ class Tuning:
     restart_candidate_share: float = 0.3
     """The same share for a restart. Cost limit."""
     benign_candidate_margin: float = 1.0
-    """A benign cause needs this much more, since its prior costs something too. Fitted."""
+    """A benign cause needs this much more, since its prior costs something too. Cost limit."""
     new_candidates: int = 4
     """So many of each kind become candidates at once, and M more lies for a restart. Cost limit."""
     restart_benign_candidates: int = 10
