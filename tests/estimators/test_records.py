@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from circuits import four_wire, site
-from helpers import ALL_CHANNELS
+from helpers import ALL_CHANNELS, models, readings
 from recordings import estimated, export, rms, scenario
 
 import feederguard
+from feederguard.estimators.subset_search.estimator import SubsetSearch
 from feederguard.estimators.subset_search.fitting import Fitter
 from feederguard.estimators.subset_search.tuning import Tuning
+from feederguard.grid import power_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
 
@@ -117,15 +119,19 @@ def test_silent_meters_do_not_make_three_liars_a_break(tmp_path):
     assert named(estimated(told, table), 3) == liars
 
 
-def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named(tmp_path):
-    keys = {"meters.vm_error_pu": 0.005, "estimation.max_attacked": 1}
-    told = scenario(site(tmp_path / "site.dss", [1] * 5), 12, channels=ALL_CHANNELS, **keys)
-    run = feederguard.run(told)
-    biases = {"b1_0": 0.002, "b2_0": 0.05, "b3_0": 0.001, "b4_0": -0.004, "b5_0": 0.004}
-    results = estimated(
-        told, export(run).assign(vm_pu=run.signals.vm_pu + run.signals.bus.map(biases))
-    )
-    assert results.estimates.query("bus == 'b2_0'").suspect.all()
-    ties = [text for text in findings(results) if "equally well" in text]
+def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named():
+    """Two neighbours at the end of a line disagree, and either could be the second liar."""
+    tables = {"estimation": {"intervals": False}, "inverters": {"at": "none"}}
+    knowledge = models("line:12", **tables).knowledge()
+    p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
+    true_pu = power_flow(knowledge.feeder).solve(p_mw - generation_mw, q_mvar).vm_pu
+    ties = []
+    for lie_pu in np.linspace(0.004, 0.02, 33):
+        values = np.array([true_pu, *np.full((2, 12), np.nan)])
+        values[0, [2, 11]] += 0.3, lie_pu
+        values[0, 6:10] = np.nan
+        estimate = SubsetSearch(knowledge).step(readings(knowledge, values))
+        assert estimate.suspect[2]
+        ties += [text for text in estimate.findings if "equally well" in text]
     assert ties
-    assert all("around bus" in text for text in ties)
+    assert all("around bus" in text and "neither" not in text for text in ties)
