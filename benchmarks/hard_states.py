@@ -18,7 +18,7 @@ from feederguard.intervals.assumptions import TAP_SWING_PU, VM_POSSIBLE_PU, Assu
 from feederguard.intervals.general.phasors import Phasors
 from feederguard.intervals.prover import Intervals, Prover
 
-CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "all")
+CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "taps", "all")
 _UNREPORTED_TAP_PU = 0.025
 _BOTH = ("tree", "certificates")
 TERMS = {
@@ -30,6 +30,7 @@ TERMS = {
     "the lines' tolerance": ("lines", _BOTH),
     "unmetered power": ("unmetered", _BOTH),
     "averaging": ("averaged", _BOTH),
+    "doubtful taps": ("taps", _BOTH),
 }
 """The terms of the proof: the condition in which each counts, and the proofs that have it."""
 
@@ -73,11 +74,15 @@ def assume(feeder: Feeder, rng: np.random.Generator, condition: str) -> Assumpti
         unmetered_mva=unmetered_mva,
         substation_error=0.005 if has["substation"] else None,
         averaged=has["averaged"],
+        doubtful_taps=tuple(feeder.taps.values()) * has["taps"],
     )
 
 
 def true_feeder(feeder: Feeder, told: Assumptions, rng: np.random.Generator) -> Feeder:
-    """The feeder with every line at an end of its tolerance."""
+    """The feeder with every line at an end of its tolerance, and every tap at one of its range."""
+    if taps := told.doubtful_taps:
+        raised = zip(taps, _signs(rng, len(taps)) > 0, strict=True)
+        feeder = feeder.with_taps({tap.name: tap.high if up else tap.low for tap, up in raised})
     if not told.impedance_tolerance:
         return feeder
     signs = _signs(rng, len(feeder.network.lines.names))
@@ -174,6 +179,7 @@ def without(term: str, told: Assumptions) -> Iterator[Assumptions]:
         "the lines' tolerance": {"impedance_tolerance": 0.0},
         "unmetered power": {"unmetered_mva": 0.0},
         "averaging": {"averaged": False},
+        "doubtful taps": {"doubtful_taps": ()},
     }
     with ExitStack() as stack:
         for patch in patched.get(term, ()):

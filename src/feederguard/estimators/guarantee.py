@@ -11,10 +11,10 @@ from feederguard.errors import warn
 from feederguard.estimators.power_range import net_power_range
 from feederguard.estimators.protocol import Estimate, Knowledge, Readings
 from feederguard.estimators.variances import shunt_power
-from feederguard.intervals.angles import AngleCheck
-from feederguard.intervals.assumptions import ROUNDING, VM_POSSIBLE_PU, Assumptions
+from feederguard.intervals.angles import AngleCheck, band_warning
+from feederguard.intervals.assumptions import ROUNDING, VM_POSSIBLE_PU, Assumptions, Claims, largest
 from feederguard.intervals.causes import advice
-from feederguard.intervals.islands import has_intervals, needs_angles
+from feederguard.intervals.islands import banded_sources, has_intervals, needs_angles
 from feederguard.intervals.prover import Prover
 
 __all__ = [
@@ -28,6 +28,8 @@ __all__ = [
 ]
 
 _VERDICTS = np.array(["undecided", "safe", "violated", "inconsistent"], object)
+_FAR_OUTSIDE = 0.25  # of a port's largest bound; bounds from history are often passed by less
+_MOST_FINDINGS = 10
 
 
 class Guarantee:
@@ -40,7 +42,8 @@ class Guarantee:
         knowledge: The grid, the bounds and the meters' errors.
 
     Attributes:
-        covered: Which ports get an interval, of shape (ports,). A warning says why any does not.
+        covered: Which ports get an interval, of shape (ports,). A warning says why any does not,
+            and another if the power bounds do not prove the band of angles.
 
     Example:
         >>> from feederguard import Scenario
@@ -67,6 +70,8 @@ class Guarantee:
                 f"guaranteed interval, and the verdict 'undecided', because of {causes}",
                 "no-interval",
             )
+        if (reach := self._prover.reach).proved_deg > knowledge.angle_band_deg:
+            warn(band_warning(feeder.name, reach, knowledge.angle_band_deg), "angle-band")
 
     def apply(self, readings: Readings, estimate: Estimate, clip: bool = True) -> Estimate:
         """Prove this step's intervals, and add them to an estimate.
@@ -79,7 +84,8 @@ class Guarantee:
 
         Returns:
             The estimate with ``vm_low_pu``, ``vm_high_pu``, ``inconsistent``, ``inconsistent_at``
-            and ``cause``. The ends are NaN at ports that are inconsistent or not covered.
+            and ``cause``. The ends are NaN at ports that are inconsistent or not covered. Its
+            ``findings`` also name each meter that reports a power far outside its bounds.
         """
         claims = self._assumptions.claims(
             np.array([readings.vm_pu, readings.p_mw, readings.q_mvar], float),
@@ -101,7 +107,27 @@ class Guarantee:
             inconsistent=bool(inconsistent.any()),
             inconsistent_at=inconsistent,
             cause=cause,
+            findings=(*(estimate.findings or ()), *self._powers_outside(claims)),
         )
+
+    def _powers_outside(self, claims: Claims) -> list[str]:
+        """Each such reading proves a lie or a wrong bound, whether or not it moves a voltage."""
+        feeder, bounds, power = self._knowledge.feeder, claims.bounds, claims.power
+        beyond = np.maximum(power[..., 0] - bounds[..., 1], bounds[..., 0] - power[..., 1])
+        if not (beyond > 0).any():
+            return []
+        far = (beyond > _FAR_OUTSIDE * largest(bounds).max(axis=1, keepdims=True)).any(axis=1)
+        buses = feeder.meter_buses[feeder.any_by_meter(far)]
+        if len(buses) > _MOST_FINDINGS:
+            return [
+                f"more than {_MOST_FINDINGS} meters report powers far outside their bounds: "
+                "check loads.bounds, and the powers' unit and sign"
+            ]
+        return [
+            f"the meter at bus {bus} reports a power far outside its bounds: it is false, or "
+            "loads.bounds is too narrow there"
+            for bus in buses
+        ]
 
 
 def verdicts(estimate: Estimate, vm_min_pu: float, vm_max_pu: float) -> list[str | None]:
@@ -155,7 +181,7 @@ def angle_check(knowledge: Knowledge) -> AngleCheck | None:
         A function from the ports' true complex voltages, ``feeder.nodal.to_ports @ potentials``,
         to the mask of those outside the band; None if no interval rests on that assumption.
     """
-    ports = needs_angles(knowledge.feeder)
+    ports = needs_angles(knowledge.feeder, knowledge.doubtful_taps)
     return AngleCheck(knowledge.feeder, ports, knowledge.angle_band_deg) if ports.any() else None
 
 
@@ -178,6 +204,8 @@ def assumptions_of(knowledge: Knowledge) -> Assumptions:
         substation_error=meters.substation_power_error if meters.substation else None,
         averaged=meters.averaging_s > 0,
         lossless=knowledge.solver == "lindistflow",
+        doubtful_taps=knowledge.doubtful_taps,
+        banded_sources=banded_sources(knowledge.feeder),
     )
 
 

@@ -83,7 +83,7 @@ def linearise(
         ports=size,
     )
     present, trusted = (
-        np.r_[feeder.any_by_meter(ports), meters.substation][: model.meters]
+        np.r_[feeder.any_by_meter(ports), bool(meters.substation)][: model.meters]
         for ports in (knowledge.metered, knowledge.trusted)
     )
     return LinearFeeder(

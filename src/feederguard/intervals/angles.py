@@ -1,11 +1,40 @@
 """The reference angles, to which certificates assume each voltage to be close."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, ComplexArray
 from feederguard.errors import PowerFlowError
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.solvers.choice import power_flow
+
+WIDEST_BAND_DEG = 45.0
+"""The most that ``estimation.angle_band_deg`` may be."""
+
+
+class Reach(NamedTuple):
+    """How far the power bounds can turn any voltage from its reference angle."""
+
+    proved_deg: float
+    """They keep it within this. It is infinite if a collapse of the voltage is not ruled out."""
+    first_order_deg: float
+    """The same with the currents taken at the reference voltages, which proves nothing."""
+
+
+def band_warning(name: str, reach: Reach, band_deg: float) -> str:
+    """Say that a grid's bounds do not prove its band, and what would."""
+    if reach.proved_deg <= WIDEST_BAND_DEG:
+        remedy = f"a band of {np.ceil(reach.proved_deg):.0f}° would do, or narrower loads.bounds"
+    else:
+        remedy = (
+            f"no band would do, since all customers at their bounds turn a voltage by about "
+            f"{reach.first_order_deg:.0f}° and might overload the grid; narrow loads.bounds"
+        )
+    return (
+        f"{name}: the intervals assume that each voltage is within estimation.angle_band_deg = "
+        f"{band_deg:g}° of its reference angle, and the power bounds do not ensure that; {remedy}"
+    )
 
 
 def reference_potentials(feeder: Feeder) -> ComplexArray:

@@ -9,13 +9,14 @@ import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import VM, P, Q
+from feederguard.grid.records.taps import Tap
 
 ROUNDING = 1e-8
 """Widens each stated bound, in pu or MW, for floating point and a power flow's tolerance."""
 VM_POSSIBLE_PU = (0.5, 1.5)
 """Every voltage is assumed to lie in this range."""
 TAP_SWING_PU = 0.1
-"""Within an averaging window, a tap may take a source this far beyond its band."""
+"""Within an averaging window, each phase of a source may go this far beyond its band."""
 SIDES = np.array([-1.0, 1.0])
 """An interval is a pair (low, high) on the last axis: its centre, plus this times its radius."""
 
@@ -43,6 +44,8 @@ class Assumptions:
             power; None if there is no such meter. With one, a source's level needs no band.
         averaged: Whether readings, and so the intervals, are means over a window.
         lossless: Whether the truth is LinDistFlow instead of the AC power flow.
+        doubtful_taps: The taps that may be anywhere in their range.
+        banded_sources: The sources that keep their band, as no substation meter is theirs.
     """
 
     liars: int
@@ -59,6 +62,8 @@ class Assumptions:
     substation_error: float | None = None
     averaged: bool = False
     lossless: bool = False
+    doubtful_taps: tuple[Tap, ...] = ()
+    banded_sources: tuple[int, ...] = ()
 
     def claims(
         self,
@@ -86,8 +91,12 @@ class Assumptions:
             substation=self._substation_claims(substation),
             tap_pu=tap_pu,
             free_source=self.substation_error is not None,
+            banded_sources=self.banded_sources,
             swing_pu=TAP_SWING_PU * self.averaged,
+            angle_band_deg=self.angle_band_deg,
             liars=self.liars,
+            trusted=self.trusted,
+            refuted=np.zeros(len(power), bool),
         )
 
     def _substation_claims(self, readings: FloatArray | None) -> FloatArray | None:
@@ -117,16 +126,27 @@ class Claims:
     """(K, 3, 2): V, P and Q of all the grid's substation rows."""
     tap_pu: float
     free_source: bool
-    """Whether the sources' levels may be anywhere."""
+    """Whether the sources' levels may be anywhere, but for those of ``banded_sources``."""
+    banded_sources: tuple[int, ...]
     swing_pu: float
-    """How far beyond its band a source may be at a moment of an averaging window."""
+    """How far beyond its band a source's phase may be at a moment of an averaging window."""
+    angle_band_deg: float
     liars: int
+    trusted: BoolArray
+    """(ports,): the meter is honest."""
+    refuted: BoolArray
+    """(ports,): the meter is known to be one of the ``liars``."""
 
     def at(self, ports: IntArray) -> Claims:
         """The claims of some ports, given in ascending order."""
         if len(ports) == len(self.vm):
             return self
-        return replace(self, vm=self.vm[ports], power=self.power[ports], bounds=self.bounds[ports])
+        by_port = "vm", "power", "bounds", "trusted", "refuted"
+        return replace(self, **{name: getattr(self, name)[ports] for name in by_port})
+
+    def is_free(self, source: int) -> bool:
+        """Whether this source's level may be anywhere."""
+        return self.free_source and source not in self.banded_sources
 
     def read_power(self) -> tuple[FloatArray, BoolArray]:
         """Intersect the power readings with their bounds; mark the ports where that is empty."""
@@ -142,6 +162,18 @@ class Enclosure(NamedTuple):
     """(ports, 2): the intervals, in pu."""
     refuted: BoolArray
     """(ports,): the reading contradicts what is proven, so its meter is certainly false."""
+    turn_deg: float = 0.0
+    """The largest angle from its reference, of the middle of any voltage's box."""
+
+    def within(self, other: Enclosure) -> Enclosure | None:
+        """With the intervals cut to those of ``other``; None if that leaves one empty."""
+        vm = meet(self.vm, other.vm)
+        return None if is_empty(vm).any() else self._replace(vm=vm)
+
+
+def winding_factors(tap: Tap) -> FloatArray:
+    """The interval of a tapped winding's recorded turns over its true ones."""
+    return tap.ratio / np.array([tap.high + ROUNDING, tap.low - ROUNDING])
 
 
 def meet(first: FloatArray, second: FloatArray) -> FloatArray:

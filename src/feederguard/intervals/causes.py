@@ -11,9 +11,10 @@ from typing import Literal, NamedTuple, Protocol
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, IntArray
+from feederguard.grid.feeder import Feeder
 from feederguard.intervals.assumptions import SIDES, Claims, Enclosure, is_empty, largest
 
-Cause = Literal["source", "bounds", "liars", "model"]
+Cause = Literal["source", "bounds", "liars", "model", "angle"]
 
 _ADVICE: dict[str, str] = {
     "source": "A source is probably outside its band, as after an unreported tap move: raise "
@@ -24,32 +25,57 @@ _ADVICE: dict[str, str] = {
     "model": "The network model probably does not fit: check its lines and switches, or declare "
     "the uncertainty in estimation.impedance_tolerance, estimation.doubtful_switches or "
     "loads.unmetered_share.",
+    "angle": "A voltage is probably further from its reference angle than assumed: raise "
+    "estimation.angle_band_deg.",
 }
+_WRONG_TAP = (
+    "A transformer whose tap is not as recorded can cause this too: find it with `feederguard "
+    "calibrate`, or declare it in estimation.doubtful_taps."
+)
+_WRONG_PHASE = (
+    "A customer on another phase than recorded can cause this too: find it with `feederguard "
+    "calibrate`."
+)
+_WIDER_BANDS, _WIDEST_DEG = (
+    (2, 4, 16),
+    60.0,
+)  # a band that is too narrow is tried at these multiples
 _WRONG_FLOWS = 0.5  # a wrong model is tried as flows that are off by this share of themselves
 _WRONG_VOLTAGES_PU = 0.01  # and then as a step in the voltage, such as an open switch makes
 
 
-def advice(cause: str) -> str:
+def advice(cause: str, feeder: Feeder | None = None) -> str:
     """Explain a cause of the verdict ``inconsistent``.
 
     Args:
-        cause: ``"source"``, ``"bounds"``, ``"liars"`` or ``"model"``.
+        cause: ``"source"``, ``"bounds"``, ``"liars"``, ``"model"`` or ``"angle"``.
+        feeder: The grid. With it, wrong taps and phases are named only if it can have them.
 
     Returns:
-        One sentence, which names the keys to change.
+        Up to three sentences, which name the keys to change.
 
     Raises:
         KeyError: For any other word.
 
     Example:
-        >>> advice("bounds")
+        >>> from feederguard.grid import load_feeder
+        >>> advice("bounds", load_feeder("line:3"))
         "A customer's power is probably outside its bounds: widen loads.bounds."
     """
-    return _ADVICE[cause]
+    sentences = [_ADVICE[cause]]
+    # A wrong tap or phase shifts some honest meters' voltages, which can pass for these causes.
+    if cause != "angle":
+        if feeder is None or feeder.taps:
+            sentences.append(_WRONG_TAP)
+        if cause != "source" and (feeder is None or feeder.services):
+            sentences.append(_WRONG_PHASE)
+    return " ".join(sentences)
 
 
 class Proof(Protocol):
     ports: IntArray
+    reach_deg: float
+    """The band of angles that the power bounds prove; 0 if the proof needs none."""
 
     def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of ``ports``, or None if the assumptions cannot all hold."""
@@ -69,10 +95,22 @@ def diagnose(proof: Proof, claims: Claims) -> Diagnosis:
         if enclosure := proof.enclose(widened):
             return Diagnosis("bounds", outside, enclosure)
         claims = widened
+    if _leaves_band(proof, claims):
+        return Diagnosis("angle")
     for cause, relaxed in _relaxations(claims):
         if proof.enclose(relaxed):
             return Diagnosis(cause)
     return Diagnosis("liars")
+
+
+def _leaves_band(proof: Proof, claims: Claims) -> bool:
+    """Whether the readings fit a wider band of angles, and point outside the stated one."""
+    band_deg = claims.angle_band_deg
+    for multiple in _WIDER_BANDS if proof.reach_deg > band_deg else ():
+        wider_deg = min(multiple * band_deg, _WIDEST_DEG)
+        if found := proof.enclose(replace(claims, angle_band_deg=wider_deg)):
+            return found.turn_deg > band_deg
+    return False
 
 
 def widen_bounds(claims: Claims) -> Claims:
@@ -108,8 +146,9 @@ def _is_plausible(widened: Claims, claims: Claims) -> bool:
 
 
 def _relaxations(claims: Claims) -> Iterator[tuple[Cause, Claims]]:
-    if claims.swing_pu or not claims.free_source:
-        yield "source", replace(claims, free_source=True, swing_pu=3 * claims.swing_pu)
+    if claims.swing_pu or claims.banded_sources or not claims.free_source:
+        free = replace(claims, free_source=True, banded_sources=())
+        yield "source", replace(free, swing_pu=3 * claims.swing_pu)
     bounds = claims.bounds + _WRONG_FLOWS * largest(claims.bounds)[..., None] * SIDES
     unread = np.isnan(claims.power)
     if unread.any():

@@ -1,16 +1,19 @@
 """The parts of a grid that share no equation, and the proof that applies to each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from feederguard._base.arrays import BoolArray, IntArray
 from feederguard.errors import DesignError
 from feederguard.grid.feeder import Feeder
+from feederguard.grid.network.tree import find_forest
+from feederguard.grid.records.taps import Tap
+from feederguard.intervals.angles import Reach
 from feederguard.intervals.assumptions import Assumptions
 from feederguard.intervals.causes import Proof
 from feederguard.intervals.general.certificates import Certificates, design_certificates
@@ -26,8 +29,11 @@ variables grow with the square of this number."""
 class Island:
     """A proof, and proofs of parts of the island that need nothing from outside them."""
 
-    def __init__(self, proof: Proof, parts: Callable[[], Sequence[Proof]] = tuple) -> None:
+    def __init__(
+        self, proof: Proof, parts: Callable[[], Sequence[Proof]] = tuple, reach: Reach | None = None
+    ) -> None:
         self.ports, self.enclose, self._parts = proof.ports, proof.enclose, parts
+        self.reach_deg, self.reach = proof.reach_deg, reach or Reach(0.0, 0.0)
 
     @cached_property
     def parts(self) -> Sequence[Proof]:
@@ -51,16 +57,36 @@ def has_intervals(feeder: Feeder) -> BoolArray:
     return (small | np.isin(feeder.ports.plus, feeder.forest.nodes)) & (not feeder.network.controls)
 
 
-def needs_angles(feeder: Feeder) -> BoolArray:
+def needs_angles(feeder: Feeder, doubtful_taps: Sequence[Tap]) -> BoolArray:
     """Which ports' intervals rest on the band of angles."""
+    feeder = _with_loops_of(doubtful_taps, feeder)
     return has_intervals(feeder) & ~np.isin(feeder.ports.plus, feeder.forest.nodes)
+
+
+def _with_loops_of(taps: Sequence[Tap], feeder: Feeder) -> Feeder:
+    """Parallel transformers whose taps may differ carry a circulating current, and are a loop."""
+    if not taps or feeder.forest.is_single.all():
+        return feeder
+    return replace(feeder, forest=find_forest(feeder.network, {tap.name for tap in taps}))
+
+
+def banded_sources(feeder: Feeder) -> tuple[int, ...]:
+    """The sources that are nearest to none of the branches that ``meters.substation`` names."""
+    if not feeder.edits.metered:
+        return ()
+    network = feeder.network
+    roots, joined = network.slack_nodes, abs(network.admittance())
+    nearest = dijkstra(joined, False, roots, True, unweighted=True, min_only=True)[2]
+    read = network.slack_source[np.isin(roots, nearest[feeder.substations.nodes])]
+    return tuple(np.setdiff1d(network.slack_source, read).tolist())
 
 
 def find_islands(feeder: Feeder, assumptions: Assumptions) -> tuple[list[Island], list[str]]:
     """The islands that have a proof, and what keeps the others from having one."""
     if feeder.network.controls:
         return [], list(feeder.network.controls)
-    trees = Trees(feeder, assumptions.impedance_tolerance, assumptions.substation_error is not None)
+    feeder = _with_loops_of(assumptions.doubtful_taps, feeder)
+    trees = Trees(feeder, assumptions)
     roots = np.flatnonzero(feeder.forest.parent < 0)
     served = np.searchsorted(roots, trees.position[trees.position >= 0], side="right") - 1
     islands = [
@@ -70,7 +96,8 @@ def find_islands(feeder: Feeder, assumptions: Assumptions) -> tuple[list[Island]
     if (trees.position >= 0).all():
         return islands, []
     designs, obstacles = _designs(_DesignKey(feeder, assumptions))
-    return islands + [Island(Certificates(design, assumptions)) for design in designs], obstacles
+    islands += [Island(Certificates(own, assumptions), reach=own.reach) for own in designs]
+    return islands, obstacles
 
 
 def _feeders(trees: Trees, root: int, assumptions: Assumptions) -> list[Proof]:
@@ -88,7 +115,8 @@ class _DesignKey:
 
     def __post_init__(self) -> None:
         values = (getattr(self.assumptions, entry.name) for entry in fields(Assumptions))
-        self.values = self.feeder.nodal, *(np.asarray(v, float).tobytes() for v in values)
+        hashable = (v.tobytes() if isinstance(v, np.ndarray) else v for v in values)
+        self.values = self.feeder.nodal, *hashable
 
 
 @lru_cache(maxsize=6)

@@ -9,9 +9,12 @@ import numpy as np
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import FLOW_CHANNELS, VM
 from feederguard.grid.feeder import Feeder
+from feederguard.intervals.angles import Reach
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
-from feederguard.intervals.causes import allow_for_wrong_bounds, diagnose, widen_bounds
+from feederguard.intervals.causes import Proof, allow_for_wrong_bounds, diagnose, widen_bounds
 from feederguard.intervals.islands import Island, find_islands
+from feederguard.intervals.liar_sets import MOST_LIARS
+from feederguard.intervals.suspects import Exposing, Suspects
 
 
 class Intervals(NamedTuple):
@@ -35,6 +38,7 @@ class Prover:
     Attributes:
         covered: Which ports get an interval, of shape (ports,).
         obstacles: What keeps the others from getting one.
+        reach: How far the power bounds can turn a voltage whose interval needs the band of angles.
     """
 
     def __init__(self, feeders: Sequence[Feeder], assumptions: Assumptions) -> None:
@@ -48,15 +52,23 @@ class Prover:
             for island in islands:
                 counts[island.ports] += 1
         self.covered = counts == len(feeders)
+        reaches = (island.reach for islands in self._states for island in islands)
+        self.reach = max(reaches, default=Reach(0.0, 0.0))
+        self._suspects = [
+            Suspects(feeder, assumptions)
+            if islands and 0 < assumptions.liars <= MOST_LIARS
+            else None
+            for feeder, islands in zip(feeders, self._states, strict=True)
+        ]
 
     def prove(self, claims: Claims) -> Intervals:
         """Enclose every covered port's voltage, or say why the assumptions cannot hold there."""
         if len(self._states) == 1:
-            return self._prove(self._states[0], claims)
+            return self._prove(0, claims)
         # The truth is one of the switching states, and none that contradicts the readings.
         results = [
-            self._prove(islands, _in_rows_of(feeder, self._feeders[0], claims))
-            for feeder, islands in zip(self._feeders, self._states, strict=True)
+            self._prove(state, _in_rows_of(feeder, self._feeders[0], claims))
+            for state, feeder in enumerate(self._feeders)
         ]
         fewest = min(results, key=lambda result: int(result.inconsistent.sum()))
         if fewest.inconsistent.any():
@@ -68,20 +80,20 @@ class Prover:
         hull[fewest.inconsistent | ~self.covered] = np.nan
         return fewest._replace(vm_pu=hull)
 
-    def _prove(self, islands: list[Island], claims: Claims) -> Intervals:
-        size = len(claims.vm)
+    def _prove(self, state: int, claims: Claims) -> Intervals:
+        size, islands = len(claims.vm), self._states[state]
         result = Intervals(np.full((size, 2), np.nan), np.zeros(size, bool), np.empty(size, object))
         refuted = np.zeros(size, bool)
-        found = [island.enclose(claims.at(island.ports)) for island in islands]
+        proofs, found = _enclose(islands, self._suspects[state], claims)
         for island, enclosure in zip(islands, found, strict=True):
             if enclosure and enclosure.refuted.any():
                 enclosure = allow_for_wrong_bounds(island, claims.at(island.ports), enclosure)
             if enclosure:
-                result.vm_pu[island.ports], refuted[island.ports] = enclosure
+                result.vm_pu[island.ports], refuted[island.ports] = enclosure.vm, enclosure.refuted
         too_many = len(islands) > 1 and self._count(refuted) > claims.liars
-        for island, enclosure in zip(islands, found, strict=True):
+        for island, proof, enclosure in zip(islands, proofs, found, strict=True):
             if enclosure is None or (too_many and enclosure.refuted.any()):
-                self._explain(island, claims, enclosure, result, refuted)
+                self._explain(island, proof, claims, enclosure, result, refuted)
         if (too_many or result.inconsistent.any()) and (
             self._count(refuted) > claims.liars or (result.cause == "liars").any()
         ):
@@ -94,6 +106,7 @@ class Prover:
     def _explain(
         self,
         island: Island,
+        proof: Proof,
         claims: Claims,
         enclosure: Enclosure | None,
         result: Intervals,
@@ -106,14 +119,14 @@ class Prover:
         """
         ports = island.ports
         allowed = claims if enclosure is None else replace(claims, liars=0)
-        cause, at_fault, rest = diagnose(island, allowed.at(ports))
+        cause, at_fault, rest = diagnose(proof, allowed.at(ports))
         if cause == "liars" and enclosure:
             return
         refuted[ports] = False
         if at_fault is not None and rest is not None:
             if enclosure:  # the diagnosis allowed for no liar, but the intervals must
                 rest = island.enclose(widen_bounds(claims.at(ports))) or enclosure
-            result.vm_pu[ports], refuted[ports] = rest
+            result.vm_pu[ports], refuted[ports] = rest.vm, rest.refuted
             _withdraw(result, ports[at_fault], cause)
             return
         _withdraw(result, ports, cause)
@@ -128,8 +141,29 @@ class Prover:
         clean = [(ports, own) for ports, own in found if own and not own.refuted.any()]
         if len(clean) < len(found):
             for ports, enclosure in clean:
-                result.vm_pu[ports], refuted[ports] = enclosure
+                result.vm_pu[ports], refuted[ports] = enclosure.vm, enclosure.refuted
                 result.inconsistent[ports], result.cause[ports] = False, None
+
+
+def _enclose(
+    islands: list[Island], suspects: Suspects | None, claims: Claims
+) -> tuple[list[Proof], list[Enclosure | None]]:
+    """Each island's result, and the proof that gave it: one that exposes liars if any stand out."""
+    proofs: list[Proof] = list(islands)
+    found = [island.enclose(claims.at(island.ports)) for island in islands]
+    if suspects is None:
+        return proofs, found
+    size = len(claims.vm)
+    whole = Enclosure(np.full((size, 2), np.nan), np.ones(size, bool))
+    for island, enclosure in zip(islands, found, strict=True):
+        if enclosure:
+            whole.vm[island.ports], whole.refuted[island.ports] = enclosure.vm, enclosure.refuted
+    stands_out = suspects.scores(np.arange(size), claims, whole) > 0
+    for k, island in enumerate(islands):
+        if stands_out[island.ports].any():
+            proofs[k] = exposing = Exposing(island, suspects)
+            found[k] = exposing.narrow(claims.at(island.ports), found[k])
+    return proofs, found
 
 
 def _in_rows_of(feeder: Feeder, first: Feeder, claims: Claims) -> Claims:

@@ -98,13 +98,13 @@ def _taps_stand_otherwise(case: Case) -> bool:
 def _source_is_outside(case: Case) -> bool:
     setup, set_point_pu = case.setup, case.feeder.network.slack_vm_pu
     source_pu = set_point_pu if case.truth.source_pu is None else case.truth.source_pu
-    off_pu = abs(source_pu + setup.reality.tap_at(case.time_s) - set_point_pu).max()
+    off_pu = abs(source_pu + setup.reality.tap_at(case.time_s) - set_point_pu)
     beyond_pu = off_pu - setup.grid.source_band_pu - ROUNDING
-    if beyond_pu > 0 and not setup.meters.substation:
+    if (beyond_pu[case.banded] > 0).any():
         return True
     # A measured voltage needs no band, but a measured mean says little of each moment.
     swing_pu = max(case.taps_pu) - min(case.taps_pu)
-    return bool(setup.meters.averaging_s and beyond_pu + swing_pu > TAP_SWING_PU)
+    return bool(setup.meters.averaging_s and beyond_pu.max() + swing_pu > TAP_SWING_PU)
 
 
 def _voltage_is_impossible(case: Case) -> bool:
@@ -228,7 +228,8 @@ ASSUMPTIONS = (
         _say(
             "Each source stays within {source_band_pu} pu of its set-point.",
             "substation",
-            "The substation meter reads each busbar's voltage.",
+            "Each source without a substation meter stays within {source_band_pu} pu of its "
+            "set-point.",
         ),
         "a source was further from its set-point than grid.source_band_pu",
         _source_is_outside,

@@ -177,6 +177,7 @@ def _cautions(models: Models, bounds: Bounds) -> Iterator[str]:
     doubts = {
         "estimation.impedance_tolerance": setup.estimation.impedance_tolerance,
         "estimation.doubtful_switches": setup.estimation.doubtful_switches,
+        "estimation.doubtful_taps": setup.estimation.doubtful_taps,
         "estimation.late_meters": setup.estimation.late_meters,
         "loads.unmetered_share": setup.loads.unmetered_share,
     }

@@ -1,5 +1,6 @@
 """The radial islands of a network, found by depth-first search and referred to the source."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,9 +49,9 @@ class _Edge:
     branches: list[int] = field(default_factory=list)
 
 
-def _edges(branches: Branches, size: int) -> list[list[tuple[int, _Edge]]]:
+def _edges(branches: Branches, size: int, apart: Collection[str]) -> list[list[tuple[int, _Edge]]]:
     """List each node's neighbours, merging parallel branches of one ratio."""
-    merged: dict[tuple[int, int, complex], _Edge] = {}
+    merged: dict[tuple[int, int, complex, int], _Edge] = {}
     neighbours: list[list[tuple[int, _Edge]]] = [[] for _ in range(size)]
     ends = zip(branches.start.tolist(), branches.end.tolist(), branches.ratio.tolist(), strict=True)
     for branch, (start, end, ratio) in enumerate(ends):
@@ -58,20 +59,23 @@ def _edges(branches: Branches, size: int) -> list[list[tuple[int, _Edge]]]:
             if start == end:  # shorted by closed switches: only its shunts remain
                 continue
             start, end = sorted((start, end))
-        if (start, end, ratio) not in merged:
-            edge = merged[start, end, ratio] = _Edge(start, ratio)
+        key = start, end, ratio, branch if branches.names[branch] in apart else -1
+        if key not in merged:
+            edge = merged[key] = _Edge(start, ratio)
             neighbours[start].append((end, edge))
             neighbours[end].append((start, edge))
-        merged[start, end, ratio].branches.append(branch)
+        merged[key].branches.append(branch)
     return neighbours
 
 
 _Row = tuple[int, int, int, complex, float, float, bool]
 
 
-def _walk(network: Network, branches: Branches) -> tuple[list[_Row], list[str]]:
+def _walk(
+    network: Network, branches: Branches, apart: Collection[str]
+) -> tuple[list[_Row], list[str]]:
     """Walk out from each slack, and keep the islands that have no loop and no second slack."""
-    neighbours = _edges(branches, network.size)
+    neighbours = _edges(branches, network.size, apart)
     slacks = set(network.slack_nodes.tolist())
     seen: set[int] = set()
     rows: list[_Row] = []
@@ -110,10 +114,13 @@ def _walk(network: Network, branches: Branches) -> tuple[list[_Row], list[str]]:
     return rows, loops
 
 
-def find_forest(network: Network) -> Forest:
-    """The radial islands of a balanced network. One by phase has none."""
+def find_forest(network: Network, apart: Collection[str] = ()) -> Forest:
+    """The radial islands of a balanced network. One by phase has none.
+
+    The branches named in ``apart`` are not merged with parallel ones, and so close a loop there.
+    """
     branches = network.branches
-    rows, loops = _walk(network, branches) if branches else ([], [])
+    rows, loops = _walk(network, branches, apart) if branches else ([], [])
     shunt = branches.shunt if branches else np.zeros(0, complex)
 
     def column(index: int, dtype: type) -> np.ndarray:

@@ -15,6 +15,7 @@ from feederguard._base.arrays import BoolArray, FloatArray
 from feederguard._base.channels import FLOW_CHANNELS, VM, P
 from feederguard.grid.feeder import Feeder
 from feederguard.intervals import liar_sets
+from feederguard.intervals.angles import Reach
 from feederguard.intervals.assumptions import (
     ROUNDING,
     SIDES,
@@ -33,6 +34,7 @@ from feederguard.intervals.general.schedule import CertificateKind, Schedule
 
 _MAX_ROUNDS = 40  # every round is sound; more of them only narrow the intervals
 _CLOSE_ENOUGH = 0.05, 0.03  # shares of the width, for the imaginary and the real parts
+_MARGIN = 0.02  # of its width, by which a box that does not yet map into itself is widened
 
 
 class _Box:
@@ -50,6 +52,8 @@ class _Measured(NamedTuple):
     read: FloatArray  # P and Q as read, per point that draws a current
     bounds: FloatArray  # the same, whatever untrusted meters read
     feeder_power: FloatArray  # per substation row; none if the readings are absent or averaged
+    trusted: BoolArray  # per point
+    phasors: Phasors
     swing: FloatArray = kernels.NO_SWING
     """If the powers are means: the largest magnitudes of P and Q at any moment."""
 
@@ -58,24 +62,24 @@ class Certificates:
     """The proof for one island. Its ``design`` is shared, and changes only if ``growing``."""
 
     def __init__(self, design: Design, assumptions: Assumptions, growing: bool = False) -> None:
-        self.ports = design.ports
+        self.ports, self.reach_deg = design.ports, design.reach.proved_deg
         self._design, self._assumptions, self._growing = design, assumptions, growing
-        self._trusted = np.ones(design.points, bool)
-        self._trusted[: len(self.ports)] = assumptions.trusted[self.ports]
         self._expected = np.flatnonzero(assumptions.metered[self.ports])
         self._is_uncertain = bool(
             assumptions.impedance_tolerance
             or assumptions.unmetered_mva
+            or assumptions.doubtful_taps
             or assumptions.substation_error is not None
         )
-        self._phasors = Phasors(assumptions.angle_band_deg)
         self._owner = design.meter[: design.drawing].repeat(2)
 
     def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of the island's ports, or None if the assumptions cannot all hold."""
         design, size, wards = self._design, len(self.ports), self._design.response.ward_power
         read, outside = claims.read_power()
-        bounds = np.where(self._trusted[:size, None, None], read, claims.bounds)
+        bounds = np.where(claims.trusted[:, None, None], read, claims.bounds)
+        trusted, phasors = np.ones(design.points, bool), Phasors(claims.angle_band_deg)
+        trusted[:size] = claims.trusted
         vm, feeder_power = np.full((design.points, 2), np.nan), np.zeros((0, 2, 2))
         vm[:size] = claims.vm
         if claims.substation is not None:
@@ -84,35 +88,72 @@ class Certificates:
         refuted, moment = np.zeros(design.points, bool), None
         if self._assumptions.averaged:
             always, feeder_power = np.concatenate([claims.bounds, wards]), feeder_power[:0]
-            moment = self._start(claims.tap_pu, False, claims.swing_pu)
-            unread = _Measured(np.full_like(vm, np.nan), always, always, feeder_power)
+            moment = self._start(replace(claims, free_source=False), phasors, claims.swing_pu)
+            unread = _Measured(vm * np.nan, always, always, feeder_power, trusted, phasors)
             if self._narrow(moment, unread, refuted, 0, None) is None:
                 return None
         read, bounds = np.concatenate([read, wards]), np.concatenate([bounds, wards])
-        given, refuted[:size] = _Measured(vm, read, bounds, feeder_power), outside
+        given = _Measured(vm, read, bounds, feeder_power, trusted, phasors)
+        refuted[:size] = outside | claims.refuted
         if moment:
             given = given._replace(swing=largest(always))
-        known = self._start(claims.tap_pu, claims.free_source, 0.0)
+        known = self._start(claims, phasors, 0.0)
         found = self._narrow(known, given, refuted, claims.liars, moment)
-        return found and Enclosure(found.vm[:size], found.refuted[:size])
+        return found and Enclosure(found.vm[:size], found.refuted[:size], found.turn_deg)
 
-    def _start(self, tap_pu: float, free_source: bool, swing_pu: float) -> _Box:
+    def reach(self, claims: Claims) -> Reach:
+        """Bound the angles by the power bounds and the sources' bands alone.
+
+        A box of voltages is widened until the currents that it allows give voltages strictly
+        inside it. A state that moves continuously within the bounds can then never leave it.
+        """
+        design, angles = self._design, list[float]()
+        box = self._start(replace(claims, free_source=False), Phasors(0.0), claims.swing_pu)
+        power = np.concatenate([claims.bounds, design.response.ward_power])
+        trial = design.response.reference_pu[:, None, None] * np.array([[1.0, 1.0], [0.0, 0.0]])
+        for _ in range(_MAX_ROUNDS):
+            currents = kernels.bound_currents(trial, power, kernels.NO_SWING, np.inf)
+            box.current[: design.drawing], box.voltage[:] = currents, np.inf * SIDES
+            drawn, growth = box.all[: 2 * design.drawing], design.growth(box.current, box.source)
+            box.far[:] = kernels.bound_sums(design.shares, self._owner, drawn, drawn, 0)
+            for patch in design.patches:
+                columns, rows, _ = np.split(
+                    patch.ids, patch.matrix.shape[1] + np.array([0, len(patch.voltage_slack)])
+                )
+                matrix, (low, high) = patch.matrix[: len(rows)], box.all[columns].T
+                radius = abs(matrix) @ (high - low) / 2 + growth * patch.voltage_slack
+                ends = (matrix @ (low + high) / 2)[:, None] + radius[:, None] * SIDES
+                box.all[rows] = meet(box.all[rows], ends)
+            image = box.voltage[np.isfinite(box.voltage[:, 0, 0])]
+            real = image[:, 0, 0] if angles else image[:, 0].mean(axis=1)  # to first order
+            angles.append(float(np.rad2deg(np.arctan2(largest(image[:, 1]), real).max())))
+            own, trial_own = box.voltage[: design.drawing], trial[: design.drawing]
+            if (own * SIDES < trial_own * SIDES).all():
+                return Reach(angles[-1], angles[0])
+            trial = own + _MARGIN * np.diff(own) * SIDES
+            if trial[:, 0, 0].min() < VM_POSSIBLE_PU[0]:
+                break
+        return Reach(np.inf, angles[0])
+
+    def _start(self, claims: Claims, phasors: Phasors, swing_pu: float) -> _Box:
         """The intervals that follow from the assumptions alone."""
-        design, box = self._design, _Box(self._design)
-        box.voltage[:] = self._phasors.possible
-        band, levels = self._assumptions.source_band_pu + ROUNDING, len(design.set_point_pu)
-        box.source[levels:] = band * SIDES
-        radius = swing_pu + np.where(design.response.is_phased, ROUNDING, band)
-        box.source[:levels] = (design.set_point_pu + tap_pu)[:, None] + radius[:, None] * SIDES
-        if free_source:
-            box.source[:levels] = VM_POSSIBLE_PU
+        design, response, box = self._design, self._design.response, _Box(self._design)
+        box.voltage[:] = phasors.possible
+        band = self._assumptions.source_band_pu + swing_pu + ROUNDING
+        box.source[:], box.source[response.taps] = band * SIDES, response.compensation.tap_range
+        # The band of a source with several phases is that of each phase's departure.
+        radius, levels = np.where(response.is_phased, ROUNDING, band), len(design.set_point_pu)
+        box.source[:levels] = (design.set_point_pu + claims.tap_pu)[:, None] + np.outer(
+            radius, SIDES
+        )
+        box.source[:levels][[*map(claims.is_free, response.sources.tolist())]] = VM_POSSIBLE_PU
         return box
 
     def _narrow(
         self, known: _Box, given: _Measured, refuted: BoolArray, budget: int, moment: _Box | None
     ) -> Enclosure | None:
         """Narrow ``known`` until it settles: by the disjoint certificates, and then the pools."""
-        design, phasors, honest = self._design, self._phasors, _Box(self._design)
+        design, phasors, honest = self._design, given.phasors, _Box(self._design)
         always = moment.voltage if moment else None
         schedule, liars = Schedule(budget), budget
         # Certificates of one meter each matter only if the usual ones fall short.
@@ -125,27 +166,35 @@ class Certificates:
                 # A refuted meter counts as one of the M, and its readings are discarded.
                 meters = np.unique(design.meter[false])
                 refuted, liars = np.isin(design.meter, meters), budget - len(meters)
-                if liars < 0 or (refuted & self._trusted).any():
+                if liars < 0 or (refuted & given.trusted).any():
                     return None
                 schedule, singles = Schedule(liars), True
-            sure = (~refuted if liars == 0 else self._trusted)[:, None]
+            sure = (~refuted if liars == 0 else given.trusted)[:, None]
             np.copyto(known.voltage[:, 0], own, where=sure)
             if schedule.kind is None:
                 break
             honest.voltage[:, 0] = np.where(refuted[:, None], np.nan, own)
             # Power readings gain nothing while the voltages could be anywhere.
             self._bound_currents(known, honest, given, refuted | (done == 0), moment)
-            if not self._certify(known, honest, liars, schedule.kind, singles):
+            # A tap may move within a window, so its errors are bounded by those of any moment.
+            sizes = moment if moment and len(design.response.taps) else known
+            growth = design.growth(sizes.current, sizes.source)
+            if not self._certify(known, honest, liars, schedule.kind, singles, growth):
+                return None
+            phasors.keep_to_band(known.voltage)
+            if is_empty(known.all).any():
                 return None
             schedule.advance(known.voltage)
         vm = meet(phasors.magnitude(known.voltage, always), np.where(sure, given.vm, np.nan))
-        return None if is_empty(vm).any() else Enclosure(vm, refuted)
+        real, imaginary = known.voltage.sum(axis=2).T
+        turn_deg = float(np.rad2deg(np.arctan2(abs(imaginary), real).max()))
+        return None if is_empty(vm).any() else Enclosure(vm, refuted, turn_deg)
 
     def _bound_currents(
         self, known: _Box, honest: _Box, given: _Measured, unread: BoolArray, moment: _Box | None
     ) -> None:
         drawing, voltage = self._design.drawing, (moment or known).voltage
-        swing, tangent = given.swing, self._phasors.tangent
+        swing, tangent = given.swing, given.phasors.tangent
         read = np.where(unread[:drawing, None, None], given.bounds, given.read)
         known.current[:drawing] = kernels.bound_currents(voltage, given.bounds, swing, tangent)
         honest.current[:drawing] = kernels.bound_currents(voltage, read, swing, tangent)
@@ -158,15 +207,20 @@ class Certificates:
             known.current[drawing:] = meet(known.current[drawing:], sent)
 
     def _certify(
-        self, known: _Box, honest: _Box, liars: int, kind: CertificateKind, singles: bool
+        self,
+        known: _Box,
+        honest: _Box,
+        liars: int,
+        kind: CertificateKind,
+        singles: bool,
+        growth: float,
     ) -> bool:
-        """Narrow ``known`` by one kind of certificates; False if an interval comes out empty."""
+        """Narrow ``known`` by one kind of certificates; False if no set of liars fits."""
         design = self._design
         if len(design.shares):
             currents = known.all[: 2 * design.drawing]
             read = meet(currents, honest.all[: len(currents)])
             known.far[:] = kernels.bound_sums(design.shares, self._owner, currents, read, liars)
-        growth = design.growth(known.current, known.source)
         for patch in design.patches:
             own, rows = known.all[patch.ids], patch.matrix.shape[1]
             boxes = own, meet(own, honest.all[patch.ids])
@@ -182,8 +236,7 @@ class Certificates:
                 if not liar_sets.narrow(*model, *pool, growth * slack, *effort):
                     return False
             known.all[patch.ids[rows:]] = own[rows:]
-        self._phasors.keep_to_band(known.voltage)
-        return not is_empty(known.all).any()
+        return True
 
 
 def design_certificates(feeder: Feeder, nodes: BoolArray, assumptions: Assumptions) -> Design:
@@ -208,4 +261,6 @@ def design_certificates(feeder: Feeder, nodes: BoolArray, assumptions: Assumptio
         proof.enclose(replace(claims, power=claims.power + margin, bounds=claims.bounds + margin))
     progress.stage("bounding the effect of model errors on the intervals")
     design.add_slacks()
+    unread = np.full((len(FLOW_CHANNELS), feeder.size), np.nan)
+    design.reach = proof.reach(assumptions.claims(unread, assumptions.power).at(design.ports))
     return design

@@ -7,12 +7,20 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from feederguard._base import progress
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import P
 from feederguard.grid.feeder import Feeder
-from feederguard.intervals.assumptions import SIDES, VM_POSSIBLE_PU, Assumptions, largest
+from feederguard.intervals.angles import Reach
+from feederguard.intervals.assumptions import (
+    SIDES,
+    TAP_SWING_PU,
+    VM_POSSIBLE_PU,
+    Assumptions,
+    largest,
+)
 from feederguard.intervals.general import patches
 from feederguard.intervals.general.kernels import NO_SWING, bound_currents
 from feederguard.intervals.general.model_error import ModelErrorBounds
@@ -23,6 +31,7 @@ from feederguard.intervals.liar_sets import Pool
 _ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's tolerance
 _MOST_FEEDERS = 9  # substation rows that a patch uses
 _USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
+_NEGLIGIBLE_TAP_PU = 1e-4  # a tap that moves no row of a patch by more is no variable there
 _READ_SHARE = 0.3  # the usual share of a port's power range that readings leave, despite liars
 
 
@@ -45,13 +54,13 @@ _PER_PATCH = DesignEffort(24, (2, 7), ((0.2, 0.0),))
 @dataclass(frozen=True, eq=False)
 class Patch:
     """Some ``points``' voltages, the ``feeders``' currents and the sources' levels, as the rows of
-    a ``matrix`` whose columns are the nearby currents, the sources and the far variables."""
+    a ``matrix`` whose columns are the nearby currents, sources, taps and far variables."""
 
     points: IntArray
     feeders: IntArray
     matrix: FloatArray
     left_out: FloatArray
-    """For each row, a bound on the truncation error of the far variables."""
+    """For each row, a bound on what the far variables and the taps leave out."""
     ids: IntArray
     """The quantity of each column and then each row."""
     meter: IntArray
@@ -59,25 +68,21 @@ class Patch:
     disjoint: DisjointCertificates
     pools: tuple[Pool, Pool]
     """For the imaginary parts, and for the real parts and levels."""
+    voltage_slack: FloatArray
+    """The slack of each row of a voltage, taken with no weights."""
 
 
 class Design:
     """Numbers an island's real quantities, and holds the certificates that bound them.
 
     They are, in this order: the two parts of each point's current; those of each point's voltage;
-    the sources' variables; and the patches' far variables, which are ``shares`` times the
-    currents that are drawn.
+    the sources' and the taps' variables; and the patches' far variables, which are ``shares`` times
+    the currents that are drawn.
     """
 
     def __init__(self, feeder: Feeder, nodes: BoolArray, assumptions: Assumptions) -> None:
         self._assumptions = assumptions
-        self.response = response = LinearResponse(
-            feeder,
-            nodes,
-            substation=assumptions.substation_error is not None,
-            line_errors=assumptions.impedance_tolerance > 0,
-            unmetered=assumptions.unmetered_mva > 0,
-        )
+        self.response = response = LinearResponse(feeder, nodes, assumptions)
         self.ports, self.drawing = response.ports, response.drawing
         self.points = len(response.reference_pu)
         self.sources = slice(4 * self.points, 4 * self.points + response.source_variables)
@@ -92,6 +97,8 @@ class Design:
         self._most_current = np.hypot(*largest(self._current).T) + 1e-6
         self._most_source = np.full(response.source_variables, assumptions.source_band_pu + 1e-6)
         self._most_source[: len(self.set_point_pu)] += _USUAL_TAP_PU
+        self._most_source[len(self.set_point_pu) :] += TAP_SWING_PU * assumptions.averaged
+        self._most_source[response.taps] = largest(response.compensation.tap_range)
         self._errors = ModelErrorBounds(
             response, assumptions, self._most_current, self._most_source, self.set_point_pu
         )
@@ -105,6 +112,7 @@ class Design:
             progress.stage("designing the intervals", done, len(cuts))
             self.patches.append(self._patch(core, near, shares))
         self.shares = np.vstack(shares)
+        self.reach = Reach(np.inf, np.inf)
 
     def growth(self, current: FloatArray, source: FloatArray) -> float:
         """By what factor, at least 1, the variables exceed the sizes that the slacks assume."""
@@ -119,11 +127,19 @@ class Design:
         for patch in self.patches:
             linear = self._linear(patch.points, patch.feeders) if self._errors.exist else None
             for certificates in (patch.disjoint, *patch.pools):
-                rows = certificates.identities(len(patch.matrix))[:, : len(patch.left_out)]
-                slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
-                if linear:
-                    slack += self._errors.slack(rows, linear.line_error, linear.unmetered)
+                slack = self._slack(patch, linear, certificates.identities(len(patch.matrix)))
                 certificates.slack[:] = slack.reshape(certificates.slack.shape)
+            alone = sparse.eye_array(len(patch.voltage_slack), len(patch.matrix), format="csr")
+            patch.voltage_slack[:] = self._slack(patch, linear, alone)
+
+    def _slack(
+        self, patch: Patch, linear: Coefficients | None, rows: sparse.csr_array
+    ) -> FloatArray:
+        rows = rows[:, : len(patch.left_out)]
+        slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
+        if linear:
+            slack += self._errors.slack(rows, linear.error, linear.unmetered)
+        return np.asarray(slack)
 
     def _linear(self, points: IntArray, feeders: IntArray) -> Coefficients:
         pairs = zip(self.response.voltages(points), self.response.currents(feeders), strict=True)
@@ -141,11 +157,16 @@ class Design:
         far_ids = self.sources.stop + sum(map(len, shares)) + np.arange(2 * len(own_shares))
         shares.append(patches.as_real(patches.both_parts(own_shares)).astype(np.float32))
 
-        variables = patches.as_real(linear.current[:, drawing]), linear.source.real
+        effect, taps = abs(linear.source.real) * self._most_source, self.response.taps
+        kept = np.ones(len(self._most_source), bool)
+        kept[taps] = effect[:, taps].max(axis=0) > _NEGLIGIBLE_TAP_PU
+        left_out = left_out.repeat(2) + effect[:, ~kept].sum(axis=1)
+
+        variables = patches.as_real(linear.current[:, drawing]), linear.source.real[:, kept]
         matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
         level_rows = np.eye(levels, matrix.shape[1], 2 * len(drawing))
         matrix = np.ascontiguousarray(np.r_[matrix, level_rows])
-        sources = np.arange(self.sources.start, self.sources.stop)
+        sources = self.sources.start + np.flatnonzero(kept)
         columns = np.r_[_parts(drawing), sources, far_ids]
         ids = np.r_[columns, 2 * self.points + _parts(points), _parts(feeders), sources[:levels]]
         point = np.where(ids < 4 * self.points, ids // 2 % self.points, -1)
@@ -154,7 +175,7 @@ class Design:
 
         partition = MeterPartition(
             matrix,
-            self._usual_box(drawing, shares[-1]),
+            self._usual_box(drawing, kept, shares[-1]),
             self._assumptions,
             ports=self.ports[near],
             meter=meter[len(columns) :: 2][: len(near)],
@@ -163,7 +184,8 @@ class Design:
             levels=levels,
         )
         certificates = partition.disjoint(), partition.empty_pools(*self.effort[:2])
-        return Patch(points, feeders, matrix, left_out.repeat(2), ids, meter, *certificates)
+        slack = np.zeros(2 * len(points))
+        return Patch(points, feeders, matrix, left_out, ids, meter, *certificates, slack)
 
     def _feeders(self, core: IntArray) -> IntArray:
         """The substation rows that carry most of the core's currents."""
@@ -172,7 +194,7 @@ class Design:
             return rows
         return np.sort(rows[np.argsort(-self.response.carried(core))[:_MOST_FEEDERS]])
 
-    def _usual_box(self, drawing: IntArray, shares: FloatArray) -> FloatArray:
+    def _usual_box(self, drawing: IntArray, sources: BoolArray, shares: FloatArray) -> FloatArray:
         """Where a patch's variables usually lie."""
         assumptions, current = self._assumptions, self._current.reshape(-1, 2)
         middle, radius = current.mean(axis=1), np.diff(current)[:, 0] / 2
@@ -182,9 +204,14 @@ class Design:
         levels = len(self.set_point_pu)
         source[:levels, 0] = self.set_point_pu
         if assumptions.substation_error is not None:
-            source[:levels, 1] = np.ptp(VM_POSSIBLE_PU) / 2
+            free = ~np.isin(self.response.sources, assumptions.banded_sources)
+            source[:levels][free, 1] = np.ptp(VM_POSSIBLE_PU) / 2
+        source[self.response.taps] = self.response.compensation.tap_range @ [
+            [0.5, -0.5],
+            [0.5, 0.5],
+        ]
         far = np.c_[shares @ middle, abs(shares) @ radius]
-        box = np.r_[np.c_[middle, radius][_parts(drawing)], source, far]
+        box = np.r_[np.c_[middle, radius][_parts(drawing)], source[sources], far]
         return box[:, :1] + box[:, 1:] * SIDES
 
 

@@ -11,6 +11,8 @@ from feederguard._base.arrays import BoolArray, ComplexArray, FloatArray, IntArr
 from feederguard.grid.feeder import Feeder
 from feederguard.grid.network.ports import voltage_between
 from feederguard.intervals.angles import reference_potentials
+from feederguard.intervals.assumptions import Assumptions
+from feederguard.intervals.general.compensation import Compensation
 
 _NEUTRAL = 4
 _LIVE_PU = 0.7  # a busbar's phase that is lower in the reference state is not in operation
@@ -22,10 +24,9 @@ class Coefficients(NamedTuple):
     current: ComplexArray
     """On the current of each point that draws one."""
     source: ComplexArray
-    """On the real variables of the sources."""
-    line_error: ComplexArray
-    """On each conductor's current times the error of its line: first where r and x err alike, and
-    then where they err in opposite directions. No columns without an impedance tolerance."""
+    """On the real variables of the sources, and then on those of the doubtful taps."""
+    error: ComplexArray
+    """On the errors of the ``Compensation``, and then on those of its lines once more."""
     unmetered: ComplexArray
     """On a current at each place where unmetered power may be drawn."""
 
@@ -35,18 +36,10 @@ class LinearResponse:
 
     Each point has a voltage and a current, both rotated by the reference angle of its voltage.
     The currents of ports and wards are free variables. So is each source's level, and for a
-    source of several phases each phase's departure from it.
+    source of several phases each phase's departure from it. So is each doubtful tap.
     """
 
-    def __init__(
-        self,
-        feeder: Feeder,
-        nodes: BoolArray,
-        *,
-        substation: bool,
-        line_errors: bool,
-        unmetered: bool,
-    ) -> None:
+    def __init__(self, feeder: Feeder, nodes: BoolArray, assumptions: Assumptions) -> None:
         self._feeder, network = feeder, feeder.network
         reference = reference_potentials(feeder)
         self.ports = np.flatnonzero(nodes[feeder.ports.plus])
@@ -58,7 +51,7 @@ class LinearResponse:
         at_wards = voltage_between(wards, np.full(len(wards), -1), network.size)
         voltages = [feeder.nodal.to_ports[self.ports], at_wards]
         self.substation_rows = np.zeros(0, np.int64)
-        if substation:
+        if assumptions.substation_error is not None:
             rows = feeder.substations
             live = nodes[rows.nodes] & (abs(rows.voltage @ reference) > _LIVE_PU)
             self.substation_rows = np.flatnonzero(live)
@@ -70,18 +63,12 @@ class LinearResponse:
         """From the nodes' potentials to the points' rotated voltages."""
         self._drawn = self.voltage[: self.drawing].conj()
         self.sources, self._by_source = _source_variables(feeder, nodes)
-        self.source_variables = self._by_source.shape[1]
         self.is_phased = np.count_nonzero(self._by_source[:, : len(self.sources)], axis=0) > 1
-
-        lines = network.lines
-        chosen = np.flatnonzero(nodes[np.maximum(lines.start, lines.end)] & line_errors)
-        across = voltage_between(lines.start, lines.end, network.size)
-        self.conductors = chosen
-        self._line_current = (lines.admittance.tocsr() @ across)[chosen]
-        impedance = lines.impedance[:, chosen]
-        self._by_error = (lines.admittance @ sparse.hstack([impedance, impedance.conj()])).tocsr()
-        self._error_injects = (self._by_error.T @ across).tocsr()
-        self._unmetered = _connections(feeder, nodes & unmetered)
+        self.compensation = Compensation(feeder, nodes, assumptions)
+        self.taps = self._by_source.shape[1] + np.arange(len(self.compensation.tap_range))
+        """Where the taps stand among the variables of ``Coefficients.source``."""
+        self.source_variables = self._by_source.shape[1] + len(self.taps)
+        self._unmetered = _connections(feeder, nodes & (assumptions.unmetered_mva > 0))
 
     def magnitudes(self, power: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Roughly, the points' voltages and substation rows' P and Q at the ports' ``power``."""
@@ -96,16 +83,13 @@ class LinearResponse:
 
     def currents(self, points: IntArray) -> Coefficients:
         """The coefficients of the currents at these points, which must be substation rows."""
-        substations, lines = self._feeder.substations, self._feeder.network.lines
+        substations, errors = self._feeder.substations, self.compensation
         rows = self.substation_rows[points - self.drawing]
-        linear = self._adjoint(sparse.diags_array(self._turn[points]) @ substations.current[rows])
-        for i, row in enumerate(rows.tolist() if len(self.conductors) else []):
-            for sign, end in ((1, lines.start), (-1, lines.end)):
-                for conductor in np.flatnonzero(end == substations.nodes[row]).tolist():
-                    if lines.names[lines.line[conductor]] == substations.names[row]:
-                        own = self._by_error[[conductor]].toarray()[0]
-                        linear.line_error[i] -= sign * self._turn[points[i]] * own
-        return linear
+        turn = sparse.diags_array(self._turn[points])
+        # What a source of the metered element itself feeds into the busbar passes the meter too.
+        own = np.array(substations.names, object)[rows, None] == errors.names
+        fed = errors.injects[:, substations.nodes[rows]].T.multiply(own)
+        return self._adjoint(turn @ substations.current[rows], -(turn @ fed).toarray())
 
     def carried(self, points: IntArray) -> FloatArray:
         """The current in each substation row while each of these points draws a unit current."""
@@ -113,22 +97,27 @@ class LinearResponse:
         potentials = nodal.solve(self._drawn[points].sum(axis=0)[nodal.free])
         return abs(self._feeder.substations.current[rows][:, nodal.free] @ potentials)
 
-    def line_currents(self, conductors: slice) -> Coefficients:
-        linear = self._adjoint(self._line_current[conductors])
-        linear.line_error[:] -= self._by_error[self.conductors[conductors]].toarray()
-        return linear
+    def error_quantities(self, errors: slice) -> Coefficients:
+        """The coefficients of what drives these errors, but for its offset."""
+        own = self.compensation
+        return self._adjoint(own.quantity[errors], own.direct[errors].toarray())
 
-    def _adjoint(self, functional: sparse.csr_array) -> Coefficients:
-        """The coefficients of the quantities ``functional @ potentials``."""
+    def _adjoint(
+        self, functional: sparse.csr_array, direct: ComplexArray | int = 0
+    ) -> Coefficients:
+        """The coefficients of ``functional @ potentials``, plus ``direct`` times the sources of
+        the compensation."""
         nodal, network = self._feeder.nodal, self._feeder.network
         by_injection = np.zeros((network.size, functional.shape[0]), complex)
         solved = nodal.solve(functional[:, nodal.free].T.toarray(), trans=True)
         by_injection[nodal.free] = solved
         by_slack = functional[:, network.slack_nodes].toarray() - (nodal.from_slack.T @ solved).T
+        by_added = (self.compensation.injects @ by_injection).T + direct
+        error, tap = np.hsplit(by_added, [by_added.shape[1] - len(self.taps)])
         return Coefficients(
             current=-(self._drawn @ by_injection).T,
-            source=by_slack @ self._by_source,
-            line_error=(self._error_injects @ by_injection).T,
+            source=np.hstack([by_slack @ self._by_source, tap]),
+            error=error,
             unmetered=(self._unmetered @ by_injection).T,
         )
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from feederguard._base.arrays import FloatArray
 from feederguard._base.channels import P
-from feederguard.intervals.assumptions import SIDES, Assumptions, Claims, is_empty, meet
+from feederguard.intervals.assumptions import SIDES, Assumptions, Claims, is_empty, meet, times
 from feederguard.intervals.radial.kernels import subtree_sums
 from feederguard.intervals.radial.tree import Tree
 
@@ -20,7 +20,7 @@ class Flows:
     ) -> None:
         self._tree, self._unmetered = tree, assumptions.unmetered_mva
         deviation = (claims.bounds - read).reshape(-1, 4)
-        deviation[assumptions.trusted[tree.ports]] = 0
+        deviation[claims.trusted] = 0
         order = abs(deviation).argsort(axis=0)
 
         def sums(power: FloatArray, liars: int) -> FloatArray:
@@ -49,7 +49,7 @@ class Flows:
         if self._sent is None or not (heads := self._tree.heads):
             return 0.0
         busbar = squared[self._tree.parent[heads.lines]]
-        charging = np.sort(heads.charging[:, :, None] * busbar[:, None], axis=2)
+        charging = times(heads.charging, busbar[:, None])
         others = beyond[heads.lines] + charging + self._unmetered * SIDES
         total, before = self._sent - others[..., ::-1], self.power[self._below]
         self.power[self._below] = after = meet(before, total[heads.above[self._below]] - self._rest)

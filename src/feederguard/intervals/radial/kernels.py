@@ -53,6 +53,7 @@ def subtree_sums(
 def drops(
     parent: IntArray,
     impedance: FloatArray,
+    tap: FloatArray,
     shunt: FloatArray,
     power: FloatArray,
     squared: FloatArray,
@@ -61,18 +62,18 @@ def drops(
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The backward sweep of DistFlow: bound the fall in squared voltage over each branch.
 
-    ``impedance`` (r, x) and ``power`` (P, Q consumed in the subtree) have the shape (n, 2, 2), and
-    ``shunt`` holds (g, -b). Returns the fall; the part of it that losses, shunts and the
-    ``unmetered`` apparent power cause; and the P and Q that the first two add to ``power`` at the
-    branch's near end.
+    ``impedance`` (r, x), ``tap`` (the factors on the near squared voltage and on the impedance),
+    ``shunt`` (g, -b) and ``power`` (P, Q consumed in the subtree) have the shape (n, 2, 2). Returns
+    the fall; the part of it that losses, shunts, taps and the ``unmetered`` apparent power cause;
+    and the P and Q that the first two add to ``power`` at the branch's near end.
     """
     size = len(parent)
     drop, rest, beyond = np.zeros((size, 2)), np.zeros((size, 2)), np.zeros((size, 2, 2))
     for i in range(size - 1, 0, -1):
         flow_low = flow_high = z_low = z_high = 0.0
         for k in range(2):
-            near, far = impedance[i, k, 0], impedance[i, k, 1]
-            low = high = shunt[i, k]
+            near, far = times(impedance[i, k, 0], impedance[i, k, 1], tap[i, 1, 0], tap[i, 1, 1])
+            low, high = shunt[i, k, 0], shunt[i, k, 1]
             if not lossless:
                 low, high = times(squared[i, 0], squared[i, 1], low, high)
             beyond[i, k, 0] += low
@@ -80,9 +81,14 @@ def drops(
             low, high = times(near, far, beyond[i, k, 0], beyond[i, k, 1])
             rest[i, 0] += 2 * low
             rest[i, 1] += 2 * high
-            low, high = times(near, far, power[i, k, 0], power[i, k, 1])
+            low, high = times(
+                impedance[i, k, 0], impedance[i, k, 1], power[i, k, 0], power[i, k, 1]
+            )
             drop[i, 0] += 2 * low
             drop[i, 1] += 2 * high
+            low, high = times(tap[i, 1, 0] - 1, tap[i, 1, 1] - 1, low, high)
+            rest[i, 0] += 2 * low
+            rest[i, 1] += 2 * high
             low, high = square(power[i, k, 0] + beyond[i, k, 0], power[i, k, 1] + beyond[i, k, 1])
             flow_low, flow_high = flow_low + low, flow_high + high
             low, high = square(near, far)
@@ -92,14 +98,16 @@ def drops(
             flow_low = max(flow_low**0.5 - unmetered, 0.0) ** 2
             flow_high = (flow_high**0.5 + unmetered) ** 2
             # |z I| cannot exceed the sum of the two voltages, which keeps very wide bounds finite.
-            across = 2 * (squared[i, 1] + squared[up, 1])
+            across = 2 * (squared[i, 1] + tap[i, 0, 1] * squared[up, 1])
             current_high = min(flow_high / squared[i, 0], across / max(z_low, 1e-30))
             current_low = min(flow_low / squared[i, 1], current_high)
-        rest[i, 0] += z_low * current_low - 2 * z_high**0.5 * unmetered
-        rest[i, 1] += z_high * current_high + 2 * z_high**0.5 * unmetered
+        low, high = times(1 - tap[i, 0, 1], 1 - tap[i, 0, 0], squared[up, 0], squared[up, 1])
+        rest[i, 0] += low + z_low * current_low - 2 * z_high**0.5 * unmetered
+        rest[i, 1] += high + z_high * current_high + 2 * z_high**0.5 * unmetered
         for k in range(2):
             drop[i, k] += rest[i, k]
-            low, high = times(impedance[i, k, 0], impedance[i, k, 1], current_low, current_high)
+            low, high = times(impedance[i, k, 0], impedance[i, k, 1], tap[i, 1, 0], tap[i, 1, 1])
+            low, high = times(low, high, current_low, current_high)
             beyond[i, k, 0] += low
             beyond[i, k, 1] += high
             beyond[up, k, 0] += beyond[i, k, 0]

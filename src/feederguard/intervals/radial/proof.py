@@ -47,20 +47,22 @@ class TreeProof:
     """The proof for one tree. It works on each node's *level*: the squared referred voltage, or
     with averaged readings the mean referred voltage."""
 
+    reach_deg = 0.0
+
     def __init__(self, tree: Tree, assumptions: Assumptions) -> None:
         self.ports = tree.ports
         self._tree, self._assumptions = tree, assumptions
-        self._trusted = assumptions.trusted[tree.ports]
         self._scale = tree.scale[tree.position, None]
         self._exponent = 1 if assumptions.averaged else 2
         self._possible = np.array(VM_POSSIBLE_PU) / tree.scale[:, None]
         searches = len(tree.ports) <= MOST_PORTS and not assumptions.averaged
-        self._search = TreeSearch(tree, assumptions) if searches else None
+        self._search = TreeSearch(tree) if searches else None
 
     def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of the tree's ports, or None if the assumptions cannot all hold."""
-        tree, trusted = self._tree, self._trusted
-        read, refuted = claims.read_power()
+        tree, trusted = self._tree, claims.trusted
+        read, outside = claims.read_power()
+        refuted = outside | claims.refuted
         reading = (np.maximum(claims.vm, 0) / self._scale) ** self._exponent
         level, present = self._first_levels(claims, reading), ~np.isnan(reading[:, 0])
         moment = self._moment(claims) if self._assumptions.averaged else None
@@ -88,7 +90,8 @@ class TreeProof:
                 break
         if self._search and liars <= MOST_LIARS:
             reading[refuted] = np.nan
-            given = reading, claims.bounds, read, flows.power, drops.rest
+            known = np.where(trusted[:, None, None], read, claims.bounds)
+            given = reading, known, read, flows.power, drops.rest
             if (narrowed := self._search.narrow(level, *given, liars)) is None:
                 return None
             own = narrowed
@@ -101,15 +104,15 @@ class TreeProof:
     def _first_levels(self, claims: Claims, reading: FloatArray) -> FloatArray:
         """Each node's level as bounded by the assumptions and its own trusted meter alone."""
         tree, voltage = self._tree, self._possible.copy()
-        if tree.set_point_pu is not None and not claims.free_source:
+        if tree.set_point_pu is not None and not claims.is_free(tree.source):
             voltage[0] = self._source_range(claims, tree.set_point_pu, 0.0)
         if tree.heads and claims.substation is not None:
             busbars = tree.heads.busbars
             read = claims.substation[tree.heads.busbar_rows, VM] / tree.scale[busbars, None]
             _meet_at(voltage, busbars, np.maximum(read, 0))
         level = voltage**self._exponent
-        if self._trusted.any():
-            _meet_at(level, tree.position[self._trusted], reading[self._trusted])
+        if claims.trusted.any():
+            _meet_at(level, tree.position[claims.trusted], reading[claims.trusted])
         return level
 
     def _drops(self, power: FloatArray, level: FloatArray, moment: _Drops | None) -> _Drops:
@@ -117,12 +120,12 @@ class TreeProof:
         drops = self._mean_drops(power, moment) if moment else self._square_drops(power, level)
         if self._tree.heads:
             # A metered busbar needs nothing from its transformer, whose tap may then be anywhere.
-            busbars = self._tree.heads.busbars
-            drops.drop[busbars] = drops.rest[busbars] = 4 * self._possible.max() ** 2 * SIDES
+            fed = self._tree.heads.transformers
+            drops.drop[fed] = drops.rest[fed] = 4 * self._possible.max() ** 2 * SIDES
         return drops
 
     def _square_drops(self, power: FloatArray, squared: FloatArray) -> _Drops:
-        branches = self._tree.parent, self._tree.impedance, self._tree.shunt
+        branches = self._tree.parent, self._tree.impedance, self._tree.tap, self._tree.shunt
         unmetered, lossless = float(self._assumptions.unmetered_mva), self._assumptions.lossless
         found = kernels.drops(*branches, power, squared, unmetered, lossless)
         return _Drops(found[0], found[1], found[2], squared)

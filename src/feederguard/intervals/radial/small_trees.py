@@ -4,7 +4,7 @@ import numpy as np
 
 from feederguard._base.arrays import FloatArray
 from feederguard.intervals import liar_sets
-from feederguard.intervals.assumptions import ROUNDING, SIDES, Assumptions, largest, meet
+from feederguard.intervals.assumptions import ROUNDING, SIDES, largest, meet
 from feederguard.intervals.radial.tree import Tree
 
 MOST_PORTS = 20
@@ -15,11 +15,11 @@ _CLOSE_ENOUGH = 0.1
 
 class TreeSearch:
     """Each squared voltage is exactly linear in the ports' P and Q, the root's squared voltage,
-    and one remainder for each branch: what losses, shunts, unmetered power and an error in the
-    impedance add to its drop. ``TreeProof`` has bounded those. Branches with the same ports
+    and one remainder for each branch: what losses, shunts, taps, unmetered power and an error in
+    the impedance add to its drop. ``TreeProof`` has bounded those. Branches with the same ports
     beyond them share one variable."""
 
-    def __init__(self, tree: Tree, assumptions: Assumptions) -> None:
+    def __init__(self, tree: Tree) -> None:
         size, branches = len(tree.ports), np.arange(len(tree.parent))
         beyond = (tree.position >= branches[:, None]) & (tree.position < tree.stop[:, None])
         beyond[0] = False
@@ -41,7 +41,7 @@ class TreeSearch:
         ports, unmetered = np.arange(size), np.full(len(groups) + 1, size)
         self._meter = np.r_[ports.repeat(2), unmetered, ports, np.full(len(sums), size)]
         self._rows = np.tile(np.arange(len(self._matrix)), (size, 1))
-        self._position, self._trusted = tree.position, assumptions.trusted[tree.ports, None, None]
+        self._position = tree.position
 
     def narrow(
         self,
@@ -55,14 +55,13 @@ class TreeSearch:
     ) -> FloatArray | None:
         """Narrow the ports' squared voltages; None if no set of ``liars`` fits the readings.
 
-        The arguments are intervals: each node's squared voltage; each port's reading of it, power
-        bounds and powers as read; each subtree's power, and the remainder of each drop.
+        The arguments are intervals: each node's squared voltage; each port's reading of it, known
+        powers and powers as read; each subtree's power, and the remainder of each drop.
         """
         wrong = 2 * (self._radius * largest(power)).sum(axis=1, keepdims=True) + ROUNDING / 100
         remainder = self._grouping @ (rest + self._fixed + wrong * SIDES)
         sums = (power[self._lines] - self._other).reshape(-1, 2)
         own, size = level[self._position], len(reading)
-        bounds = np.where(self._trusted, read, bounds)
         known = np.concatenate([bounds.reshape(-1, 2), remainder, level[:1], own, sums])
         honest = known.copy()
         rows = slice(self._matrix.shape[1], self._matrix.shape[1] + size)

@@ -3,10 +3,9 @@
 from collections import Counter
 from typing import Any
 
-from numpy.typing import NDArray
-
 from feederguard.estimators.guarantee import advice
 from feederguard.estimators.protocol import Estimate
+from feederguard.grid.feeder import Feeder
 
 _LISTED = 20
 _KEPT = 2_000  # sentences; a plug-in may word every step anew
@@ -15,8 +14,8 @@ _KEPT = 2_000  # sentences; a plug-in may word every step anew
 class FindingCounts:
     """Counts the steps with each finding, and with each cause of ``inconsistent``."""
 
-    def __init__(self, buses: NDArray[Any]) -> None:
-        self._buses = buses
+    def __init__(self, feeder: Feeder) -> None:
+        self._feeder = feeder
         self._sentences: Counter[str] = Counter()
         self._causes: Counter[str] = Counter()
         self._ports: dict[str, Counter[int]] = {}
@@ -42,17 +41,22 @@ class FindingCounts:
     def causes(self) -> list[dict[str, Any]]:
         """Each cause with its steps, the buses that it struck most often, and what to change."""
         return [
-            {"cause": cause, "steps": steps, "buses": self._struck(cause), "advice": _advice(cause)}
+            {
+                "cause": cause,
+                "steps": steps,
+                "buses": self._struck(cause),
+                "advice": _advice(cause, self._feeder),
+            }
             for cause, steps in self._causes.most_common()
         ]
 
     def _struck(self, cause: str) -> list[Any]:
         ports = [port for port, _ in self._ports[cause].most_common()]
-        return list(dict.fromkeys(self._buses[ports].tolist()))[:_LISTED]
+        return list(dict.fromkeys(self._feeder.buses[ports].tolist()))[:_LISTED]
 
 
-def _advice(cause: str) -> str | None:
+def _advice(cause: str, feeder: Feeder) -> str | None:
     try:
-        return advice(cause)
+        return advice(cause, feeder)
     except KeyError:  # a plug-in's own cause
         return None

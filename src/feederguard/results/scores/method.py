@@ -62,7 +62,7 @@ class MethodScores:
         self._widths = np.zeros(len(_WIDTH_EDGES_PU) + 1, np.int64)
         self._attack_s: float | None = None
         self._delay_s: float | None = None
-        self.ranking, self.findings = Ranking(), FindingCounts(feeder.buses)
+        self.ranking, self.findings = Ranking(), FindingCounts(feeder)
 
     def add(self, estimate: JudgedEstimate, truth: GroundTruth | None) -> None:
         """Count a step. Without the truth, only what needs no truth is counted."""
