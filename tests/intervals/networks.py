@@ -70,7 +70,7 @@ def services(path, rng):
     kinds = (
         f"buses=[m2 s0] conns=[delta wye] kvs=[11 0.4] kvas=[100 100] {unit}",
         f"buses=[m3 s1] conns=[delta delta] kvs=[11 0.4] kvas=[100 100] {unit}",
-        f"buses=[m3.1.2.3.4 s2] conns=[wye delta] kvs=[11 0.4] kvas=[100 100] {unit} taps=[1 1.025]",
+        f"buses=[m3.1.2.3.4 s2] conns=[wye delta] kvs=[11 0.4] kvas=[99 99] {unit} taps=[1 1.025]",
         "phases=1 windings=3 buses=[m2.1.0 s3.1.0 s3.0.2] kvs=[6.35 0.12 0.12] kvas=[50 50 50] "
         "xhl=2 xht=2 xlt=1.4 %rs=[0.6 1.2 1.2] %imag=0.5",
     )

@@ -28,8 +28,8 @@ def band_warning(name: str, reach: Reach, band_deg: float) -> str:
         remedy = f"a band of {np.ceil(reach.proved_deg):.0f}° would do, or narrower loads.bounds"
     else:
         remedy = (
-            f"no band would do, since all customers at their bounds turn a voltage by about "
-            f"{reach.first_order_deg:.0f}° and might overload the grid; narrow loads.bounds"
+            "no band is proved, as all customers together might overload the grid; it takes "
+            f"narrower loads.bounds, and to first order a band of {reach.first_order_deg:.0f}°"
         )
     return (
         f"{name}: the intervals assume that each voltage is within estimation.angle_band_deg = "

@@ -28,23 +28,13 @@ from feederguard.intervals.assumptions import (
     meet,
 )
 from feederguard.intervals.general import kernels
-from feederguard.intervals.general.design import Design
+from feederguard.intervals.general.design import Box, Design
 from feederguard.intervals.general.phasors import Phasors
 from feederguard.intervals.general.schedule import CertificateKind, Schedule
 
 _MAX_ROUNDS = 40  # every round is sound; more of them only narrow the intervals
 _CLOSE_ENOUGH = 0.05, 0.03  # shares of the width, for the imaginary and the real parts
 _MARGIN = 0.02  # of its width, by which a box that does not yet map into itself is widened
-
-
-class _Box:
-    """The intervals of all of a design's quantities, with views of their blocks."""
-
-    def __init__(self, design: Design) -> None:
-        self.all = np.empty((design.sources.stop + len(design.shares), 2))
-        self.all[:] = np.inf * SIDES
-        self.current, self.voltage = self.all[: 4 * design.points].reshape(2, -1, 2, 2)
-        self.source, self.far = self.all[design.sources], self.all[design.sources.stop :]
 
 
 class _Measured(NamedTuple):
@@ -71,7 +61,6 @@ class Certificates:
             or assumptions.doubtful_taps
             or assumptions.substation_error is not None
         )
-        self._owner = design.meter[: design.drawing].repeat(2)
 
     def enclose(self, claims: Claims) -> Enclosure | None:
         """The intervals of the island's ports, or None if the assumptions cannot all hold."""
@@ -114,8 +103,7 @@ class Certificates:
         for _ in range(_MAX_ROUNDS):
             currents = kernels.bound_currents(trial, power, kernels.NO_SWING, np.inf)
             box.current[: design.drawing], box.voltage[:] = currents, np.inf * SIDES
-            drawn, growth = box.all[: 2 * design.drawing], design.growth(box.current, box.source)
-            box.far[:] = kernels.bound_sums(design.shares, self._owner, drawn, drawn, 0)
+            growth = design.bound_variables(box, box.all, 0, None)
             for patch in design.patches:
                 columns, rows, _ = np.split(
                     patch.ids, patch.matrix.shape[1] + np.array([0, len(patch.voltage_slack)])
@@ -135,9 +123,9 @@ class Certificates:
                 break
         return Reach(np.inf, angles[0])
 
-    def _start(self, claims: Claims, phasors: Phasors, swing_pu: float) -> _Box:
+    def _start(self, claims: Claims, phasors: Phasors, swing_pu: float) -> Box:
         """The intervals that follow from the assumptions alone."""
-        design, response, box = self._design, self._design.response, _Box(self._design)
+        design, response, box = self._design, self._design.response, self._design.box()
         box.voltage[:] = phasors.possible
         band = self._assumptions.source_band_pu + swing_pu + ROUNDING
         box.source[:], box.source[response.taps] = band * SIDES, response.compensation.tap_range
@@ -150,10 +138,10 @@ class Certificates:
         return box
 
     def _narrow(
-        self, known: _Box, given: _Measured, refuted: BoolArray, budget: int, moment: _Box | None
+        self, known: Box, given: _Measured, refuted: BoolArray, budget: int, moment: Box | None
     ) -> Enclosure | None:
         """Narrow ``known`` until it settles: by the disjoint certificates, and then the pools."""
-        design, phasors, honest = self._design, given.phasors, _Box(self._design)
+        design, phasors, honest = self._design, given.phasors, self._design.box()
         always = moment.voltage if moment else None
         schedule, liars = Schedule(budget), budget
         # Certificates of one meter each matter only if the usual ones fall short.
@@ -176,9 +164,7 @@ class Certificates:
             honest.voltage[:, 0] = np.where(refuted[:, None], np.nan, own)
             # Power readings gain nothing while the voltages could be anywhere.
             self._bound_currents(known, honest, given, refuted | (done == 0), moment)
-            # A tap may move within a window, so its errors are bounded by those of any moment.
-            sizes = moment if moment and len(design.response.taps) else known
-            growth = design.growth(sizes.current, sizes.source)
+            growth = design.bound_variables(known, honest.all, liars, moment)
             if not self._certify(known, honest, liars, schedule.kind, singles, growth):
                 return None
             phasors.keep_to_band(known.voltage)
@@ -191,7 +177,7 @@ class Certificates:
         return None if is_empty(vm).any() else Enclosure(vm, refuted, turn_deg)
 
     def _bound_currents(
-        self, known: _Box, honest: _Box, given: _Measured, unread: BoolArray, moment: _Box | None
+        self, known: Box, honest: Box, given: _Measured, unread: BoolArray, moment: Box | None
     ) -> None:
         drawing, voltage = self._design.drawing, (moment or known).voltage
         swing, tangent = given.swing, given.phasors.tangent
@@ -208,20 +194,15 @@ class Certificates:
 
     def _certify(
         self,
-        known: _Box,
-        honest: _Box,
+        known: Box,
+        honest: Box,
         liars: int,
         kind: CertificateKind,
         singles: bool,
         growth: float,
     ) -> bool:
         """Narrow ``known`` by one kind of certificates; False if no set of liars fits."""
-        design = self._design
-        if len(design.shares):
-            currents = known.all[: 2 * design.drawing]
-            read = meet(currents, honest.all[: len(currents)])
-            known.far[:] = kernels.bound_sums(design.shares, self._owner, currents, read, liars)
-        for patch in design.patches:
+        for patch in self._design.patches:
             own, rows = known.all[patch.ids], patch.matrix.shape[1]
             boxes = own, meet(own, honest.all[patch.ids])
             model = patch.matrix, *boxes, patch.meter, patch.meter.max() + 1, liars

@@ -9,7 +9,8 @@ tapped winding. With ``i = Y D v``, the transformer then draws exactly
     D Y D v = Y v + ε Y E v₀ + Y E ε (v - v₀) + E ε i.
 
 With ``v₀`` the potentials at no load, the second term is linear in ``ε``, which so becomes a
-variable of the certificates. The last two are errors: a series voltage and a current.
+variable of the certificates. The last two are errors: a series voltage and a current for each
+coil. Both are split into real parts along and across ``v₀``, so that a level turns no angle.
 """
 
 from collections.abc import Iterator, Sequence
@@ -46,15 +47,27 @@ class Compensation:
     err in opposite directions; and each doubtful tap's ``ε``.
 
     Attributes:
+        conductors: How many errors, from the first, are the lines'. Four blocks of the coils'
+            follow, the currents' last. Those are real, and go by their quantity's real part.
         quantity: The quantities are ``quantity @ potentials + direct @ sources - offset``.
         injects: What each source feeds into the nodes, of shape (sources, nodes).
         names: The element of each source.
         tap_range: The interval of each ``ε``.
+        tap_moves: Whether it may change within an averaging window.
+        tap_of: The tap of each of the coils' errors.
     """
 
     def __init__(self, feeder: Feeder, nodes: BoolArray, assumptions: Assumptions) -> None:
         lines = _of_lines(feeder.network, nodes, assumptions.impedance_tolerance)
-        taps, self.tap_range = _of_taps(feeder, nodes, assumptions.doubtful_taps)
+        windings = list(_windings(feeder.network, nodes, assumptions.doubtful_taps))
+        present = {tap: k for k, tap in enumerate(dict.fromkeys(own.tap for own in windings))}
+        self.tap_range = np.reshape([winding_factors(tap) - 1 for tap in present], (-1, 2))
+        self.tap_moves = np.array([tap.controlled for tap in present], bool)
+        coils = np.array([present[own.tap] for own in windings for _ in own.basis.T], np.int64)
+        self.conductors, self.tap_of = len(lines.tolerance), np.tile(coils, 4)
+        taps = _of_lines(feeder.network, nodes, 0.0)  # none
+        if windings:
+            taps = _of_taps(feeder, windings, coils, list(present))
         self.tolerance = np.r_[lines.tolerance, taps.tolerance]
         self.offset = np.r_[lines.offset, taps.offset]
         self.quantity = sparse.vstack([lines.quantity, taps.quantity], format="csr")
@@ -84,7 +97,7 @@ def _of_lines(network: Network, nodes: BoolArray, tolerance: float) -> _Errors:
 class _Winding(NamedTuple):
     """An element's conductors, and coordinates for the potentials of its tapped winding."""
 
-    tap: int
+    tap: Tap
     nodes: IntArray
     admittance: ComplexArray
     basis: FloatArray
@@ -93,28 +106,23 @@ class _Winding(NamedTuple):
 
 def _windings(network: Network, nodes: BoolArray, taps: Sequence[Tap]) -> Iterator[_Winding]:
     """Those of the transformers' series parts, and of their magnetising branches."""
-    place = {tap.name: k for k, tap in enumerate(taps)}
+    named = {tap.name: tap for tap in taps}
     for blocks in network.blocks if taps else ():
         for name, own, y in zip(blocks.names, blocks.nodes, blocks.admittance, strict=True):
-            if name in place and nodes[own.max()]:
-                tapped = (blocks.ends == taps[place[name]].winding) & (own >= 0) & y.any(axis=0)
+            if name in named and nodes[own.max()]:
+                tapped = (blocks.ends == named[name].winding) & (own >= 0) & y.any(axis=0)
                 basis = np.eye(len(own))[:, tapped]
                 # No current can leave a floating winding to earth. So its potentials are taken
                 # against its last conductor, through which its currents return.
                 if abs(y @ tapped).max() < _FLOATING * abs(y @ basis).max(initial=0):
                     basis[:, -1] = tapped
                 if tapped.any():
-                    yield _Winding(place[name], own, y, basis)
+                    yield _Winding(named[name], own, y, basis)
 
 
-def _of_taps(feeder: Feeder, nodes: BoolArray, taps: Sequence[Tap]) -> tuple[_Errors, FloatArray]:
-    network = feeder.network
-    windings = list(_windings(network, nodes, taps))
-    if not windings:
-        return _of_lines(network, nodes, 0.0), np.zeros((0, 2))
-    places = np.repeat([own.tap for own in windings], [own.basis.shape[1] for own in windings])
-    present, tap_of = np.unique(places, return_inverse=True)
-    tap_range = np.array([winding_factors(taps[place]) - 1 for place in present])
+def _of_taps(feeder: Feeder, windings: list[_Winding], coils: IntArray, taps: list[Tap]) -> _Errors:
+    """``coils`` has the place among ``taps`` for each coordinate of the windings."""
+    network, most = feeder.network, np.array([largest(winding_factors(tap) - 1) for tap in taps])
     conductors = np.concatenate([own.nodes for own in windings])
     at_nodes = voltage_between(conductors, np.full(len(conductors), -1), network.size)
     admittance = _diagonal([own.admittance for own in windings])
@@ -122,18 +130,20 @@ def _of_taps(feeder: Feeder, nodes: BoolArray, taps: Sequence[Tap]) -> tuple[_Er
     inverse = _diagonal([np.linalg.pinv(own.basis).round() for own in windings])
 
     unloaded = inverse @ (at_nodes @ feeder.nodal.potentials(network.slack_vm_pu))
-    by_tap = sparse.csr_array((unloaded, (np.arange(len(tap_of)), tap_of)))
-    series = admittance @ basis
-    inside = basis.T @ sparse.hstack([series, 0 * series, series @ by_tap])
-    errors = _Errors(
-        tolerance=np.tile(largest(tap_range)[tap_of], 2),
-        quantity=sparse.vstack([inverse, basis.T @ admittance]) @ at_nodes,
-        offset=np.r_[unloaded, 0 * unloaded],
+    by_tap = sparse.csr_array((unloaded, (np.arange(len(coils)), coils)))
+    along = sparse.diags_array(np.exp(1j * np.angle(unloaded)))
+    parts = sparse.hstack([along, 1j * along], format="csr")
+    series, split = admittance @ basis @ parts, parts.conj().T
+    shift = admittance @ basis @ by_tap
+    inside = split @ basis.T @ sparse.hstack([series, 0 * series, shift])
+    return _Errors(
+        tolerance=np.tile(most[coils], 4),
+        quantity=sparse.vstack([split @ inverse, split @ basis.T @ admittance]) @ at_nodes,
+        offset=np.r_[split @ unloaded, np.zeros(2 * len(coils))],
         direct=sparse.vstack([0 * inside, inside]),
-        injects=-sparse.hstack([series, inverse.T, series @ by_tap]).T @ at_nodes,
-        names=[taps[place].name for place in (*places, *places, *present)],
+        injects=-sparse.hstack([series, inverse.T @ parts, shift]).T @ at_nodes,
+        names=[taps[k].name for k in np.tile(coils, 4)] + [tap.name for tap in taps],
     )
-    return errors, tap_range
 
 
 def _diagonal(matrices: Sequence[np.ndarray]) -> sparse.csr_array:

@@ -20,10 +20,11 @@ from feederguard.intervals.assumptions import (
     VM_POSSIBLE_PU,
     Assumptions,
     largest,
+    meet,
 )
 from feederguard.intervals.general import patches
-from feederguard.intervals.general.kernels import NO_SWING, bound_currents
-from feederguard.intervals.general.model_error import ModelErrorBounds
+from feederguard.intervals.general.kernels import NO_SWING, bound_currents, bound_sums
+from feederguard.intervals.general.model_error import ModelErrorBounds, TapErrors
 from feederguard.intervals.general.partition import DisjointCertificates, MeterPartition
 from feederguard.intervals.general.response import Coefficients, LinearResponse
 from feederguard.intervals.liar_sets import Pool
@@ -31,7 +32,7 @@ from feederguard.intervals.liar_sets import Pool
 _ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's tolerance
 _MOST_FEEDERS = 9  # substation rows that a patch uses
 _USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
-_NEGLIGIBLE_TAP_PU = 1e-4  # a tap that moves no row of a patch by more is no variable there
+_NEGLIGIBLE_TAP_PU = 2e-5  # a tap's term that moves no row of a patch by more is no variable there
 _READ_SHARE = 0.3  # the usual share of a port's power range that readings leave, despite liars
 
 
@@ -72,6 +73,16 @@ class Patch:
     """The slack of each row of a voltage, taken with no weights."""
 
 
+class Box:
+    """The intervals of all of a design's quantities, with views of their blocks."""
+
+    def __init__(self, points: int, sources: slice, far: int) -> None:
+        self.all = np.empty((sources.stop + far, 2))
+        self.all[:] = np.inf * SIDES
+        self.current, self.voltage = self.all[: 4 * points].reshape(2, -1, 2, 2)
+        self.source, self.far = self.all[sources], self.all[sources.stop :]
+
+
 class Design:
     """Numbers an island's real quantities, and holds the certificates that bound them.
 
@@ -85,7 +96,6 @@ class Design:
         self.response = response = LinearResponse(feeder, nodes, assumptions)
         self.ports, self.drawing = response.ports, response.drawing
         self.points = len(response.reference_pu)
-        self.sources = slice(4 * self.points, 4 * self.points + response.source_variables)
         self.set_point_pu = feeder.network.slack_vm_pu[response.sources]
         own = np.unique(feeder.meter_of[self.ports], return_inverse=True)[1]
         self.meter = np.r_[own, np.full(self.points - len(own), own[-1] + 1)]
@@ -102,6 +112,10 @@ class Design:
         self._errors = ModelErrorBounds(
             response, assumptions, self._most_current, self._most_source, self.set_point_pu
         )
+        self._tap_errors = TapErrors(response, self._errors) if len(response.taps) else None
+        self._most_source = np.r_[self._most_source, self._errors.sizes]
+        self.sources = slice(4 * self.points, 4 * self.points + len(self._most_source))
+        self._owner = self.meter[: self.drawing].repeat(2)
 
         cuts = list(patches.cut(feeder, self.ports, 3 * assumptions.liars + 7))
         single = _WITH_POWERS if assumptions.reads[P] else _SINGLE_PATCH
@@ -114,13 +128,39 @@ class Design:
         self.shares = np.vstack(shares)
         self.reach = Reach(np.inf, np.inf)
 
-    def growth(self, current: FloatArray, source: FloatArray) -> float:
+    def box(self) -> Box:
+        """Intervals that say nothing."""
+        return Box(self.points, self.sources, len(self.shares))
+
+    def bound_variables(
+        self, known: Box, read: FloatArray, liars: int, moment: Box | None
+    ) -> float:
+        """Bound the far variables and the taps' errors by the currents, and return the factor on
+        the slacks. The currents lie in ``read`` unless their meter is one of the ``liars``."""
+        currents = known.all[: 2 * self.drawing]
+        sums = self._owner, currents, meet(currents, read[: len(currents)]), liars
+        if len(self.shares):
+            known.far[:] = bound_sums(self.shares, *sums)
+        # If a tap may move within the window, the errors' means are bounded as those of a moment.
+        sizes = moment if moment and self.response.compensation.tap_moves.any() else known
+        if errors := self._tap_errors:
+            errors.start(known.source, self._growth(sizes.current, sizes.source[: errors.at[0]]))
+            growth, drawn = (
+                self._growth(sizes.current, sizes.source),
+                bound_sums(errors.shares, *sums),
+            )
+            errors.narrow(known.source, drawn, growth, moment and moment.source)
+        return self._growth(sizes.current, sizes.source)
+
+    def _growth(self, current: FloatArray, source: FloatArray) -> float:
         """By what factor, at least 1, the variables exceed the sizes that the slacks assume."""
         size = largest(current[: self.drawing])
         departure = source.copy()
         departure[: len(self.set_point_pu)] -= self.set_point_pu[:, None]
         by_current = (np.hypot(size[:, 0], size[:, 1]) / self._most_current).max()
-        return float(max(1.0, by_current, (largest(departure) / self._most_source).max()))
+        return float(
+            max(1.0, by_current, (largest(departure) / self._most_source[: len(source)]).max())
+        )
 
     def add_slacks(self) -> None:
         """Set each slack: the most that model errors, truncation and rounding add to a bound."""
@@ -138,7 +178,7 @@ class Design:
         rows = rows[:, : len(patch.left_out)]
         slack = abs(rows) @ (patch.left_out + _ROUNDING_PU)
         if linear:
-            slack += self._errors.slack(rows, linear.error, linear.unmetered)
+            slack += self._errors.slack(rows, linear)
         return np.asarray(slack)
 
     def _linear(self, points: IntArray, feeders: IntArray) -> Coefficients:
@@ -157,12 +197,13 @@ class Design:
         far_ids = self.sources.stop + sum(map(len, shares)) + np.arange(2 * len(own_shares))
         shares.append(patches.as_real(patches.both_parts(own_shares)).astype(np.float32))
 
-        effect, taps = abs(linear.source.real) * self._most_source, self.response.taps
-        kept = np.ones(len(self._most_source), bool)
-        kept[taps] = effect[:, taps].max(axis=0) > _NEGLIGIBLE_TAP_PU
+        by_source = self._errors.on_variables(linear)
+        effect = abs(by_source) * self._most_source
+        kept = effect.max(axis=0) > _NEGLIGIBLE_TAP_PU
+        kept[: self.response.source_variables - len(self.response.taps)] = True
         left_out = left_out.repeat(2) + effect[:, ~kept].sum(axis=1)
 
-        variables = patches.as_real(linear.current[:, drawing]), linear.source.real[:, kept]
+        variables = patches.as_real(linear.current[:, drawing]), by_source[:, kept]
         matrix = np.hstack([*variables, patches.as_real(patches.both_parts(far))])
         level_rows = np.eye(levels, matrix.shape[1], 2 * len(drawing))
         matrix = np.ascontiguousarray(np.r_[matrix, level_rows])
@@ -210,6 +251,7 @@ class Design:
             [0.5, -0.5],
             [0.5, 0.5],
         ]
+        source[self.response.source_variables :, 1] = _READ_SHARE * self._errors.sizes
         far = np.c_[shares @ middle, abs(shares) @ radius]
         box = np.r_[np.c_[middle, radius][_parts(drawing)], source[sources], far]
         return box[:, :1] + box[:, 1:] * SIDES

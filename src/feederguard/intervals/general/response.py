@@ -97,7 +97,7 @@ class LinearResponse:
         potentials = nodal.solve(self._drawn[points].sum(axis=0)[nodal.free])
         return abs(self._feeder.substations.current[rows][:, nodal.free] @ potentials)
 
-    def error_quantities(self, errors: slice) -> Coefficients:
+    def error_quantities(self, errors: slice | IntArray) -> Coefficients:
         """The coefficients of what drives these errors, but for its offset."""
         own = self.compensation
         return self._adjoint(own.quantity[errors], own.direct[errors].toarray())
