@@ -30,7 +30,6 @@ TERMS = {
     "the lines' tolerance": ("lines", _BOTH),
     "unmetered power": ("unmetered", _BOTH),
     "averaging": ("averaged", _BOTH),
-    "doubtful taps": ("taps", _BOTH),
 }
 """The terms of the proof: the condition in which each counts, and the proofs that have it."""
 
@@ -179,7 +178,6 @@ def without(term: str, told: Assumptions) -> Iterator[Assumptions]:
         "the lines' tolerance": {"impedance_tolerance": 0.0},
         "unmetered power": {"unmetered_mva": 0.0},
         "averaging": {"averaged": False},
-        "doubtful taps": {"doubtful_taps": ()},
     }
     with ExitStack() as stack:
         for patch in patched.get(term, ()):

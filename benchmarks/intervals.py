@@ -16,6 +16,7 @@ from reference_pgm_phases import PhaseReference
 from feederguard.devices.meters import Meters
 from feederguard.estimators import Estimate, Knowledge, Readings
 from feederguard.estimators.guarantee import Guarantee
+from feederguard.estimators.power_range import net_power_range
 from feederguard.grid.loads.profiles import PowerBounds, source_voltage
 from feederguard.grid.solvers.choice import model_flow
 from feederguard.grid.solvers.flow import Flow
@@ -28,6 +29,7 @@ BALANCED = {
 }
 EUROPEAN, LARGE = "LVTestCase/Master.dss", "8500-Node/Master-unbal.dss"
 OWN_PEAK, RATING = "European LV, own peak", "European LV, 16 kW"
+AIMED = "aimed at width"
 
 
 def build(source: str, channels: str, liars: int, solver: str = "auto", **more: dict) -> Models:
@@ -55,6 +57,24 @@ def day(models: Models, steps: int) -> list[tuple[Readings, Flow]]:
     return found
 
 
+def aimed(knowledge: Knowledge, steps: list[tuple[Readings, Flow]]) -> list[tuple[Readings, Flow]]:
+    """The same steps with lies that aim at width. M neighbours claim more load, up to their bounds.
+    In every other step they also send the voltages that this load would cause."""
+    feeder, rng, found = knowledge.feeder, np.random.default_rng(0), []
+    linear, most_mw = (
+        feeder.sensitivities,
+        net_power_range(knowledge, steps[0][0].commands)[1][:, 0],
+    )
+    for step, (readings, true) in enumerate(steps):
+        near = linear.by_distance(int(rng.integers(feeder.meter_count)))
+        lying = np.isin(feeder.meter_of, near[: knowledge.max_attacked])
+        more_mw = lying * rng.uniform(0.3, 1) * (most_mw - true.power.real)
+        lower_pu = lying * linear.times(more_mw, 0 * more_mw) * (step % 2 == 0)
+        lie = replace(readings, vm_pu=readings.vm_pu + lower_pu, p_mw=readings.p_mw + more_mw)
+        found.append((lie, true))
+    return found
+
+
 def widths(guarantee: Guarantee, steps: list[tuple[Readings, Flow]]) -> np.ndarray:
     found = []
     for readings, true in steps:
@@ -76,16 +96,20 @@ def against_exact(samples: int) -> Iterator[dict]:
         for channels in common.CHANNEL_SETS:
             models = build(source, channels, 2, "lindistflow")
             knowledge, steps = models.knowledge(), day(models, samples)
-            ours = widths(Guarantee(knowledge), steps)
-            exact = np.array([np.diff(exact_intervals(knowledge, r), axis=0)[0] for r, _ in steps])
-            yield {
-                "grid": grid,
-                "liars": 2,
-                "channels": channels,
-                "width_pu": np.median(ours),
-                "median_over_exact": np.median(ours / exact),
-                "most_over_exact": (ours / exact).max(),
-            }
+            row = {"grid": grid, "liars": 2, "channels": channels}
+            yield row | over_exact(knowledge, steps)
+            yield row | {"attack": AIMED} | over_exact(knowledge, aimed(knowledge, steps))
+
+
+def over_exact(knowledge: Knowledge, steps: list[tuple[Readings, Flow]]) -> dict:
+    ours = widths(Guarantee(knowledge), steps)
+    exact = np.array([np.diff(exact_intervals(knowledge, r), axis=0)[0] for r, _ in steps])
+    return {
+        "width_pu": np.median(ours),
+        "widest_pu": ours.max(),
+        "median_over_exact": np.median(ours / exact),
+        "most_over_exact": (ours / exact).max(),
+    }
 
 
 def from_history(count: int) -> Iterator[dict]:

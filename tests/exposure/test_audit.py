@@ -133,3 +133,19 @@ def test_a_writer_that_was_killed_among_its_files_can_be_run_again(tmp_path, com
     assert command(SMALL, tmp_path, overwrite=True).folder == tmp_path
     assert head.is_file()
     assert not (tmp_path / ".incomplete").exists()
+
+
+def test_a_meter_on_a_named_branch_lowers_the_exposure_around_it():
+    def exposure(substation):
+        tables = {"grid": {"source": "line:6"}, "meters": {"substation": substation}}
+        return feederguard.audit(tables, picks=0).exposure.exposure_high_pu.to_numpy()
+
+    none, head, deep = map(exposure, (False, ["line 0"], ["line 5"]))
+    assert head == pytest.approx(exposure(True))
+    assert deep[-1] < head[-1] <= none[-1]
+
+
+def test_doubtful_taps_draw_a_caution():
+    tables = {"grid": {"source": CIGRE}, "estimation": {"doubtful_taps": "all", "max_attacked": 0}}
+    (caution,) = feederguard.audit(tables, picks=0).summary["cautions"]
+    assert "estimation.doubtful_taps" in caution

@@ -195,12 +195,41 @@ def test_verdicts():
     assert verdicts(Estimate(low, inconsistent=True), 0.9, 1.1) == ["inconsistent"] * 7
 
 
-@pytest.mark.parametrize("cause", ["source", "bounds", "liars", "model"])
+@pytest.mark.parametrize("cause", ["source", "bounds", "liars", "model", "angle"])
 def test_advice_names_keys_that_exist(cause):
     keys = [word.strip(".,:") for word in advice(cause).split() if "." in word.strip(".")]
     assert keys
     for table, name in (key.split(".") for key in keys):
         assert name in Scenario.model_fields[table].annotation.model_fields
+
+
+def test_advice_names_wrong_taps_and_phases_where_the_grid_can_have_them(tmp_path):
+    street = known(str(four_wire(tmp_path / "street.dss", 0, 4))).feeder
+    for cause in ("bounds", "liars", "model"):
+        for words in ("estimation.doubtful_taps", "another phase", "feederguard calibrate"):
+            assert words in advice(cause, street)
+            assert words not in advice(cause, known("line:3").feeder)
+
+
+def test_a_power_far_outside_its_bounds_is_a_finding(two_islands):
+    values, most_mw = state(two_islands)[0], two_islands.bounds.p_max_mw
+
+    def findings(port, p_mw):
+        sent = values.copy()
+        sent[1, port] = p_mw
+        return apply(two_islands, sent).findings
+
+    assert findings(2, 1.1 * most_mw[2]) == ()
+    (sentence,) = findings(2, 3 * most_mw[2])
+    assert f"bus {two_islands.feeder.buses[2]} reports a power far outside" in sentence
+    assert findings(2, np.inf) == findings(2, -3 * most_mw[2]) == (sentence,)
+    assert len(findings([2, 7], 1.0)) == 2
+
+
+def test_many_powers_far_outside_their_bounds_are_one_finding():
+    knowledge = known("line:11")
+    (sentence,) = apply(knowledge, state(knowledge)[0] * [[1], [1000], [1]]).findings
+    assert "unit and sign" in sentence
 
 
 def test_a_metered_busbar_needs_nothing_from_its_transformers_tap():

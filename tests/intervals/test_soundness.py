@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from intervals.networks import KINDS, network
+from intervals.networks import KINDS, TRANSFORMERS, network
 
 from benchmarks import hard_states as hard
 from feederguard.intervals.general import patches
@@ -16,7 +16,7 @@ from feederguard.intervals.prover import Prover
 @pytest.fixture(scope="module")
 def grid(tmp_path_factory):
     folder = tmp_path_factory.mktemp("circuits")
-    return cache(lambda kind: network(kind, KINDS.index(kind), folder))
+    return cache(lambda kind: network(kind, (KINDS + TRANSFORMERS).index(kind), folder))
 
 
 def check(prover, assumed, steps):
@@ -45,6 +45,26 @@ def test_no_miss_under_a_declared_condition(grid, kind, condition):
     assumed = hard.assume(feeder, rng, condition)
     true = hard.true_feeder(feeder, assumed, rng)
     check(Prover([feeder], assumed), assumed, hard.steps(true, assumed, rng, 10))
+
+
+@pytest.mark.parametrize("kind", TRANSFORMERS)
+def test_no_miss_with_every_tap_at_an_end_of_its_range(grid, kind):
+    feeder, solver = grid(kind)
+    rng = np.random.default_rng(4)
+    assumed = replace(hard.assume(feeder, rng, "taps"), liars=1)
+    steps = hard.steps(
+        hard.true_feeder(feeder, assumed, rng), assumed, rng, 2, solver=solver, attacks=5
+    )
+    check(Prover([feeder], assumed), assumed, steps)
+
+
+@pytest.mark.parametrize("kind", ["mesh", "two sources"])
+def test_no_miss_where_a_step_has_far_wider_bounds_than_the_design(grid, kind):
+    feeder, _ = grid(kind)
+    rng = np.random.default_rng(5)
+    assumed = replace(hard.assume(feeder, rng, "lines"), liars=1, vm_error_pu=1e-5)
+    prover = Prover([feeder], replace(assumed, power=assumed.power / 20))
+    check(prover, assumed, hard.steps(hard.true_feeder(feeder, assumed, rng), assumed, rng, 6))
 
 
 def test_no_miss_with_an_unbalanced_source(grid):

@@ -158,7 +158,8 @@ def _enclose(
     for island, enclosure in zip(islands, found, strict=True):
         if enclosure:
             whole.vm[island.ports], whole.refuted[island.ports] = enclosure.vm, enclosure.refuted
-    stands_out = suspects.scores(np.arange(size), claims, whole) > 0
+    stands_out = np.zeros(size, bool)
+    stands_out[np.concatenate(suspects.rank(np.arange(size), claims, whole))] = True
     for k, island in enumerate(islands):
         if stands_out[island.ports].any():
             proofs[k] = exposing = Exposing(island, suspects)

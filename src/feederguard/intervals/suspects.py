@@ -15,38 +15,52 @@ from feederguard.grid.network import Nodal
 from feederguard.grid.network.distances import Distances
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
 from feederguard.intervals.causes import Proof
-from feederguard.intervals.liar_sets import MOST_LIARS
 
-_MOST_FAILURES = 3  # trials in a row that end in no contradiction
+_TRIALS = 3  # of each kind of suspects, before the search for a further liar is given up
 _UNREAD_SHARE = 0.25  # of its interval's width, that a residual may be where no power is read
+_MODEL_SHARE = 0.15  # of the largest fall in voltage, by which the linear model may err
 
 
 class Suspects:
-    """Scores the ports by how far their voltage residuals stand out from their neighbours'."""
+    """Ranks the meters by their part in the voltage residuals."""
 
     def __init__(self, feeder: Feeder, assumptions: Assumptions) -> None:
         self.meter_of, self._linear = feeder.meter_of, feeder.sensitivities
         self._threshold_pu = 2 * assumptions.vm_error_pu
         nodal = feeder.nodal
         self._unloaded_pu = abs(nodal.to_ports @ nodal.potentials(feeder.network.slack_vm_pu))
-        self._near = _neighbours(nodal, 2 * min(assumptions.liars, MOST_LIARS) + 1)
+        self._near = _neighbours(nodal, 2 * assumptions.liars + 1)
+        source, phase = self._linear.to_source.argmax(axis=1), _phases(nodal)
+        self._supply = source * (phase.max() + 1) + phase
+        """Ports with one number share the level of a source's phase."""
 
-    def scores(self, ports: IntArray, claims: Claims, enclosure: Enclosure) -> FloatArray:
-        """By how many pu each of ``ports`` stands out more than honest meters do; or NaN."""
-        ignored = enclosure.refuted
-        read = np.where(ignored[:, None], np.nan, claims.power[..., 0] + claims.power[..., 1])
-        unread = np.isnan(read)
-        power, vm_pu = np.zeros((len(self._near), 2)), np.full(len(self._near) + 1, np.nan)
-        power[ports] = np.where(unread, claims.bounds[..., 0] + claims.bounds[..., 1], read) / 2
-        vm_pu[ports] = np.where(ignored, np.nan, claims.vm[:, 0] + claims.vm[:, 1]) / 2
-        near, residual = self._near[ports], np.full_like(vm_pu, np.nan)
-        # A false power must show even if its meter withholds the voltage.
-        if (silent := np.isnan(vm_pu[ports]) & ~unread[:, 0]).any():
-            vm_pu[ports[silent]] = _median(vm_pu[near[silent]])
-        residual[:-1] = vm_pu[:-1] - self._unloaded_pu - self._linear.times(*power.T)
+    def rank(self, ports: IntArray, claims: Claims, enclosure: Enclosure) -> list[IntArray]:
+        """Two lists of positions in ``ports``, the likeliest liars first. One has the voltages that
+        stand out from their neighbours'. The other has the powers that the voltages dispute."""
+        ignored, (low, high) = enclosure.refuted, claims.bounds.transpose(2, 0, 1)
+        read = np.where(ignored[:, None], np.nan, claims.power[..., 0] + claims.power[..., 1]) / 2
+        unread, power = np.isnan(read), np.zeros((len(self._near), 2))
+        power[ports] = np.where(unread, np.minimum(np.maximum(low, 0), high), read)
+        change = self._linear.times(*power.T)[ports]
+        residual = np.full(len(self._near) + 1, np.nan)
+        vm_pu = np.where(ignored, np.nan, claims.vm[:, 0] + claims.vm[:, 1]) / 2
+        residual[ports] = own = vm_pu - self._unloaded_pu[ports] - change
         allowed = _UNREAD_SHARE * unread[:, 0] * (enclosure.vm[:, 1] - enclosure.vm[:, 0])
-        score = abs(residual[ports] - _median(residual[near])) - self._threshold_pu - allowed
-        return np.where(claims.trusted, np.nan, score)
+        allowed += self._threshold_pu
+        scores = [abs(own - _median(residual[self._near[ports]])) - allowed]
+
+        heard, supply = own == own, self._supply[ports]
+        own = np.where(heard, own, 0)
+        own -= (
+            heard * (np.bincount(supply, own) / np.maximum(np.bincount(supply, heard), 1))[supply]
+        )
+        if not unread.all() and (abs(own) > allowed + _MODEL_SHARE * abs(change).max()).any():
+            # To first order, how far each power can lower the squared residuals in its bounds.
+            weights = np.bincount(ports, own, len(power))
+            slope = self._linear.transposed_times(weights)[: power.size].reshape(2, -1).T[ports]
+            scores.append(np.nansum(slope * (np.where(slope > 0, high, low) - read), axis=1))
+        found = (np.flatnonzero((score > 0) & ~claims.trusted) for score in scores)
+        return [at[np.argsort(-score[at])] for at, score in zip(found, scores, strict=True)]
 
 
 class Exposing:
@@ -72,13 +86,13 @@ class Exposing:
         count = len(np.unique(self._meter_of[enclosure.refuted]))
         if count == claims.liars:
             return None
-        score = self._suspects.scores(self.ports, claims, enclosure)
-        ranked = np.argsort(-score, kind="stable")[: np.count_nonzero(score > 0)]
+        ranked = self._suspects.rank(self.ports, claims, enclosure)
+        meters = [m for own in ranked for m in [*dict.fromkeys(self._meter_of[own])][:_TRIALS]]
         claims = replace(claims, refuted=enclosure.refuted)
         # If all the others can be honest together, so can each of them.
-        if not len(ranked) or self._proof.enclose(replace(claims, liars=count)):
+        if not meters or self._proof.enclose(replace(claims, liars=count)):
             return None
-        for meter in list(dict.fromkeys(self._meter_of[ranked].tolist()))[:_MOST_FAILURES]:
+        for meter in dict.fromkeys(meters):
             own = self._meter_of == meter
             if self._proof.enclose(replace(claims, trusted=claims.trusted | own)) is None:
                 return np.asarray(own)
@@ -88,15 +102,19 @@ class Exposing:
 @lru_cache(maxsize=6)
 def _neighbours(nodal: Nodal, count: int) -> IntArray:
     """Each port and the nearest on its phase, ``count`` in all, padded with -1."""
-    ports = nodal.ports
-    phase = np.zeros(ports.size, np.int64)
-    if ports.phase is not None:
-        phase = np.unique(ports.phase, return_inverse=True)[1]
+    ports, phase = nodal.ports, _phases(nodal)
     port_of = np.full((ports.meter[-1] + 1, phase.max() + 1), -1)
     port_of[ports.meter, phase] = np.arange(ports.size)
     meters = min(count * min(phase.max() + 1, 3), len(port_of))
     near = port_of[Distances(nodal.network, ports).neighbours(meters)[ports.meter], phase[:, None]]
     return np.take_along_axis(near, (near < 0).argsort(axis=1, kind="stable")[:, :count], axis=1)
+
+
+def _phases(nodal: Nodal) -> IntArray:
+    labels = nodal.ports.phase
+    if labels is None:
+        return np.zeros(nodal.ports.size, np.int64)
+    return np.unique(labels, return_inverse=True)[1]
 
 
 def _median(rows: FloatArray) -> FloatArray:

@@ -102,16 +102,8 @@ class Certificates:
         trial = design.response.reference_pu[:, None, None] * np.array([[1.0, 1.0], [0.0, 0.0]])
         for _ in range(_MAX_ROUNDS):
             currents = kernels.bound_currents(trial, power, kernels.NO_SWING, np.inf)
-            box.current[: design.drawing], box.voltage[:] = currents, np.inf * SIDES
-            growth = design.bound_variables(box, box.all, 0, None)
-            for patch in design.patches:
-                columns, rows, _ = np.split(
-                    patch.ids, patch.matrix.shape[1] + np.array([0, len(patch.voltage_slack)])
-                )
-                matrix, (low, high) = patch.matrix[: len(rows)], box.all[columns].T
-                radius = abs(matrix) @ (high - low) / 2 + growth * patch.voltage_slack
-                ends = (matrix @ (low + high) / 2)[:, None] + radius[:, None] * SIDES
-                box.all[rows] = meet(box.all[rows], ends)
+            box.current[: design.drawing] = currents
+            design.bound_voltages(box)
             image = box.voltage[np.isfinite(box.voltage[:, 0, 0])]
             real = image[:, 0, 0] if angles else image[:, 0].mean(axis=1)  # to first order
             angles.append(float(np.rad2deg(np.arctan2(largest(image[:, 1]), real).max())))

@@ -33,6 +33,7 @@ _ROUNDING_PU = 1e-6  # on each row: for the sparse solves, and a power flow's to
 _MOST_FEEDERS = 9  # substation rows that a patch uses
 _USUAL_TAP_PU, _USUAL_SWING_PU = 0.1, 0.02
 _NEGLIGIBLE_TAP_PU = 2e-5  # a tap's term that moves no row of a patch by more is no variable there
+_SWEEPS = 5  # each narrows the errors of one more tap in series
 _READ_SHARE = 0.3  # the usual share of a port's power range that readings leave, despite liars
 
 
@@ -112,8 +113,10 @@ class Design:
         self._errors = ModelErrorBounds(
             response, assumptions, self._most_current, self._most_source, self.set_point_pu
         )
-        self._tap_errors = TapErrors(response, self._errors) if len(response.taps) else None
         self._most_source = np.r_[self._most_source, self._errors.sizes]
+        self._tap_errors: TapErrors | None = None
+        if len(response.taps):
+            self._tap_errors = TapErrors(response, self._errors, self._most_source)
         self.sources = slice(4 * self.points, 4 * self.points + len(self._most_source))
         self._owner = self.meter[: self.drawing].repeat(2)
 
@@ -145,12 +148,22 @@ class Design:
         sizes = moment if moment and self.response.compensation.tap_moves.any() else known
         if errors := self._tap_errors:
             errors.start(known.source, self._growth(sizes.current, sizes.source[: errors.at[0]]))
-            growth, drawn = (
-                self._growth(sizes.current, sizes.source),
-                bound_sums(errors.shares, *sums),
-            )
-            errors.narrow(known.source, drawn, growth, moment and moment.source)
+            drawn = bound_sums(errors.shares, *sums)
+            for _ in range(_SWEEPS):
+                growth = self._growth(sizes.current, sizes.source)
+                errors.narrow(known.source, drawn, growth, moment and moment.source)
         return self._growth(sizes.current, sizes.source)
+
+    def bound_voltages(self, box: Box) -> None:
+        """Set the voltages' intervals from those of the currents, sources and taps alone."""
+        growth, box.voltage[:] = self.bound_variables(box, box.all, 0, None), np.inf * SIDES
+        for patch in self.patches:
+            matrix = patch.matrix[: len(patch.voltage_slack)]
+            columns, rows, _ = np.split(patch.ids, np.cumsum(matrix.shape[::-1]))
+            low, high = box.all[columns].T
+            radius = abs(matrix) @ (high - low) / 2 + growth * patch.voltage_slack
+            ends = (matrix @ (low + high) / 2)[:, None] + radius[:, None] * SIDES
+            box.all[rows] = meet(box.all[rows], ends)
 
     def _growth(self, current: FloatArray, source: FloatArray) -> float:
         """By what factor, at least 1, the variables exceed the sizes that the slacks assume."""

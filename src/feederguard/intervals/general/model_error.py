@@ -1,8 +1,8 @@
 """Bounds on what model errors and unmetered power can add to a certificate.
 
 ``compensation`` defines the errors. Unmetered power acts as currents of bounded total magnitude.
-The errors of the largest transformers' taps are variables instead, since a regulator carries too
-much for bounds that must hold at any load.
+The taps' errors are variables instead, as far as the cost allows, since bounds that must hold at
+any load are too wide for them.
 """
 
 import numpy as np
@@ -16,8 +16,9 @@ from feederguard.intervals.general.response import Coefficients, LinearResponse
 
 _CHUNK = 256  # rows at a time, which bounds the working memory
 _WEAK = 1e-5  # weaker couplings between errors are added up instead of stored
-_MOST_COILS = 32  # whose errors are variables
-_SWEEPS = 6  # each narrows the errors of one more transformer in series
+# For how many coils, from the largest, the errors of the voltage and of the current are variables.
+# A voltage acts only beyond its transformer, but a current is a column of every patch.
+_MOST_VOLTAGES, _MOST_CURRENTS = 2000, 32
 
 
 class ModelErrorBounds:
@@ -61,7 +62,8 @@ class ModelErrorBounds:
         most = _fixed_point(driven, couplings, weak)
 
         by_coil = np.arange(errors.conductors, count).reshape(4, -1)
-        self.variables = by_coil[:, np.argsort(-driven[by_coil[-1]])[:_MOST_COILS]].ravel()
+        by_coil = by_coil[:, np.argsort(-driven[by_coil[-1]])]
+        self.variables = np.r_[by_coil[:2, :_MOST_VOLTAGES].flat, by_coil[2:, :_MOST_CURRENTS].flat]
         self.limits = (tolerance * most)[self.variables]
         usual = driven + 1e-9
         self.sizes = (tolerance * usual)[self.variables]
@@ -106,11 +108,24 @@ class TapErrors:
         shares: The quantities' coefficients on the two parts of each current that is drawn.
     """
 
-    def __init__(self, response: LinearResponse, bounds: ModelErrorBounds) -> None:
+    def __init__(
+        self, response: LinearResponse, bounds: ModelErrorBounds, most: FloatArray
+    ) -> None:
+        """``most`` has the magnitudes of the sources', the taps' and these variables."""
         errors, own = response.compensation, bounds.variables
-        linear, tap = response.error_quantities(own), errors.tap_of[own - errors.conductors]
-        self.shares, self._by_source = as_real(linear.current), bounds.on_variables(linear)
-        self._slack = bounds.slack(sparse.eye_array(len(own), format="csr"), linear)
+        shares, by_source, slack, tap = [], [], [], errors.tap_of[own - errors.conductors]
+        for part in np.array_split(own, len(own) // _CHUNK + 1):
+            linear = response.error_quantities(part)
+            shares.append(as_real(linear.current).astype(np.float32))
+            dense = bounds.on_variables(linear)
+            weak = abs(dense) * most < _WEAK
+            weak[:, : len(response.sources)] = False  # a level's magnitude is from its set-point
+            by_source.append(sparse.csr_array(dense * ~weak))
+            others = bounds.slack(sparse.eye_array(len(part), format="csr"), linear)
+            slack.append(others + abs(dense * weak) @ most + _WEAK)
+        self.shares, self._slack = np.vstack(shares), np.concatenate(slack)
+        self._by_source = sparse.vstack(by_source, format="csr")
+        self._by_size = abs(self._by_source)
         self._offset, self._limits = errors.offset[own].real, bounds.limits
         self._range, self._moves = errors.tap_range[tap], errors.tap_moves[tap]
         self.at: IntArray = response.source_variables + np.arange(len(own))
@@ -128,14 +143,13 @@ class TapErrors:
         If the intervals are of means, ``moment`` is ``source`` at any moment. The mean of a product
         is then that of the quantity times ``ε`` only for a tap that stands still.
         """
-        given = drawn - self._offset[:, None] + growth * self._slack[:, None] * SIDES
-        for _ in range(_SWEEPS):
-            low, high = source.T
-            middle, radius = self._by_source @ (low + high), abs(self._by_source) @ (high - low)
-            error = times(self._range, given + (middle[:, None] + radius[:, None] * SIDES) / 2)
-            if moment is not None:
-                error[self._moves] = moment[self.at[self._moves]]
-            source[self.at] = meet(source[self.at], error)
+        low, high = source.T
+        middle = self._by_source @ (low + high) / 2 - self._offset
+        radius = self._by_size @ (high - low) / 2 + growth * self._slack
+        error = times(self._range, drawn + middle[:, None] + radius[:, None] * SIDES)
+        if moment is not None:
+            error[self._moves] = moment[self.at[self._moves]]
+        source[self.at] = meet(source[self.at], error)
 
 
 def _fixed_point(driven: FloatArray, strong: sparse.csr_array, weak: FloatArray) -> FloatArray:

@@ -1,0 +1,205 @@
+"""Each term of the proofs by itself. With known powers and no readings, one uncertainty alone makes
+the interval. It must hold the truths at that uncertainty's ends, and be little wider."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pytest
+from intervals.networks import network
+
+from feederguard.grid.readers.description import Description
+from feederguard.grid.solvers.choice import model_flow
+from feederguard.intervals.assumptions import SIDES, Assumptions
+from feederguard.intervals.general import model_error, patches
+from feederguard.intervals.prover import Prover
+
+BOTH = pytest.mark.parametrize("kind", ["substations", "two sources", "services"])
+
+
+@pytest.fixture(scope="module")
+def grid(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("circuits")
+    return cache(lambda kind: network(kind, 0, folder, 8)[0])
+
+
+@cache
+def tapped(feeder, name, ratio):
+    return feeder.with_taps({name: ratio})
+
+
+def loads(feeder, factor=1.0):
+    return factor * np.array([feeder.total(column, "load") for column in ("p_mw", "q_mvar")]).T
+
+
+def solve(feeder, power, tap_pu=0.0, solver="nodal"):
+    flow = model_flow(feeder, solver, constant_power=True)
+    return flow.solve(*power.T, feeder.network.slack_vm_pu + tap_pu)
+
+
+def assume(feeder, power, /, **changes):
+    """Perfect meters that never lie, a fixed source and known powers."""
+    nobody, bounds = np.zeros(feeder.size, bool), power[:, :, None].repeat(2, axis=2)
+    return replace(Assumptions(0, 0, 0, ~nobody, nobody, (True,) * 3, bounds, 0.0), **changes)
+
+
+def prove(feeder, assumed, readings=None, tap_pu=0.0, substation=None, bounds=None):
+    readings = np.full((3, feeder.size), np.nan) if readings is None else readings
+    bounds = assumed.power if bounds is None else bounds
+    return (
+        Prover([feeder], assumed).prove(assumed.claims(readings, bounds, tap_pu, substation)).vm_pu
+    )
+
+
+def check(ends, truths, spare=0.0, most_pu=2e-4):
+    """The ends hold all truths, and pass them by at most ``spare`` times their largest spread."""
+    hull = np.c_[np.min(truths, axis=0), np.max(truths, axis=0)]
+    beyond = (ends - hull) * SIDES
+    assert beyond.min() >= 0
+    assert beyond.max() <= spare * np.diff(hull).max() + most_pu
+
+
+@BOTH
+@pytest.mark.parametrize("factor", [1.5, -1.5])
+def test_known_powers_give_the_power_flow(grid, kind, factor):
+    feeder, power = grid(kind), loads(grid(kind), factor)
+    check(prove(feeder, assume(feeder, power), tap_pu=0.02), [solve(feeder, power, 0.02).vm_pu])
+
+
+@pytest.mark.parametrize("factor", [1.5, -1.5])
+@pytest.mark.parametrize(
+    ("kind", "place"),
+    [
+        *product(["substations"], range(3)),
+        ("parallel substations", 1),
+        *product(["services"], range(5)),
+    ],
+)
+def test_a_doubtful_tap(grid, kind, place, factor):
+    feeder, power = grid(kind), loads(grid(kind), factor)
+    tap = list(feeder.taps.values())[place]
+    truths = [solve(tapped(feeder, tap.name, end), power).vm_pu for end in (tap.low, tap.high)]
+    check(prove(feeder, assume(feeder, power, doubtful_taps=(tap,))), truths, 0.3)
+
+
+@pytest.mark.parametrize("bounded", [None, "_MOST_CURRENTS", "_MOST_VOLTAGES"])
+@pytest.mark.parametrize("kind", ["substations", "parallel substations", "services"])
+def test_taps_that_are_known_to_be_wrong(grid, monkeypatch, kind, bounded):
+    """A range of one position leaves no width in which a missing term could hide."""
+    feeder, power = grid(kind), loads(grid(kind), 1.5)
+    ratios = {
+        name: tap.ratio * (1.05, 0.96)[k % 2] for k, (name, tap) in enumerate(feeder.taps.items())
+    }
+    taps = tuple(replace(feeder.taps[name], low=at, high=at) for name, at in ratios.items())
+    if bounded:
+        monkeypatch.setattr(model_error, bounded, 0)
+    assumed = assume(feeder, power, doubtful_taps=taps, power_error_mw=len(bounded or ""))
+    true_pu = solve(feeder.with_taps(ratios), power).vm_pu
+    check(prove(feeder, assumed), [true_pu], most_pu=0.06 if bounded else 5e-4)
+
+
+def test_a_wrong_tap_under_lindistflow(grid):
+    feeder, power = grid("substations"), loads(grid("substations"))
+    tap = replace(feeder.taps["trafo 0"], low=1.05, high=1.05)
+    true_pu = solve(tapped(feeder, tap.name, 1.05), power, solver="lindistflow").vm_pu
+    check(prove(feeder, assume(feeder, power, doubtful_taps=(tap,), lossless=True)), [true_pu])
+
+
+@pytest.mark.parametrize("kind", ["substations", "services"])
+def test_a_controlled_tap_may_move_with_the_load_within_a_window(grid, kind):
+    feeder, power = grid(kind), loads(grid(kind))
+    tap = replace(next(iter(feeder.taps.values())), controlled=True)
+    bounds = np.sort(power[:, :, None] * SIDES)
+    assumed = assume(feeder, power, doubtful_taps=(tap,), averaged=True, power=bounds)
+    for sign in SIDES:
+        states = ((tap.low, sign), (tap.high, -sign))
+        flows = [solve(tapped(feeder, tap.name, end), side * power) for end, side in states]
+        readings = np.array([np.full(feeder.size, np.nan), *0 * power.T])
+        check(
+            prove(feeder, assumed, readings), [(flows[0].vm_pu + flows[1].vm_pu) / 2], most_pu=0.2
+        )
+
+
+@pytest.mark.parametrize("kind", ["substations", "mesh", "services"])
+@pytest.mark.parametrize("design", [1, 0.05])
+def test_the_lines_tolerance(grid, kind, design):
+    """The second design is for a twentieth of the step's powers."""
+    feeder, power = grid(kind), loads(grid(kind))
+    truths = [solve(feeder.with_line_factors(factor), power).vm_pu for factor in (0.9, 1.1)]
+    assumed = assume(feeder, design * power, impedance_tolerance=0.1)
+    check(
+        prove(feeder, assumed, bounds=assume(feeder, power).power), truths, 10 if design < 1 else 2
+    )
+
+
+@pytest.mark.parametrize("kind", ["substations", "services"])
+def test_unmetered_power(grid, kind):
+    feeder, power = grid(kind), loads(grid(kind))
+    last, turns = np.arange(feeder.size)[:, None] == feeder.size - 1, np.arange(12) * np.pi / 6
+    truths = [solve(feeder, power + 0.004 * last * [np.cos(t), np.sin(t)]).vm_pu for t in turns]
+    check(prove(feeder, assume(feeder, power, unmetered_mva=0.004)), truths, 1.5)
+
+
+@BOTH
+@pytest.mark.parametrize("read", ["powers", "voltages"])
+def test_means_of_loads_and_sources_that_swing_together(grid, kind, read):
+    feeder, power = grid(kind), loads(grid(kind))
+    assumed = assume(feeder, power, averaged=True, power=np.sort(power[:, :, None] * SIDES))
+    for sign in SIDES:
+        flows = [solve(feeder, side * power, 0.1 * sign * side) for side in SIDES]
+        true_pu = (flows[0].vm_pu + flows[1].vm_pu) / 2
+        readings = np.array([true_pu, *0 * power.T])
+        readings[0, :: 1 if read == "powers" else 2] = np.nan
+        check(prove(feeder, assumed, readings), [true_pu], most_pu=0.06)
+
+
+def test_each_phase_of_a_source_may_swing_by_itself(grid):
+    feeder = grid("services")
+    power, own = loads(feeder, 0), feeder.network
+    moments = []
+    for side in SIDES:
+        swung = replace(
+            own, slack_phasor=own.slack_phasor * (1 + 0.1 * side * np.array([1, -1, 0]))
+        )
+        true = feeder.of(Description(feeder.name, swung, feeder.ports, feeder.elements))
+        moments.append(solve(true, power).vm_pu)
+    assumed = assume(feeder, power, averaged=True)
+    check(prove(feeder, assumed), [np.mean(moments, axis=0)], most_pu=0.01)
+
+
+@pytest.mark.parametrize("most_far", [0, 1, 80])
+def test_patches_give_the_power_flow(grid, monkeypatch, most_far):
+    for name, value in {"_ONE_PATCH": 0, "_CORE": 12, "_MOST_FAR": most_far}.items():
+        monkeypatch.setattr(patches, name, value)
+    feeder, power = grid("services"), loads(grid("services"))
+    tap = replace(feeder.taps["transformer.t0"], low=1.05, high=1.05)
+    assumed = assume(feeder, power, doubtful_taps=(tap,), power_error_mw=most_far + 1)
+    true_pu = solve(tapped(feeder, tap.name, 1.05), power).vm_pu
+    check(prove(feeder, assumed), [true_pu], most_pu=0.002 if most_far > 1 else 0.05)
+
+
+@pytest.mark.parametrize(
+    ("kind", "branch", "doubtful"),
+    [
+        ("substations", "trafo 1", "trafo 1"),
+        ("substations", "trafo 2", "trafo 2"),
+        ("substations", "line 1", "trafo 2"),
+        ("parallel substations", "trafo 3", "trafo 3"),
+        ("parallel substations", "line 1", "trafo 3"),
+        ("services", "transformer.t0", "transformer.t0"),
+    ],
+)
+def test_a_meter_on_any_branch_gives_the_level_and_the_power_beyond_it(
+    grid, kind, branch, doubtful
+):
+    """One power is known only from that meter, and the source's level too."""
+    feeder, power = grid(kind).with_meters_on([branch]), loads(grid(kind))
+    tap = replace(feeder.taps[doubtful], low=1.05, high=1.05)
+    true = tapped(grid(kind), doubtful, 1.05).with_meters_on([branch])
+    flow = solve(true, power, 0.03)
+    assumed = assume(feeder, power, substation_error=0.0, doubtful_taps=(tap,))
+    beyond = 1 if doubtful in ("trafo 1", "transformer.t0") else -1
+    assumed.power[beyond] += 0.004 * SIDES
+    ends = prove(feeder, assumed, substation=true.substations.measure(flow.potentials))
+    check(ends, [flow.vm_pu], most_pu=0.003 if kind == "services" else 0.001)
