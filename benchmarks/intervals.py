@@ -127,6 +127,7 @@ def from_history(count: int) -> Iterator[dict]:
                 "liars": liars,
                 "channels": channels,
                 "width_pu": np.nanmedian(high - low),
+                "widest_pu": np.nanmax(high - low),
                 "misses": ((true_pu < low) | (true_pu > high)).sum(),
                 "inconsistent_steps": sum(e.inconsistent for e in found),
             }
@@ -150,16 +151,24 @@ def european(source: str, count: int) -> Iterator[dict]:
             lambda models=theirs: next(models).estimate(),
             lambda models=theirs: next(models).estimate(1e-5),
         )
-        yield {
-            "grid": grid,
-            "liars": 3,
-            "channels": channels,
+        honest, lies = widths(guarantee, steps), aimed(knowledge, steps)
+        row = {"grid": grid, "liars": 3, "channels": channels}
+        yield row | {
             "ports": models.feeder.size,
-            "width_pu": np.median(widths(guarantee, steps)),
+            "width_pu": np.median(honest),
+            "widest_pu": honest.max(),
             "design_s": design_s,
             "step_ms": step_ms,
             "power_grid_model_ms": reference_ms,
             "power_grid_model_loose_ms": loose_ms,
+        }
+        started = time.process_time()
+        found = widths(guarantee, lies)
+        yield row | {
+            "attack": AIMED,
+            "width_pu": np.median(found),
+            "widest_pu": found.max(),
+            "step_ms": 1000 * (time.process_time() - started) / count,
         }
 
 
@@ -167,13 +176,14 @@ def large(source: str) -> dict:
     models = build(source, "V, P, Q", 3)
     steps, (guarantee, design_s) = day(models, 6), designed(models.knowledge())
     started = time.process_time()
-    width_pu = np.median(widths(guarantee, steps))
+    found = widths(guarantee, steps)
     return {
         "grid": "8500-node",
         "liars": 3,
         "channels": "V, P, Q",
         "ports": models.feeder.size,
-        "width_pu": width_pu,
+        "width_pu": np.median(found),
+        "widest_pu": found.max(),
         "design_s": design_s,
         "step_ms": 1000 * (time.process_time() - started) / len(steps),
     }
@@ -189,12 +199,21 @@ def main(quick: bool = False) -> None:
 
 
 def section() -> str:
-    results = common.results("intervals")
+    results = common.results("intervals").fillna({"attack": "none"})
     ratios = results[["median_over_exact", "most_over_exact"]].map("{:.2f}".format)
     table = common.markdown(
-        ["Grid", "M", "Channels", "Median width, pu", "Over exact: median", "Most"],
+        [
+            "Grid",
+            "M",
+            "Channels",
+            "Lies",
+            "Median width, pu",
+            "Widest",
+            "Over exact: median",
+            "Most",
+        ],
         (
-            [row.grid, row.liars, row.channels, f"{row.width_pu:.4f}", *ratio]
+            [*row[1:4], row.attack, f"{row.width_pu:.4f}", f"{row.widest_pu:.3f}", *ratio]
             for row, ratio in zip(
                 results.itertuples(), ratios.replace("nan", "-").to_numpy(), strict=True
             )
@@ -205,14 +224,20 @@ def section() -> str:
 
 {table}
 
-These are steps of a day with no attack, since exposed liars only narrow the intervals. The exact
-interval takes a mixed-integer programme for each end, on LinDistFlow. The European LV feeder has
-constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW. rural3's bounds come
-from earlier days only; the others' come from the simulated profile.
+These are steps of a day. Lies that aim at width come from M neighbours who claim more load, up to
+their bounds; in every other step they also send the voltages that it would cause. Such a lie widens
+the intervals until it is large enough to be exposed.
+
+The exact interval takes a mixed-integer programme for each end, on LinDistFlow. The European LV
+feeder has constant-power loads, with bounds from 0 to each house's own peak, or to 16 kW. rural3's
+bounds come from earlier days only; the others' come from the simulated profile.
 
 Only trees of up to 20 customers come this close to the exact interval. Larger ones keep plain
 interval arithmetic, which is faster and, with power readings, can be several times as wide."""
-    by_grid = results[results["liars"] == 3].set_index(["grid", "channels"])
+    lied_ms = results.loc[results["attack"] == AIMED, "step_ms"].max()
+    by_grid = results[(results["liars"] == 3) & (results["attack"] == "none")].set_index(
+        ["grid", "channels"]
+    )
     if ("8500-node", "V, P, Q") not in by_grid.index:
         return text
     small, big = by_grid.loc[OWN_PEAK, "V, P, Q"], by_grid.loc["8500-node", "V, P, Q"]
@@ -224,9 +249,10 @@ interval arithmetic, which is faster and, with power readings, can be several ti
 
 On the European LV feeder, a step's intervals cost {share.min():.2f} to {share.max():.2f} times
 power-grid-model's asymmetric estimate, stopped at 1e-6 pu. If it stops at 1e-5 pu, which
-is ample, they cost {loose.min():.2f} to {loose.max():.2f} times as much. Their design takes at most
-{slowest:.1f} s there, once in a process. On the 8500-node circuit it takes
-{big.design_s:.0f} s, a growth of N^{growth:.2f}, and a step takes {big.step_ms / 1000:.2f} s."""
+is ample, they cost {loose.min():.2f} to {loose.max():.2f} times as much. Trying to expose liars
+raises a step to {lied_ms:.0f} ms on average. Their design takes at most {slowest:.1f} s there, once
+in a process. On the 8500-node circuit it takes {big.design_s:.0f} s, a growth of N^{growth:.2f},
+and a step takes {big.step_ms / 1000:.2f} s."""
 
 
 if __name__ == "__main__":

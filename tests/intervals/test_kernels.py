@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from feederguard.intervals import liar_sets
 from feederguard.intervals.assumptions import SIDES
 from feederguard.intervals.general import kernels as general
 from feederguard.intervals.general.phasors import Phasors
@@ -55,6 +56,7 @@ def test_drops_are_those_of_distflow_at_the_corners(seed, varied):
     data[fixed, :, 1] = data[fixed, :, 0]
     unmetered = 0.1 * (varied == 5)
     found = radial.drops(PARENT[:2], *data[:4, None].repeat(2, axis=1), data[4], unmetered, False)
+    np.testing.assert_array_equal(found[2][0], found[2][1])
     truths = []
     for corner, turn in product(points(data[None, min(varied, 4)], 7), np.arange(24) * np.pi / 12):
         own = data[..., 0].copy()
@@ -71,17 +73,31 @@ def test_drops_are_those_of_distflow_at_the_corners(seed, varied):
     )
 
 
+def test_unbounded_powers_leave_the_losses_of_opposite_voltages():
+    impedance, tap, shunt, power = (np.full((2, 2, 2), value) for value in (0.1, 1.2, 0.0, 1e6))
+    squared = np.array([[2.0, 2.0], [2.2, 2.2]])
+    beyond = radial.drops(PARENT[:2], impedance, tap, shunt, power * SIDES, squared, 0.0, False)[2]
+    current = ((1.2 * 2.0) ** 0.5 + 2.2**0.5) / abs(0.12 + 0.12j)
+    assert 1 <= beyond[1, 0, 1] / (0.12 * current**2) < 1.01
+
+
 @SEEDS
 def test_the_relaxed_intersection_takes_the_third_tightest_reading(seed):
     rng = np.random.default_rng(seed)
     drop, position = intervals(rng, -0.05, 0.05, 7), rng.integers(7, size=9)
     reading, usable = 1 + rng.uniform(0.15, 0.2, (9, 2)) * SIDES, np.arange(9) != 4
-    level = np.array([[0.95, 1.05], *[[0.0, 2.0]] * 6]) + 0.5 * (seed % 2) * SIDES
+    level = np.tile([0.0, 2.0], (7, 1))
+    if seed % 2:  # all meters at one end
+        position[:] = 3
+    else:
+        level[2 + seed] = 0.95, 1.05
+    before = level.copy()
     below, above = BEYOND[:, :, None] & ~BEYOND[:, None], ~BEYOND[:, :, None] & BEYOND[:, None]
     path = np.einsum("bij,be->ije", above, drop) - np.einsum("bij,be->ije", below, drop[:, ::-1])
     carried = (reading + path[:, position])[:, usable] * SIDES
     known = np.minimum(np.sort(carried, axis=1)[:, 2], level * SIDES)
-    assert radial.relaxed_intersection(PARENT, STOP, position, reading, usable, drop, 2, level) > 0
+    gain = radial.relaxed_intersection(PARENT, STOP, position, reading, usable, drop, 2, level)
+    assert gain == pytest.approx(abs(level - before).max())
     np.testing.assert_allclose(level * SIDES, (known + path * SIDES).min(axis=1))
 
 
@@ -108,6 +124,21 @@ def test_currents_are_close_to_the_extremes_of_power_over_voltage(part, sign):
     ends = general.bound_currents(voltage, 0 * power, abs(power).max(axis=2), 0.2)
     assert contains(ends, exact)
     assert contains(exact + 0.01 * SIDES, ends)
+
+    steady = general.bound_currents(voltage, power, abs(power).max(axis=2), 0.2)
+    exact = hull(np.stack([true.real, true.imag], axis=-1).reshape(-1, 40, 2))
+    assert contains(steady, exact)
+    assert contains(exact + 0.15 * SIDES, steady)
+
+
+def test_a_unit_powers_active_current_is_bounded_exactly_at_any_angle():
+    rng = np.random.default_rng(0)
+    voltage = np.stack([intervals(rng, 0.3, 1.5, 40), intervals(rng, -1, 1, 40)], axis=1)
+    true, power = 1 / ([1, 1j] @ points(voltage, 61)).conj(), np.zeros((40, 2, 2))
+    power[:, 0] = 1
+    ends = general.bound_currents(voltage, power, general.NO_SWING, 99.0)
+    assert contains(ends[:, 1], hull(true.imag))
+    np.testing.assert_allclose(ends[:, 0], hull(true.real), rtol=3e-3)
 
 
 def test_magnitudes_and_real_parts_bound_each_other():
@@ -157,20 +188,41 @@ def test_sums_allow_for_the_worst_liars(seed):
 
 @SEEDS
 def test_disjoint_certificates_give_the_second_tightest_bound(seed):
-    """Three certificates for row 0, each on one row of its own, and one liar."""
+    """For each of the last two rows, three certificates on one meter's two rows; and one liar."""
     rng = np.random.default_rng(seed)
-    matrix, meter = rng.normal(size=(4, 6)), np.r_[np.arange(3).repeat(2), 3, 0, 1, 2]
-    known, honest = nested_boxes(rng, 10)
-    known[6], honest[6] = 2 * [99 * SIDES]
-    weights, slack = np.c_[np.zeros(3), np.diag([0.7, -0.4, 1.1])], np.array([0.0, 3.0, 9.0])
-    rest = matrix[0] - weights @ matrix
+    matrix, meter = rng.normal(size=(8, 6)), np.r_[np.tile(np.arange(3).repeat(2), 2), 3, 3]
+    known, honest = nested_boxes(rng, 14)
+    known[12:] = honest[12:] = 99 * SIDES
+    weights = rng.normal(size=(6, 8)) * (np.tile(np.arange(3), 2)[:, None] == meter[6:])
+    slack = 30.0 * np.r_[rng.permutation(3), rng.permutation(3)] + np.arange(6)
+    rest = matrix[6:].repeat(3, axis=0) - weights @ matrix
     each = np.array([extremes(rest, known[:6], honest[:6], meter[:6], m) for m in range(3)])
     read = extremes(weights, known[6:], honest[6:], meter[6:], [])
-    bounds = (each * SIDES).max(axis=0) + read * SIDES + slack[:, None]
-    stored = sparse.csr_array(weights)
+    bounds = ((each * SIDES).max(axis=0) + read * SIDES + slack[:, None]).reshape(2, 3, 2)
+    stored, groups = sparse.csr_array(weights), np.array([[6, 0, 3], [7, 3, 6]])
     entries = stored.indptr, stored.indices, stored.data
-    general.apply_disjoint(
-        matrix, known, honest, meter, 4, 1, np.array([[0, 0, 3]]), *entries, slack
-    )
-    assert contains(known[6], np.sort(bounds, axis=0)[1] * SIDES)
-    assert contains(bounds[:2].max(axis=0) * SIDES, known[6])
+    general.apply_disjoint(matrix, known, honest, meter, 4, 1, groups, *entries, slack)
+    for box in (known, honest):
+        np.testing.assert_allclose(box[12:] * SIDES, np.sort(bounds, axis=1)[:, 1])
+
+
+@SEEDS
+def test_a_pool_gives_the_lowest_bound_for_the_worst_liars(seed):
+    """Twelve meters have a column and a row each, and the last row is the target."""
+    rng = np.random.default_rng(seed)
+    matrix, meter = rng.normal(size=(13, 12)), np.r_[np.tile(np.arange(12), 2), 12]
+    (known, honest), liars = nested_boxes(rng, 25), 2 + seed
+    known[24] = honest[24] = 999 * SIDES
+    pool = liar_sets.Pool.empty(np.array([12]), np.arange(12)[None], 4)
+    pool.weights[:], pool.counts[:] = rng.normal(size=(2, 4, 12)) / 3, 4
+    pool.slack[:] = rng.uniform(0, 1, (2, 4))
+    rest = SIDES[:, None, None] * matrix[12] - pool.weights @ matrix[:12]
+    factors, boxes = np.dstack([rest, pool.weights]), (known[:24], honest[:24], meter[:24])
+    each = [extremes(factors, *boxes, lying)[..., 1] for lying in combinations(range(12), liars)]
+    exact = (each + pool.slack).min(axis=2).max(axis=0)
+    assert liar_sets.narrow(matrix, known, honest, meter, 13, liars, *pool, 0.0, False)
+    np.testing.assert_array_equal(known[24], honest[24])
+    assert (exact - 1e-9 <= known[24] * SIDES).all()
+    assert (known[24] * SIDES <= exact * (1 + 1e-9 if liars < 4 else 1.2)).all()
+    known[24] = honest[24] = known[24, 1] + [1, 2]
+    assert not liar_sets.narrow(matrix, known, honest, meter, 13, liars, *pool, 0.0, False)
