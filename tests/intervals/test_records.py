@@ -144,3 +144,26 @@ def test_liars_who_fake_a_heavy_load_are_exposed(meshed):
     honest = estimate(knowledge, true)
     widest = [(e.vm_high_pu - e.vm_low_pu).max() for e in (found, honest)]
     assert widest[0] < widest[1]
+
+
+@pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
+@pytest.mark.parametrize("liars", [[0, 1], [2, 3]])
+def test_two_pairs_that_contradict_each_other_leave_no_liar_elsewhere(liars):
+    """Either pair may be the false one, so the lone meter on the other feeder is honest."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 6, 0.4)
+    pp.create_ext_grid(net, buses[0])
+    pp.create_lines(net, [0, 1, 2, 3, 0], buses[1:], [0.3, 0.01, 0.01, 0.01, 0.6], "NAYY 4x50 SE")
+    pp.create_loads(net, buses[1:], 0.01)
+    tables = {"meters": {"channels": ALL_CHANNELS}, "inverters": {"at": "none"}}
+    knowledge = models(net, estimation={"max_attacked": 2}, **tables).knowledge()
+    true = power_flow(knowledge.feeder).solve(np.full(5, 0.005), np.zeros(5))
+    lie = np.outer([-0.012, 0, 0], np.isin(np.arange(5), liars))
+    found, honest = (
+        estimate(knowledge, true, lambda values: values + lie),
+        estimate(knowledge, true),
+    )
+    assert ((found.vm_low_pu <= true.vm_pu) & (true.vm_pu <= found.vm_high_pu)).all()
+    assert (
+        (found.vm_high_pu - found.vm_low_pu)[4] < 0.0061 < (honest.vm_high_pu - honest.vm_low_pu)[4]
+    )

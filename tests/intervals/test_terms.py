@@ -6,13 +6,18 @@ from functools import cache
 from itertools import product
 
 import numpy as np
+import pandapower as pp
 import pytest
-from intervals.networks import network
+from circuits import four_wire
+from intervals.networks import network, substations
 
+from feederguard.grid import Feeder, load_feeder
 from feederguard.grid.readers.description import Description
 from feederguard.grid.solvers.choice import model_flow
 from feederguard.intervals.assumptions import SIDES, Assumptions
-from feederguard.intervals.general import model_error, patches
+from feederguard.intervals.general import design, model_error, patches, response
+from feederguard.intervals.general.certificates import design_certificates
+from feederguard.intervals.islands import find_islands
 from feederguard.intervals.prover import Prover
 
 BOTH = pytest.mark.parametrize("kind", ["substations", "two sources", "services"])
@@ -122,14 +127,14 @@ def test_a_controlled_tap_may_move_with_the_load_within_a_window(grid, kind):
 
 
 @pytest.mark.parametrize("kind", ["substations", "mesh", "services"])
-@pytest.mark.parametrize("design", [1, 0.05])
-def test_the_lines_tolerance(grid, kind, design):
+@pytest.mark.parametrize("usual", [1, 0.05])
+def test_the_lines_tolerance(grid, kind, usual):
     """The second design is for a twentieth of the step's powers."""
     feeder, power = grid(kind), loads(grid(kind))
     truths = [solve(feeder.with_line_factors(factor), power).vm_pu for factor in (0.9, 1.1)]
-    assumed = assume(feeder, design * power, impedance_tolerance=0.1)
+    assumed = assume(feeder, usual * power, impedance_tolerance=0.1)
     check(
-        prove(feeder, assumed, bounds=assume(feeder, power).power), truths, 10 if design < 1 else 2
+        prove(feeder, assumed, bounds=assume(feeder, power).power), truths, 10 if usual < 1 else 2
     )
 
 
@@ -203,3 +208,163 @@ def test_a_meter_on_any_branch_gives_the_level_and_the_power_beyond_it(
     assumed.power[beyond] += 0.004 * SIDES
     ends = prove(feeder, assumed, substation=true.substations.measure(flow.potentials))
     check(ends, [flow.vm_pu], most_pu=0.003 if kind == "services" else 0.001)
+
+
+@cache
+def weak_line(kind, r_factor=1.0, x_factor=1.0):
+    """One load and a ward behind two lines side by side, or behind a ring of three."""
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 3, 1.0)
+    pp.create_ext_grid(net, buses[0])
+    starts, ends = ([0, 1, 0], [1, 2, 2]) if kind == "ring" else ([0, 1, 1], [1, 2, 2])
+    pp.create_lines_from_parameters(net, starts, ends, 1, 0.1 * r_factor, 0.1 * x_factor, 0, 1)
+    pp.create_load(net, buses[2], 0.1, -0.1)
+    pp.create_ward(net, buses[1], 0.02, 0.01, 0, 0)
+    return Feeder.from_net(net)
+
+
+@pytest.mark.parametrize("kind", ["ring", "parallel"])
+def test_r_and_x_may_err_in_opposite_directions(kind):
+    """At a leading power factor, the errors then add up and the drops themselves cancel."""
+    feeder = weak_line(kind)
+    power = loads(feeder)
+    truths = [solve(weak_line(kind, 1 + e, 1 - e), power).vm_pu for e in (-0.3, 0.3)]
+    check(prove(feeder, assume(feeder, power, impedance_tolerance=0.3)), truths, 1.0)
+
+
+@pytest.mark.parametrize("kind", ["ring", "parallel"])
+@pytest.mark.parametrize("tolerance", [0.0, 0.3])
+def test_unmetered_power_at_the_lowest_voltage(kind, tolerance):
+    feeder = weak_line(kind)
+    power, true = 0 * loads(feeder), weak_line(kind, 1 + tolerance, 1 + tolerance)
+    true_pu = solve(true, power + 0.6 / (1 + tolerance) * 0.5**0.5).vm_pu
+    assumed = assume(
+        feeder, power, unmetered_mva=0.6 / (1 + tolerance), impedance_tolerance=tolerance
+    )
+    check(prove(feeder, assumed), [true_pu], most_pu=0.5)
+
+
+def test_the_substations_error_is_a_share_of_the_true_apparent_power(grid):
+    feeder = grid("substations")
+    assumed = assume(feeder, loads(feeder), substation_error=0.1, power_error_mw=0.01)
+    error = 0.01 + 0.1 * 2**0.5
+    read = np.array([[1.0], [1 - error], [1 - error]])
+    claims = assumed.claims(np.ones((3, feeder.size)), assumed.power, 0.0, read)
+    assert claims.substation[0, 1:, 1] == pytest.approx(1, abs=1e-7)
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "usual", "tap_pu"),
+    [("services", 1.0, 0.0), ("services", 0.1, 0.0), ("parallel substations", 1.0, 0.3)],
+)
+def test_the_linear_model_with_its_slack_holds_the_true_phasors(
+    grid, monkeypatch, kind, usual, tap_pu, coarse
+):
+    """From the true currents alone. In the coarse model, all that may be left out is."""
+    if coarse:
+        monkeypatch.setattr(design, "_NEGLIGIBLE_TAP_PU", 0.07)
+        for name, value in {"_WEAK": 0.003, "_MOST_CURRENTS": 1, "_CHUNK": 7}.items():
+            monkeypatch.setattr(model_error, name, value)
+    feeder, power = grid(kind), loads(grid(kind), 2)
+    taps = tuple(replace(tap, low=1.05, high=1.05) for tap in feeder.taps.values())
+    flow = solve(feeder.with_taps({tap.name: 1.05 for tap in taps}), power, tap_pu)
+    assumed = assume(feeder, usual * power, doubtful_taps=taps)
+    model = design_certificates(feeder, np.ones(feeder.network.size, bool), assumed)
+    voltage, box = model.response.voltage @ flow.potentials, model.box()
+    current = (flow.power / voltage).conj()
+    box.current[:], box.source[:] = np.c_[current.real, current.imag][..., None], 0
+    box.source[0], box.source[model.response.taps] = (
+        1 + tap_pu,
+        model.response.compensation.tap_range,
+    )
+    model.bound_voltages(box)
+    parts = np.c_[voltage.real, voltage.imag].ravel()
+    check(box.voltage.reshape(-1, 2), [parts], most_pu=np.inf if coarse else 2e-3)
+
+
+def test_slacks_grow_with_the_largest_variable(grid):
+    feeder = grid("mesh")
+    assumed = assume(feeder, loads(feeder), source_band_pu=0.01)
+    model = design_certificates(feeder, np.ones(feeder.network.size, bool), assumed)
+
+    def growth(current_pu, level_pu):
+        box = model.box()
+        box.current[:], box.source[:] = 0, feeder.network.slack_vm_pu + level_pu
+        box.current[0, 0] = current_pu
+        return model.bound_variables(box, box.all, 0, None)
+
+    assert growth(0, 0) == 1
+    assert growth(0, -0.33) == pytest.approx(3, rel=1e-3)
+    assert growth(1, 0) == pytest.approx(1 / np.hypot(*loads(feeder)[0]), rel=0.1)
+
+
+@pytest.mark.parametrize("liars", [0, 2, 9])
+@pytest.mark.parametrize("sign", SIDES)
+def test_every_kind_of_certificate_has_the_grown_slack(grid, liars, sign):
+    """With over eight liars there are no pools, and with fewer they have the last word."""
+    feeder, power = grid("mesh"), loads(grid("mesh"), 2)
+    flow = solve(feeder.with_line_factors(1 + 0.1 * sign), power)
+    assumed = assume(feeder, power / 20, impedance_tolerance=0.1, liars=liars)
+    readings = np.array([flow.vm_pu, *power.T])
+    check(
+        prove(feeder, assumed, readings, bounds=assume(feeder, power).power),
+        [flow.vm_pu],
+        most_pu=0.02,
+    )
+
+
+@pytest.mark.parametrize("kind", ["substations", "two sources"])
+@pytest.mark.parametrize("lie", [(0, -0.3), (0, 0.3), (1, 1.0), (2, 1.0), None])
+def test_a_meter_that_is_known_to_be_false_leaves_the_others_honest(grid, kind, lie):
+    """It is refuted by its voltage, by either power, or in advance."""
+    feeder, power = grid(kind), loads(grid(kind))
+    true_pu = solve(feeder, power).vm_pu
+    assumed = assume(feeder, power, liars=1, source_band_pu=0.01)
+    readings = np.array([true_pu, *power.T])
+    readings[0, 2:] = np.nan
+    readings[0, 0] += 0.004
+    if lie:
+        readings[lie[0], 0] += lie[1]
+    claims = assumed.claims(readings, assumed.power)
+    claims.refuted[0] = lie is None
+    (island,), _ = find_islands(feeder, assumed)
+    found = island.enclose(claims)
+    assert np.flatnonzero(found.refuted).tolist() == [0]
+    check(found.vm[1:2], [true_pu[1:2]])
+
+
+def test_metered_branches_serve_a_tree_that_is_not_the_first():
+    net = substations(np.random.default_rng(0))
+    pp.create_ward(net, net.load.bus.iloc[-1], 0.01, 0.01, 0, 0)
+    before = pp.create_buses(net, 3, 0.4)
+    pp.create_lines(net, before[:-1], before[1:], 0.01, "NAYY 4x50 SE")
+    pp.create_load(net, before[-1], 0.01)
+    net.ext_grid.index += 1
+    pp.create_ext_grid(net, before[0], index=0)
+    net.ext_grid = net.ext_grid.sort_index()
+    feeder = Feeder.from_net(net).with_meters_on(["trafo 2", "line 5", "line 8"])
+    power, flow = loads(feeder), solve(feeder, loads(feeder), 0.03)
+    assumed = assume(feeder, power, substation_error=0.0)
+    assumed.power[-2] += 0.004 * SIDES
+    check(
+        prove(feeder, assumed, substation=feeder.substations.measure(flow.potentials)),
+        [flow.vm_pu],
+        most_pu=0.001,
+    )
+
+
+@pytest.mark.parametrize("earthed", [False, True])
+def test_unmetered_power_may_be_at_a_bus_with_no_customer(tmp_path, earthed):
+    path = four_wire(tmp_path / "street.dss", 0, 2)
+    stray = "New Load.stray bus1=pole2.1 phases=1 kv=0.23 kw=1\n" * earthed
+    path.write_text(path.read_text().replace("Set VoltageBases", stray + "Set VoltageBases"))
+    feeder = load_feeder(str(path))
+    own = feeder.network
+    places = response._connections(feeder, np.ones(own.size, bool)).toarray()
+    at_pole = places[:, own.node_bus == list(own.bus_names).index("pole1")]
+    phases, neutral = np.eye(4)[:3], np.eye(4)[3]
+    between = (phases[[0, 0, 1]] - phases[[1, 2, 2]]) / 3**0.5
+    expected = np.r_[between, phases - neutral, phases[: 3 * earthed]]
+    found = at_pole[at_pole.any(axis=1)].real
+    np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0))

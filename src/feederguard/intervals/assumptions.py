@@ -170,6 +170,11 @@ class Enclosure(NamedTuple):
         vm = meet(self.vm, other.vm)
         return None if is_empty(vm).any() else self._replace(vm=vm)
 
+    def hull(self, other: Enclosure) -> Enclosure:
+        """What holds if this or ``other`` does."""
+        vm = np.maximum(self.vm * SIDES, other.vm * SIDES) * SIDES
+        return self._replace(vm=vm, refuted=self.refuted & other.refuted)
+
 
 def winding_factors(tap: Tap) -> FloatArray:
     """The interval of a tapped winding's recorded turns over its true ones."""

@@ -137,7 +137,7 @@ def allow_for_wrong_bounds(proof: Proof, claims: Claims, enclosure: Enclosure) -
     other = proof.enclose(as_read) if _is_plausible(as_read, claims) else None
     if other is None or other.refuted[outside].any():
         return enclosure
-    return enclosure._replace(vm=np.maximum(enclosure.vm * SIDES, other.vm * SIDES) * SIDES)
+    return enclosure._replace(vm=enclosure.hull(other).vm)
 
 
 def _is_plausible(widened: Claims, claims: Claims) -> bool:

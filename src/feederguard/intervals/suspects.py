@@ -1,5 +1,6 @@
-"""Proof by contradiction that a meter lies: the proof is run again with that meter trusted.
+"""Case analysis on a suspect: the proof is run with its meter trusted, and with it discarded.
 
+One of the two holds, so their hull does, and a contradictory case adds nothing to it.
 This is sound whichever meters are tried. Their residuals in the linearised power flow pick them,
 which decides only the width and the time.
 """
@@ -16,7 +17,9 @@ from feederguard.grid.network.distances import Distances
 from feederguard.intervals.assumptions import Assumptions, Claims, Enclosure
 from feederguard.intervals.causes import Proof
 
-_TRIALS = 3  # of each kind of suspects, before the search for a further liar is given up
+_TRIALS = 3  # of each kind of suspects, before a case is left as it is
+_NARROWER = 0.7  # a case is worth a split if it leaves less than this share of the widths
+_MOST_PROOFS = 30  # after these, no further case is split
 _UNREAD_SHARE = 0.25  # of its interval's width, that a residual may be where no power is read
 _MODEL_SHARE = 0.15  # of the largest fall in voltage, by which the linear model may err
 
@@ -64,11 +67,11 @@ class Suspects:
 
 
 class Exposing:
-    """A proof that goes on to refute the suspects, and narrows its intervals with each."""
+    """A proof that goes on to tell the cases in which a suspect is honest and false."""
 
     def __init__(self, proof: Proof, suspects: Suspects) -> None:
         self.ports, self.reach_deg = proof.ports, proof.reach_deg
-        self._proof, self._suspects = proof, suspects
+        self._proof, self._suspects, self._proofs = proof, suspects, 0
         self._meter_of = suspects.meter_of[proof.ports]
 
     def enclose(self, claims: Claims) -> Enclosure | None:
@@ -76,27 +79,47 @@ class Exposing:
 
     def narrow(self, claims: Claims, enclosure: Enclosure | None) -> Enclosure | None:
         """Go on from the plain proof's result; None if the assumptions cannot all hold."""
-        while enclosure and (liar := self._find_liar(claims, enclosure)) is not None:
-            found = self._proof.enclose(replace(claims, refuted=enclosure.refuted | liar))
-            enclosure = found and found.within(enclosure)
-        return enclosure
+        self._proofs = 0
+        return self._split(claims, enclosure)
 
-    def _find_liar(self, claims: Claims, enclosure: Enclosure) -> BoolArray | None:
-        """The ports of a further meter that cannot be honest, if one is found."""
-        count = len(np.unique(self._meter_of[enclosure.refuted]))
-        if count == claims.liars:
+    def _split(self, claims: Claims, known: Enclosure | None) -> Enclosure | None:
+        """Split at the first suspect whose honesty is contradictory, or tells much."""
+        if known is None:
             return None
-        ranked = self._suspects.rank(self.ports, claims, enclosure)
+        claims = replace(claims, refuted=known.refuted)
+        for own in self._candidates(claims, known):
+            honest = replace(claims, trusted=claims.trusted | own)
+            if (first := self._within(honest, known)) and not _tells_more(first, known):
+                continue
+            false = replace(claims, refuted=known.refuted | own)
+            first, second = (
+                self._split(honest, first),
+                self._split(false, self._within(false, known)),
+            )
+            return first.hull(second) if first and second else first or second
+        return known
+
+    def _candidates(self, claims: Claims, known: Enclosure) -> list[BoolArray]:
+        """The ports of each meter that is worth a trial."""
+        count = len(np.unique(self._meter_of[known.refuted]))
+        if count == claims.liars or self._proofs >= _MOST_PROOFS:
+            return []
+        ranked = self._suspects.rank(self.ports, claims, known)
         meters = [m for own in ranked for m in [*dict.fromkeys(self._meter_of[own])][:_TRIALS]]
-        claims = replace(claims, refuted=enclosure.refuted)
-        # If all the others can be honest together, so can each of them.
-        if not meters or self._proof.enclose(replace(claims, liars=count)):
-            return None
-        for meter in dict.fromkeys(meters):
-            own = self._meter_of == meter
-            if self._proof.enclose(replace(claims, trusted=claims.trusted | own)) is None:
-                return np.asarray(own)
-        return None
+        # If all the others can be honest together, no case is contradictory.
+        if not meters or self._within(replace(claims, liars=count), known):
+            return []
+        return [self._meter_of == meter for meter in dict.fromkeys(meters)]
+
+    def _within(self, claims: Claims, known: Enclosure) -> Enclosure | None:
+        self._proofs += 1
+        found = self._proof.enclose(claims)
+        return found and found.within(known)
+
+
+def _tells_more(case: Enclosure, known: Enclosure) -> bool:
+    narrower = np.diff(case.vm).sum() < _NARROWER * np.diff(known.vm).sum()
+    return bool(narrower or (case.refuted != known.refuted).any())
 
 
 @lru_cache(maxsize=6)
