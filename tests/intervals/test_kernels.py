@@ -226,3 +226,19 @@ def test_a_pool_gives_the_lowest_bound_for_the_worst_liars(seed):
     assert (known[24] * SIDES <= exact * (1 + 1e-9 if liars < 4 else 1.2)).all()
     known[24] = honest[24] = known[24, 1] + [1, 2]
     assert not liar_sets.narrow(matrix, known, honest, meter, 13, liars, *pool, 0.0, False)
+
+
+@pytest.mark.parametrize("liars", [3, 4, 8])
+def test_the_search_never_falls_short_of_the_worst_liars(liars):
+    """With no columns, each weight is a gain. Eight liars exhaust the lists of gains."""
+    rng, meter = np.random.default_rng(0), np.r_[12, np.arange(13)]
+    sets = np.array([np.isin(np.arange(12), lying) for lying in combinations(range(12), liars)])
+    for _ in range(15):
+        known, honest = np.tile(SIDES, (14, 1)), np.zeros((14, 2))
+        known[13] = honest[13] = 999 * SIDES
+        pool = liar_sets.Pool.empty(np.array([12]), np.arange(12)[None], 5)
+        pool.weights[:], pool.counts[:] = 9 * rng.random((2, 5, 12)) ** rng.choice([0.2, 4]), 5
+        exact = (pool.weights @ sets.T).min(axis=1).max(axis=1)
+        liar_sets.narrow(np.zeros((13, 1)), known, honest, meter, 13, liars, *pool, 0.0, False)
+        assert (exact - 1e-9 <= known[13] * SIDES).all()
+        assert (known[13] * SIDES <= 1.2 * exact).all()
