@@ -28,11 +28,13 @@ RANDOM = {
     "two sources": ("certificates", 30, 18, 80),
     "four-wire": ("certificates", 24, 24, 80),
     "four-wire mesh": ("certificates", 24, 24, 80),
+    "substations": ("tree", 9, 14, 80),
+    "services": ("certificates", 12, 14, 80),
 }
 CIRCUITS = {
-    "LVTestCase/Master.dss": 6,
-    "13Bus/IEEE13Nodeckt.dss": 6,
-    "37Bus/ieee37.dss": 6,
+    "LVTestCase/Master.dss": 7,
+    "13Bus/IEEE13Nodeckt.dss": 7,
+    "37Bus/ieee37.dss": 7,
     "123Bus/IEEE123Master.dss": 3,
 }
 PANDAPOWER_STATES = 2  # it takes a hundred times as long as our solver, which the rest use
@@ -120,12 +122,12 @@ def section() -> str:
 
 {table}
 
-Each step is a state of its own, with powers, sources, line impedances and meter errors at the
+Each step is a state of its own, with powers, sources, line impedances, taps and meter errors at the
 corners of their bounds, and up to five liars. The networks are random trees, meshes, grids with two
-sources and four-wire streets, and the European LV, 13-, 37- and 123-bus circuits, under each
-condition that can be declared. OpenDSS solves half of a circuit's states and pandapower
-{PANDAPOWER_STATES} of each other network's; our own solver does the rest, with each phase of a
-source at an end of its band.
+sources or several transformers, four-wire streets, and the European LV, 13-, 37- and 123-bus
+circuits, under each condition that can be declared. OpenDSS solves half of a circuit's states and
+pandapower {PANDAPOWER_STATES} of each other network's; our own solver does the rest, with each
+phase of a source at an end of its band.
 
 With the whole proof, {inconsistent} voltages were called `inconsistent`. The other rows show that
 these states find a fault: each takes one term out, on smaller samples. A broken assumption does

@@ -20,6 +20,7 @@ from feederguard.report import export_csv, write_report
 RECORDS = {
     path.stem: json.loads(path.read_text("utf-8")) for path in released.STORED.parent.glob("*.json")
 }
+ENDS = {"vm_low_pu": 1, "vm_high_pu": -1}
 each_release = pytest.mark.parametrize("release", sorted(RECORDS))
 
 
@@ -68,9 +69,15 @@ def test_runs_give_the_released_numbers(name):
     recorded = [record["runs"][name] for record in RECORDS.values() if name in record["runs"]]
     assert recorded
     for then in recorded:
-        for column in then.keys() - {"names"}:
-            atol = 1e-6 if column in ("vm_low_pu", "vm_high_pu") else 1e-8
-            np.testing.assert_allclose(now[column], then[column], rtol=0, atol=atol)
+        for column in then.keys() - {"names", *ENDS}:
+            np.testing.assert_allclose(now[column], then[column], rtol=0, atol=1e-8)
+        for column in then.keys() & ENDS.keys():
+            # Where meters lie, a later release may expose more of them, and be narrower for it.
+            inwards = ENDS[column] * (np.array(now[column], float) - np.array(then[column], float))
+            if "attacks" in released.SCENARIOS[name]:
+                inwards = np.minimum(inwards, 0)
+            expected = 0 * np.array(then[column], float)
+            np.testing.assert_allclose(inwards, expected, rtol=0, atol=1e-6)
         assert set(then["names"]) <= set(now["names"])
         assert ("signals.phase" in now["names"]) == ("signals.phase" in then["names"])
 

@@ -10,6 +10,7 @@ import pandapower as pp
 import pytest
 from circuits import four_wire
 from intervals.networks import network, substations
+from scipy import sparse
 
 from feederguard.grid import Feeder, load_feeder
 from feederguard.grid.readers.description import Description
@@ -55,6 +56,10 @@ def prove(feeder, assumed, readings=None, tap_pu=0.0, substation=None, bounds=No
     return (
         Prover([feeder], assumed).prove(assumed.claims(readings, bounds, tap_pu, substation)).vm_pu
     )
+
+
+def designed(feeder, assumed):
+    return design_certificates(feeder, np.ones(feeder.network.size, bool), assumed)
 
 
 def check(ends, truths, spare=0.0, most_pu=2e-4):
@@ -270,7 +275,7 @@ def test_the_linear_model_with_its_slack_holds_the_true_phasors(
     taps = tuple(replace(tap, low=1.05, high=1.05) for tap in feeder.taps.values())
     flow = solve(feeder.with_taps({tap.name: 1.05 for tap in taps}), power, tap_pu)
     assumed = assume(feeder, usual * power, doubtful_taps=taps)
-    model = design_certificates(feeder, np.ones(feeder.network.size, bool), assumed)
+    model = designed(feeder, assumed)
     voltage, box = model.response.voltage @ flow.potentials, model.box()
     current = (flow.power / voltage).conj()
     box.current[:], box.source[:] = np.c_[current.real, current.imag][..., None], 0
@@ -279,6 +284,12 @@ def test_the_linear_model_with_its_slack_holds_the_true_phasors(
         model.response.compensation.tap_range,
     )
     model.bound_voltages(box)
+    errors, chosen = model.response.compensation, model._errors.variables
+    quantity = (errors.quantity @ flow.potentials - errors.offset).real
+    true = (errors.tap_range[errors.tap_of, 0] * quantity)[chosen]
+    of_voltages = chosen < len(quantity) / 2
+    ends = box.source[model.response.source_variables :][of_voltages]
+    check(ends + 1e-8 * SIDES, [true[of_voltages]], most_pu=0.03 if coarse else 1e-3)
     parts = np.c_[voltage.real, voltage.imag].ravel()
     check(box.voltage.reshape(-1, 2), [parts], most_pu=np.inf if coarse else 2e-3)
 
@@ -286,7 +297,7 @@ def test_the_linear_model_with_its_slack_holds_the_true_phasors(
 def test_slacks_grow_with_the_largest_variable(grid):
     feeder = grid("mesh")
     assumed = assume(feeder, loads(feeder), source_band_pu=0.01)
-    model = design_certificates(feeder, np.ones(feeder.network.size, bool), assumed)
+    model = designed(feeder, assumed)
 
     def growth(current_pu, level_pu):
         box = model.box()
@@ -368,3 +379,54 @@ def test_unmetered_power_may_be_at_a_bus_with_no_customer(tmp_path, earthed):
     expected = np.r_[between, phases - neutral, phases[: 3 * earthed]]
     found = at_pole[at_pole.any(axis=1)].real
     np.testing.assert_allclose(np.unique(found, axis=0), np.unique(expected, axis=0))
+
+
+def test_a_moving_taps_errors_are_those_of_any_moment(grid):
+    feeder = grid("services")
+    taps = [replace(tap, controlled=k == 1) for k, tap in enumerate(feeder.taps.values())]
+    model = designed(feeder, assume(feeder, loads(feeder), doubtful_taps=tuple(taps[1:3])))
+    mean, moment = model.box(), model.box()
+    for box, current_pu in ((moment, 0.003), (mean, 0.0)):
+        box.current[:], box.source[:], box.source[0] = current_pu * SIDES, 0, 1
+        model.bound_variables(box, box.all, 0, None if box is moment else moment)
+    moves = model.response.compensation.tap_of[model._errors.variables] == 0
+    own, always = (np.diff(box.source[-len(moves) :]).ravel() for box in (mean, moment))
+    np.testing.assert_allclose(own[moves], always[moves])
+    assert own[~moves].sum() < 0.5 * always[~moves].sum()
+
+
+@pytest.mark.parametrize("weak", [1e-5, 1.0])
+def test_the_slack_of_unmetered_power_on_a_ring_of_uncertain_lines(monkeypatch, weak):
+    """At 0.5 pu it is a current of 2 U, of which up to 2/3 flow in any line. Each line's error
+    drives a third of itself around the ring, and the same part of it reaches the load."""
+    monkeypatch.setattr(model_error, "_WEAK", weak)
+    feeder, z = weak_line("ring"), abs(0.1 + 0.1j)
+    assumed = assume(feeder, 0 * loads(feeder), unmetered_mva=100.0, source_band_pu=weak / 1e3)
+    plain, wrong = (
+        designed(feeder, replace(assumed, impedance_tolerance=t)).patches[0].voltage_slack[0]
+        for t in (0.0, 0.2)
+    )
+    assert plain == pytest.approx(2 / 3 * z * 200)
+    driven = 200 * np.array([2, 1, 2]) / 3
+    currents = np.linalg.solve(np.eye(3) - 0.2 / 3, driven)
+    assert 1 <= (wrong - plain) / (0.2 * z * currents @ [1, 1, 2] / 3) < 1.1
+
+
+def test_either_corner_of_r_and_x_may_be_the_worse():
+    feeder = weak_line("ring")
+    model = designed(feeder, assume(feeder, loads(feeder), impedance_tolerance=0.2))
+    error = np.array([[1, 0, 0, 2, 0, 0], [2, 0, 0, 1, 0, 0], [2j, 0, 0, 2j, 0, 0]])
+    linear = response.Coefficients(None, None, error, np.zeros((3, 0)))
+    slack = model._errors.slack(sparse.eye_array(3, format="csr"), linear)
+    assert slack[0] == slack[1] == slack[2] > 0
+
+
+@pytest.mark.parametrize("factor", [1.0, 2.0])
+def test_the_proved_angle_is_a_little_above_the_worst_corner(factor):
+    feeder = weak_line("ring")
+    corners = factor * 0.3 * np.array(list(product(SIDES, SIDES)))[:, None]
+    assumed = assume(feeder, corners[0], power=np.sort(corners[0][:, :, None] * SIDES))
+    model = designed(feeder, assumed)
+    turned = [model.response.voltage @ solve(feeder, power).potentials for power in corners]
+    worst_deg = abs(np.angle(turned, deg=True)).max()
+    assert model.reach.first_order_deg < worst_deg <= model.reach.proved_deg < 1.5 * worst_deg
