@@ -59,7 +59,7 @@ class Suspects:
         )
         if not unread.all() and (abs(own) > allowed + _MODEL_SHARE * abs(change).max()).any():
             # To first order, how far each power can lower the squared residuals in its bounds.
-            weights = np.bincount(ports, own, len(power))
+            weights = np.bincount(ports, own, len(power)).astype(float)
             slope = self._linear.transposed_times(weights)[: power.size].reshape(2, -1).T[ports]
             scores.append(np.nansum(slope * (np.where(slope > 0, high, low) - read), axis=1))
         found = (np.flatnonzero((score > 0) & ~claims.trusted) for score in scores)

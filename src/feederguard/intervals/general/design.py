@@ -151,7 +151,7 @@ class Design:
             drawn = bound_sums(errors.shares, *sums)
             for _ in range(_SWEEPS):
                 growth = self._growth(sizes.current, sizes.source)
-                errors.narrow(known.source, drawn, growth, moment and moment.source)
+                errors.narrow(known.source, drawn, growth, moment.source if moment else None)
         return self._growth(sizes.current, sizes.source)
 
     def bound_voltages(self, box: Box) -> None:
