@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray, IntArray
 from feederguard._base.channels import VM, P, Q
-from feederguard.grid.records.taps import Tap
+
+if TYPE_CHECKING:  # stored results read this module's constants, and load no grid
+    from feederguard.grid.records.taps import Tap
 
 ROUNDING = 1e-8
 """Widens each stated bound, in pu or MW, for floating point and a power flow's tolerance."""

@@ -94,7 +94,7 @@ def _of_lines(network: Network, nodes: BoolArray, tolerance: float) -> _Errors:
     )
 
 
-class _Winding(NamedTuple):
+class _TappedElement(NamedTuple):
     """An element's conductors, and coordinates for the potentials of its tapped winding."""
 
     tap: Tap
@@ -104,7 +104,7 @@ class _Winding(NamedTuple):
     """From the coordinates to the potentials."""
 
 
-def _windings(network: Network, nodes: BoolArray, taps: Sequence[Tap]) -> Iterator[_Winding]:
+def _windings(network: Network, nodes: BoolArray, taps: Sequence[Tap]) -> Iterator[_TappedElement]:
     """Those of the transformers' series parts, and of their magnetising branches."""
     named = {tap.name: tap for tap in taps}
     for blocks in network.blocks if taps else ():
@@ -117,10 +117,12 @@ def _windings(network: Network, nodes: BoolArray, taps: Sequence[Tap]) -> Iterat
                 if abs(y @ tapped).max() < _FLOATING * abs(y @ basis).max(initial=0):
                     basis[:, -1] = tapped
                 if tapped.any():
-                    yield _Winding(named[name], own, y, basis)
+                    yield _TappedElement(named[name], own, y, basis)
 
 
-def _of_taps(feeder: Feeder, windings: list[_Winding], coils: IntArray, taps: list[Tap]) -> _Errors:
+def _of_taps(
+    feeder: Feeder, windings: list[_TappedElement], coils: IntArray, taps: list[Tap]
+) -> _Errors:
     """``coils`` has the place among ``taps`` for each coordinate of the windings."""
     network, most = feeder.network, np.array([largest(winding_factors(tap) - 1) for tap in taps])
     conductors = np.concatenate([own.nodes for own in windings])
