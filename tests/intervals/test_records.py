@@ -40,7 +40,7 @@ def estimate(knowledge, flow, false=None):
 
 
 @pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
-@pytest.mark.parametrize("kind", ["tree", "circuit"])
+@pytest.mark.parametrize("kind", [pytest.param("tree", marks=pytest.mark.slow), "circuit"])
 def test_wrong_taps_cause_no_miss_once_they_are_doubtful(tmp_path, kind):
     rng = np.random.default_rng(0)
     source = (

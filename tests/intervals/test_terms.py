@@ -333,16 +333,16 @@ def test_a_meter_that_is_known_to_be_false_leaves_the_others_honest(grid, kind, 
     true_pu = solve(feeder, power).vm_pu
     assumed = assume(feeder, power, liars=1, source_band_pu=0.01)
     readings = np.array([true_pu, *power.T])
-    readings[0, 2:] = np.nan
-    readings[0, 0] += 0.004
+    readings[0, :-2] = np.nan
+    readings[0, -1] += 0.004
     if lie:
-        readings[lie[0], 0] += lie[1]
+        readings[lie[0], -1] += lie[1]
     claims = assumed.claims(readings, assumed.power)
-    claims.refuted[0] = lie is None
+    claims.refuted[-1] = lie is None
     (island,), _ = find_islands(feeder, assumed)
     found = island.enclose(claims)
-    assert np.flatnonzero(found.refuted).tolist() == [0]
-    check(found.vm[1:2], [true_pu[1:2]])
+    assert np.flatnonzero(found.refuted).tolist() == [feeder.size - 1]
+    check(found.vm[-2:-1], [true_pu[-2:-1]])
 
 
 def test_metered_branches_serve_a_tree_that_is_not_the_first():
@@ -357,7 +357,7 @@ def test_metered_branches_serve_a_tree_that_is_not_the_first():
     feeder = Feeder.from_net(net).with_meters_on(["trafo 2", "line 5", "line 8"])
     power, flow = loads(feeder), solve(feeder, loads(feeder), 0.03)
     assumed = assume(feeder, power, substation_error=0.0)
-    assumed.power[-2] += 0.004 * SIDES
+    assumed.power[-2] += 0.02 * SIDES
     check(
         prove(feeder, assumed, substation=feeder.substations.measure(flow.potentials)),
         [flow.vm_pu],
@@ -430,3 +430,27 @@ def test_the_proved_angle_is_a_little_above_the_worst_corner(factor):
     turned = [model.response.voltage @ solve(feeder, power).potentials for power in corners]
     worst_deg = abs(np.angle(turned, deg=True)).max()
     assert model.reach.first_order_deg < worst_deg <= model.reach.proved_deg < 1.5 * worst_deg
+
+
+@pytest.mark.parametrize("weak", [1e-5, 0.003])
+def test_the_bounds_on_the_taps_errors_satisfy_their_inequalities(grid, monkeypatch, weak):
+    """Each is at least ε times what all variables and all errors can make of its quantity."""
+    for name, value in {"_WEAK": weak, "_MOST_CURRENTS": 1, "_MOST_VOLTAGES": 4}.items():
+        monkeypatch.setattr(model_error, name, value)
+    feeder = grid("services")
+    taps = tuple(feeder.taps.values())
+    model = designed(feeder, assume(feeder, loads(feeder), doubtful_taps=taps))
+    bounds, errors = model._errors, model.response.compensation
+    linear, chosen = model.response.error_quantities(slice(None)), bounds.variables
+    sources = model._most_source[: linear.source.shape[1]]
+    size = bounds._error.copy()
+    size[chosen] = bounds.sizes
+    by_errors, by_sources = abs(linear.error.real) @ size, abs(linear.source.real) @ sources
+    needed = errors.tolerance * (abs(linear.current) @ model._most_current + by_errors + by_sources)
+    assert np.delete(size - needed, chosen).min() >= 0
+
+    source = model._most_source[:, None] * SIDES
+    source[0] += 1
+    model._tap_errors.narrow(source, np.zeros((len(chosen), 2)), 1.0, None)
+    least = np.minimum((errors.tolerance * (by_errors + by_sources))[chosen], bounds.sizes)
+    assert (abs(source[-len(chosen) :]).max(axis=1) >= least * (1 - 1e-6)).all()
