@@ -40,7 +40,8 @@ def estimate(knowledge, flow, false=None):
 
 
 @pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
-@pytest.mark.parametrize("kind", [pytest.param("tree", marks=pytest.mark.slow), "circuit"])
+@pytest.mark.parametrize("kind", ["tree", "circuit"])
+@pytest.mark.slow
 def test_wrong_taps_cause_no_miss_once_they_are_doubtful(tmp_path, kind):
     rng = np.random.default_rng(0)
     source = (
@@ -63,6 +64,7 @@ def test_parallel_transformers_with_doubtful_taps_need_the_band_of_angles():
 
 
 @pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
+@pytest.mark.slow
 def test_a_source_that_no_named_branch_belongs_to_keeps_its_band(tmp_path):
     net = pp.toolbox.merge_nets(
         line_net(4), line_net(4), validate=False, net2_reindex_log_level=None

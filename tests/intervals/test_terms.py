@@ -348,16 +348,14 @@ def test_a_meter_that_is_known_to_be_false_leaves_the_others_honest(grid, kind, 
 def test_metered_branches_serve_a_tree_that_is_not_the_first():
     net = substations(np.random.default_rng(0))
     pp.create_ward(net, net.load.bus.iloc[-1], 0.01, 0.01, 0, 0)
-    before = pp.create_buses(net, 3, 0.4)
-    pp.create_lines(net, before[:-1], before[1:], 0.01, "NAYY 4x50 SE")
-    pp.create_load(net, before[-1], 0.01)
-    net.ext_grid.index += 1
-    pp.create_ext_grid(net, before[0], index=0)
-    net.ext_grid = net.ext_grid.sort_index()
-    feeder = Feeder.from_net(net).with_meters_on(["trafo 2", "line 5", "line 8"])
+    second = pp.create_buses(net, 3, 0.4)
+    pp.create_lines(net, second[:-1], second[1:], 0.03, "NAYY 4x50 SE")
+    pp.create_load(net, second[-1], 0.01)
+    pp.create_ext_grid(net, second[0])
+    feeder = Feeder.from_net(net).with_meters_on(["trafo 2", "line 2", "line 8"])
     power, flow = loads(feeder), solve(feeder, loads(feeder), 0.03)
     assumed = assume(feeder, power, substation_error=0.0)
-    assumed.power[-2] += 0.02 * SIDES
+    assumed.power[-2:] += 0.02 * SIDES
     check(
         prove(feeder, assumed, substation=feeder.substations.measure(flow.potentials)),
         [flow.vm_pu],
