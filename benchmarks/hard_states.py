@@ -18,7 +18,7 @@ from feederguard.intervals.assumptions import TAP_SWING_PU, VM_POSSIBLE_PU, Assu
 from feederguard.intervals.general.phasors import Phasors
 from feederguard.intervals.prover import Intervals, Prover
 
-CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "all")
+CONDITIONS = ("plain", "lines", "unmetered", "substation", "averaged", "taps", "all")
 _UNREPORTED_TAP_PU = 0.025
 _BOTH = ("tree", "certificates")
 TERMS = {
@@ -73,11 +73,15 @@ def assume(feeder: Feeder, rng: np.random.Generator, condition: str) -> Assumpti
         unmetered_mva=unmetered_mva,
         substation_error=0.005 if has["substation"] else None,
         averaged=has["averaged"],
+        doubtful_taps=tuple(feeder.taps.values()) * has["taps"],
     )
 
 
 def true_feeder(feeder: Feeder, told: Assumptions, rng: np.random.Generator) -> Feeder:
-    """The feeder with every line at an end of its tolerance."""
+    """The feeder with every line at an end of its tolerance, and every tap at one of its range."""
+    if taps := told.doubtful_taps:
+        raised = zip(taps, _signs(rng, len(taps)) > 0, strict=True)
+        feeder = feeder.with_taps({tap.name: tap.high if up else tap.low for tap, up in raised})
     if not told.impedance_tolerance:
         return feeder
     signs = _signs(rng, len(feeder.network.lines.names))
