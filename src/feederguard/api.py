@@ -118,8 +118,8 @@ def calibrate(
 ) -> Calibration:
     """Find wrong phases, taps, meter offsets, powers and line types from recorded readings.
 
-    Up to ``estimation.max_attacked`` meters may lie throughout. The proposals come from the first
-    three quarters of the recording, and are tested on the rest. Nothing is applied.
+    Up to ``estimation.max_attacked`` meters may lie throughout. The fit is repeated on the first
+    three quarters of the recording, and tested on the rest. Nothing is applied.
 
     Args:
         scenario: A ``Scenario``, the path of a scenario file, or its tables as a dictionary.

@@ -143,7 +143,7 @@ def test_a_nets_tap_is_told_from_its_source_by_a_meter_on_the_high_side(tmp_path
 @pytest.mark.parametrize(
     ("columns", "steps", "kinds", "why"),
     [
-        (["vm_pu", "p_mw"], 3, {"phases", "powers", "lines"}, "the fit has 3 steps"),
+        (["vm_pu", "p_mw"], 3, {"phases", "powers", "lines"}, "the recording has 3 steps"),
         (["vm_pu"], 128, {"powers", "lines"}, "has no powers"),
     ],
 )

@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 from circuits import four_wire, site
-from helpers import ALL_CHANNELS, models, readings
+from helpers import ALL_CHANNELS
 from recordings import estimated, export, rms, scenario
 
 import feederguard
-from feederguard.estimators.subset_search.estimator import SubsetSearch
 from feederguard.estimators.subset_search.fitting import Fitter
 from feederguard.estimators.subset_search.tuning import Tuning
-from feederguard.grid import power_flow
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
 
@@ -117,21 +115,3 @@ def test_silent_meters_do_not_make_three_liars_a_break(tmp_path):
     table["vm_pu"] += 0.02 * table.bus.isin(liars)
     table.loc[table.bus.isin([f"h{k}" for k in range(16, 22)]), "vm_pu"] = np.nan
     assert named(estimated(told, table), 3) == liars
-
-
-def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named():
-    """Two neighbours at the end of a line disagree, and either could be the second liar."""
-    tables = {"estimation": {"intervals": False}, "inverters": {"at": "none"}}
-    knowledge = models("line:12", **tables).knowledge()
-    p_mw, q_mvar, generation_mw = knowledge.forecast.at(0)
-    true_pu = power_flow(knowledge.feeder).solve(p_mw - generation_mw, q_mvar).vm_pu
-    ties = []
-    for lie_pu in np.linspace(0.004, 0.02, 33):
-        values = np.array([true_pu, *np.full((2, 12), np.nan)])
-        values[0, [2, 11]] += 0.3, lie_pu
-        values[0, 6:10] = np.nan
-        estimate = SubsetSearch(knowledge).step(readings(knowledge, values))
-        assert estimate.suspect[2]
-        ties += [text for text in estimate.findings if "equally well" in text]
-    assert ties
-    assert all("around bus" in text and "neither" not in text for text in ties)

@@ -6,11 +6,13 @@ or that the rule is no longer needed.
 
 import re
 import sys
+from dataclasses import replace
 from datetime import datetime
 from itertools import product
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import pytest
 
 with mock.patch.object(sys, "path", [*sys.path, str(Path(__file__).parents[2] / "benchmarks")]):
@@ -124,3 +126,14 @@ def test_a_large_suspicion_that_names_nobody_has_a_finding():
                 reasons += "misfits, but is not named" in said
                 assert re.search("is not named|equally well|fit an earlier step", said)
     assert reasons
+
+
+def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named():
+    day, ties = recorded("long line", "right model", "freeze", VPQ), []
+    estimator = rules.SubsetSearch(replace(day.knowledge, max_attacked=7))
+    for readings in day.readings:
+        estimate = estimator.step(replace(readings, vm_pu=np.r_[9.0, readings.vm_pu[1:]]))
+        assert estimate.suspect[0]
+        ties += [text for text in estimate.findings if "equally well" in text]
+    assert ties
+    assert all("around bus" in text and "neither" not in text for text in ties)

@@ -19,10 +19,11 @@ from feederguard.calibration.measurements import MIN_PHASE_STEPS
 from feederguard.calibration.regression import independent_share, unexplained
 from feederguard.calibration.residuals import Residuals
 
-_MOVING_CHI2 = 16.0  # a likelihood ratio of 3,000
-_CONFIRMING_CHI2 = 6.0  # of 20
-# Unread powers make errors that are no noise, so the errors must also differ by a factor.
-_LEAST_FACTOR, _FACTOR_PER_UNREAD_SHARE = 1.03, 0.4
+# A move takes this lead, a likelihood ratio of 400, and this ratio of errors. Unread powers make
+# errors that are no noise, so each rises with their share, to its second value.
+_MOVING_CHI2, _MOVING_FACTOR = (12.0, 20.0), (1.02, 1.42)
+_CONFIRMING_CHI2 = 5.0  # a likelihood ratio of 12
+_FEW_STEPS_CHI2, _FEW_STEPS = 4.0, 12  # a further lead, which fades with more steps than these
 _LIE_CHI2 = 9.0  # the most that a bias counts against a phase
 _MAX_MOVES = 3
 
@@ -35,13 +36,13 @@ class PhaseFit:
         errors_pu: The standard deviation that is left on each phase.
         bias_chi2: What the lasting error on each phase counts against it.
         steps: The effective number of steps behind that.
-        least_factor: By how much a move has to lower the error.
+        unread_share: Of the feeder's powers.
     """
 
     errors_pu: FloatArray
     bias_chi2: FloatArray
     steps: float
-    least_factor: float
+    unread_share: float
 
     @property
     def best(self) -> int:
@@ -58,8 +59,11 @@ class PhaseFit:
 
     def rules_out(self, phase: int) -> bool:
         best, errors = self.best, self.errors_pu
-        clear = self.lead(best, phase) >= _MOVING_CHI2
-        return bool(clear and errors[phase] >= self.least_factor * errors[best])
+        chi2, factor = (
+            np.interp(self.unread_share, (0, 1), v) for v in (_MOVING_CHI2, _MOVING_FACTOR)
+        )
+        clear = self.lead(best, phase) >= chi2 + _FEW_STEPS_CHI2 * min(_FEW_STEPS / self.steps, 1)
+        return bool(clear and errors[phase] >= factor * errors[best])
 
     def choice(self, recorded: int, guess: bool) -> int:
         """The best phase if it is clearly so; with ``guess``, if the recorded one is ruled out."""
@@ -92,14 +96,14 @@ def fit_phases(residuals: Residuals) -> dict[int, PhaseFit]:
     errors = _errors(residuals, residuals.model, residuals.fluctuations) - residuals.by_phase
     # Unread powers bias each phase by an amount of its own.
     bias_chi2 = _bias_chi2(residuals) * (1 - measured.unread_share) ** 2
-    factor, fits = _LEAST_FACTOR + _FACTOR_PER_UNREAD_SHARE * measured.unread_share, {}
+    fits = {}
     for place, row in enumerate(rows):
         port, present = residuals.ports.item(row), residuals.present[:, row]
         if present.sum() >= MIN_PHASE_STEPS:
             left = unexplained(errors[present, place], residuals.power[present, port].real)
             errors_pu = left.std(axis=0) + 1e-9
             steps = (len(left) - 2) * independent_share(left[:, errors_pu.argmin()])
-            fits[port] = PhaseFit(errors_pu, bias_chi2[place], steps, factor)
+            fits[port] = PhaseFit(errors_pu, bias_chi2[place], steps, measured.unread_share)
     return fits
 
 

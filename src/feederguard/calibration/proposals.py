@@ -139,7 +139,7 @@ class Proposals:
     def _too_short(self, least: int) -> str | None:
         steps = len(self._residuals.values)
         return (
-            f"the fit has {counted(steps, 'step')}, and they need {least}"
+            f"the recording has {counted(steps, 'step')}, and they need {least}"
             if steps < least
             else None
         )

@@ -22,6 +22,7 @@ from feederguard.estimators.subset_search.scoring import HypothesisSet, Innovati
 from feederguard.estimators.subset_search.tracking import Tracker
 from feederguard.estimators.subset_search.tuning import DEFAULT_TUNING, Tuning
 from feederguard.grid.feeder import Feeder
+from feederguard.intervals.islands import banded_sources
 
 _IMPOSSIBLE_SUSPICION = 1e4  # stands for infinity, which scores cannot rank
 
@@ -38,6 +39,9 @@ class SubsetSearch(Tracker):
         super().__init__(knowledge, tuning)
         self._guarantee = Guarantee(knowledge) if knowledge.intervals else None
         self._watch = InverterWatch(knowledge)
+        self._banded = (
+            list(banded_sources(knowledge.feeder)) if knowledge.meters.substation else slice(None)
+        )
         self._head_taps, taps = fixed_taps_of(knowledge)
         self._review = RecordReview.begin(knowledge, taps)
         self._fitters: LRUCache[Feeder, Fitter] = LRUCache(2)  # copies need the same one
@@ -181,7 +185,7 @@ class SubsetSearch(Tracker):
     def _slack_pu(self, step: StepProblem, fit: Fit) -> float:
         """How far the estimate may leave its interval, if it finds an undeclared model error."""
         knowledge, slack_pu = self._knowledge, self._tuning.interval_slack_pu
-        if not knowledge.meters.substation and (off := findings.source_offsets(step, fit)).any():
+        if (off := findings.source_offsets(step, fit)[self._banded]).any():
             return float(abs(off).max()) - knowledge.source_band_pu + slack_pu
         declared = knowledge.impedance_tolerance or knowledge.unmetered_share
         declared = declared or knowledge.late_meters or len(knowledge.alternatives)

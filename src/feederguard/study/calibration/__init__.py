@@ -1,1 +1,1 @@
-"""``calibrate``: proposals from the first part of a recording, validated on the rest."""
+"""``calibrate``: proposals from a recording, and a test of them on its last part."""

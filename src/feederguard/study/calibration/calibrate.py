@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from feederguard._base.arrays import BoolArray, FloatArray
+from feederguard._base.channels import VM
 from feederguard._base.logs import Notes, noting_warnings, unwarned
 from feederguard._base.progress import Progress, stage
 from feederguard._base.text import counted
@@ -18,7 +19,7 @@ from feederguard._base.version import VERSION
 from feederguard.calibration.fitting import KINDS, RecordFit
 from feederguard.calibration.measurements import MIN_GAIN_STEPS
 from feederguard.calibration.offsets import fit_offsets
-from feederguard.calibration.proposals import Proposals
+from feederguard.calibration.proposals import Entry, Proposals
 from feederguard.errors import PowerFlowError, TableError
 from feederguard.estimators.records.history import measurements
 from feederguard.results.layout import describe_layout
@@ -39,6 +40,7 @@ MOST_STEPS = 1_344
 _HELD_OUT_SHARE, _LEAST_HELD_OUT = 0.25, 8
 _BOUNDS_MARGIN = 1.25
 _PARTS = 5
+Lists = dict[str, list[Entry]]
 
 
 def calibrate(
@@ -61,17 +63,24 @@ def calibrate(
         held_out = max(int(_HELD_OUT_SHARE * len(steps)), _LEAST_HELD_OUT)
         fitted = len(steps) - held_out * (len(steps) - held_out >= MIN_GAIN_STEPS)
         advance()
-        fit = _fit(models, steps[:fitted], table)
-        advance()
-        lists = Proposals(fit, fit_offsets(fit.residuals)).lists()
+        lists, lost = _propose(models, steps, table)
         text = corrections_toml(lists, models)
         suspects = models.feeder.mask([entry["bus"] for entry in lists["suspects"]], "")
-        mended = _with_corrections(models, text)
         advance()
-        errors = _errors((models, mended), steps[fitted:])
-        advance()
-        named = _named_lies((models, mended), steps[fitted:], suspects, errors)
-        advance()
+        # The method is tested with what it makes of the first part alone.
+        errors, named = np.full((2, 2, models.feeder.meter_count), np.nan), {}
+        with suppress(TableError):  # which may have no usable step
+            if fitted < len(steps):
+                early = corrections_toml(_propose(models, steps[:fitted], table)[0], models)
+                both = models, _with_corrections(models, early)
+                advance()
+                errors = _errors(both, steps[fitted:])
+                advance()
+                named = _named_lies(both, steps[fitted:], suspects, errors)
+        suggested = _suggested(models, steps, lists, errors, suspects)
+        if progress:
+            progress(_PARTS, _PARTS)
+    heard = np.any([np.isfinite(step.values[VM]) for step in steps], axis=0)
     summary = {
         "format": CALIBRATION_FOLDER.format,
         "version": VERSION,
@@ -80,15 +89,15 @@ def calibrate(
             "steps": telemetry.steps,
             "fitted_steps": fitted,
             "held_out_steps": len(steps) - fitted,
-            "meters": len(np.unique(models.feeder.meter_of[fit.residuals.ports])),
+            "meters": int(models.feeder.any_by_meter(heard).sum()),
             "channels": models.setup.meters.channels,
         },
         "max_attacked": models.max_attacked,
         **lists,
         "lies_pu": list(validation.LIES_PU),
         "validation": list(_rows(models, errors, named, suspects)),
-        "suggested": _suggested(mended, steps, errors, suspects),
-        "cautions": [*_cautions(fit, fitted, len(steps)), *notes],
+        "suggested": suggested,
+        "cautions": [*_cautions(lost, fitted, len(steps)), *notes],
         "scenario": models.setup.model_dump(mode="json", exclude_none=True, exclude={"attacks"}),
     }
     return Calibration(summary, text, describe_layout(models))
@@ -108,7 +117,8 @@ def _steps(telemetry: Telemetry) -> Iterator[Reported]:
         )
 
 
-def _fit(models: Models, steps: Sequence[Reported], table: Path) -> RecordFit:
+def _propose(models: Models, steps: Sequence[Reported], table: Path) -> tuple[Lists, int]:
+    """The lists of the result, and how many steps could not be used."""
     knowledge = models.knowledge()
     stage("Solving the recorded powers")
     measured = measurements(knowledge, validation.corrected(knowledge, steps))
@@ -117,7 +127,9 @@ def _fit(models: Models, steps: Sequence[Reported], table: Path) -> RecordFit:
         fit.mend(KINDS, lambda kind: stage(f"Testing the {kind}"))
     except PowerFlowError as error:
         raise TableError.at(f"{error}; check the table's units", table) from None
-    return fit
+    return Proposals(fit, fit_offsets(fit.residuals)).lists(), len(steps) - len(
+        fit.residuals.values
+    )
 
 
 def _with_corrections(models: Models, text: str) -> Models:
@@ -131,13 +143,12 @@ def _with_corrections(models: Models, text: str) -> Models:
 
 
 def _errors(both: Sequence[Models], steps: Sequence[Reported]) -> FloatArray:
-    """Shape (before and after, RMS and largest, meters); NaN without held-out readings."""
+    """Shape (before and after, RMS and largest, meters); NaN without a usable reading."""
     errors = np.full((len(both), 2, both[0].feeder.meter_count), np.nan)
     stage("Predicting each meter from the others")
     for row, models in zip(errors, both, strict=True):
         with suppress(PowerFlowError):
-            if steps:
-                row[:] = validation.left_out_errors(models.knowledge(), steps)
+            row[:] = validation.left_out_errors(models.knowledge(), steps)
     return errors
 
 
@@ -184,7 +195,7 @@ def _rounded_up(value: float) -> float:
 
 
 def _suggested(
-    models: Models, steps: Sequence[Reported], errors: FloatArray, suspects: BoolArray
+    models: Models, steps: Sequence[Reported], lists: Lists, errors: FloatArray, suspects: BoolArray
 ) -> dict[str, Any]:
     """Scenario keys that cover all that the meters but the suspects have read."""
     keys: dict[str, Any] = {}
@@ -192,21 +203,24 @@ def _suggested(
     if np.isfinite(largest_pu).any():
         keys["meters.vm_error_pu"] = _rounded_up(np.nanmax(largest_pu))
     knowledge = models.knowledge()
-    measured = measurements(knowledge, validation.corrected(knowledge, steps))
+    multiplier = np.ones(models.feeder.size)
+    for entry in lists["powers"]:
+        multiplier[models.feeder.positions([entry["bus"]], "")] = entry["proposed"]
+    measured = measurements(knowledge, validation.corrected(knowledge, steps)).corrected(multiplier)
     if (p_mw := _BOUNDS_MARGIN * measured.power.real[:, measured.reads_p & ~suspects]).size:
         ends = {"p_min_mw": min(p_mw.min(), 0.0), "p_max_mw": max(p_mw.max(), 0.0)}
         keys["loads.bounds"] = {key: _rounded_up(end) for key, end in ends.items()}
     return keys
 
 
-def _cautions(fit: RecordFit, fitted: int, steps: int) -> Iterator[str]:
+def _cautions(lost: int, fitted: int, steps: int) -> Iterator[str]:
     if fitted == steps:
         least = MIN_GAIN_STEPS + _LEAST_HELD_OUT
         yield (
             f"The recording has {counted(steps, 'step')}, and it takes {least} to hold some out, "
             "so nothing is validated. Two days of quarter hours are enough for all tests."
         )
-    if lost := fitted - len(fit.residuals.values):
+    if lost:
         yield (
             f"{counted(lost, 'step')} could not be used, for want of a voltage reading or because "
             "the grid cannot carry the powers."
