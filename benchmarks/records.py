@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import resource
 import subprocess
 import sys
 import tempfile
@@ -23,6 +22,13 @@ from feederguard.scenario.models import Models
 
 LIARS, STREETS, EUROPEAN_SEEDS = 3, 12, 3
 LIE = {"kind": "bias", "place": "random", "value": 0.02}
+# getrusage would give the parent's peak, if that is higher.
+MEASURED = """
+import re, time
+from feederguard.cli import app
+app(standalone_mode=False)
+print(time.process_time(), re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
 
 
 def street(path: Path, seed: int) -> str:
@@ -110,22 +116,20 @@ def feigned(source: str, seed: int) -> dict[str, Any]:
 
 
 def cost(*arguments: Any) -> tuple[float, float]:
-    """The CPU seconds of a command, and the peak memory in MB of all commands so far."""
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    command = [sys.executable, "-m", "feederguard", *map(str, arguments)]
-    subprocess.run(command, check=True, capture_output=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return after.ru_utime - before.ru_utime, after.ru_maxrss / 1024
+    """The CPU seconds of a command in a process of its own, and its peak memory in kB."""
+    command = [sys.executable, "-c", MEASURED, *map(str, arguments)]
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    seconds, peak = printed.split()[-2:]
+    return float(seconds), float(peak)
 
 
 def taps(source: str, folder: Path) -> dict[str, Any]:
-    """``estimate`` runs first, so that a lower peak of ``calibrate`` shows as an equal one."""
     told = scenario(source, 1)
     run = feederguard.run(told.replace({"reality.wrong_tap_share": 0.1}))
-    keys = {"estimation.methods": ["subset-search"], "estimation.intervals": True}
+    keys = {"estimation.methods": ["subset-search"]}
     (path := folder / "taps.toml").write_text(told.replace(keys).to_toml())
-    estimate_s, estimate_mb = cost("estimate", path, run.folder, "--out", folder / "estimated")
-    calibrate_s, calibrate_mb = cost("calibrate", path, run.folder, "--out", folder / "taps")
+    estimate_s, estimate_kb = cost("estimate", path, run.folder, "--out", folder / "estimated")
+    calibrate_s, calibrate_kb = cost("calibrate", path, run.folder, "--out", folder / "taps")
     found, true = feederguard.load_calibration(folder / "taps"), run.layout["true_taps"]
     moved = {entry["transformer"]: entry["proposed"] for entry in found.taps}
     return {
@@ -133,7 +137,7 @@ def taps(source: str, folder: Path) -> dict[str, Any]:
         "found": sum(moved.get(name) == ratio for name, ratio in true.items()),
         "broken": len(moved.keys() - true.keys()),
         "time_ratio": calibrate_s / estimate_s,
-        "memory_ratio": calibrate_mb / estimate_mb,
+        "memory_ratio": calibrate_kb / estimate_kb,
     }
 
 
@@ -195,7 +199,7 @@ the phases as it goes: {worst.recorded_error:.2f} times, and {worst.recorded_acc
 
 With a tenth of the 8500-node circuit's transformers 2.5% off and the same liars,
 {big.found} of {big.wrong} taps are found, and {big.broken} others are proposed. That takes
-{big.time_ratio:.2f} times the time of `estimate` on the same recording, and at most
+{big.time_ratio:.2f} times the time of `estimate` on the same recording without intervals, and
 {big.memory_ratio:.2f} times its memory.
 
 **Where we lose.** The {LIARS} most remote houses can feign another phase from the first step on.

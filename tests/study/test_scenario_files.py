@@ -27,6 +27,7 @@ def test_defaults(tmp_path):
         "phases": "auto",
         "solver": "auto",
         "source_band_pu": 0.01,
+        "tap_step": 0.025,
     }
     assert (data["time"]["step_s"], data["time"]["duration_s"]) == (60, 3600)
     assert data["estimation"]["methods"] == ["raw", "subset-search"]

@@ -30,7 +30,7 @@ from feederguard.scenario.models import Models
 from feederguard.steps import attributes as attr
 from feederguard.steps.base import SignalTable
 from feederguard.study.calibration import validation
-from feederguard.study.calibration.validation import LieTrials, Reported
+from feederguard.study.calibration.validation import AddedLies, Reported
 from feederguard.study.calibration.writing import corrections_toml
 from feederguard.study.estimate import Telemetry
 from feederguard.study.simulation import single_threaded
@@ -163,7 +163,7 @@ def _named_lies(
     meters = validation.meters_to_try(before.knowledge(), honest).tolist()
     named: dict[int, list[float | None]] = {meter: [] for meter in meters}
     for turn, models in enumerate(both):  # one estimator at a time, for memory's sake
-        trials = LieTrials(models.knowledge(), steps, suspects)
+        trials = AddedLies(models.knowledge(), steps, suspects)
         for done, meter in enumerate(meters, turn * len(meters)):
             stage("Adding lies", done, len(both) * len(meters))
             named[meter].append(trials.smallest_named(meter))

@@ -64,7 +64,7 @@ def meters_to_try(knowledge: Knowledge, honest: BoolArray) -> IntArray:
     return meters[np.argsort(remoteness, kind="stable")[places]]
 
 
-class LieTrials:
+class AddedLies:
     """Adds lies to held-out readings, and sees whether ``subset-search`` names them.
 
     The ``silenced`` ports are left out, so that liars in the recording do not use up M.
