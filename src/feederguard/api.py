@@ -138,7 +138,7 @@ def calibrate(
 
     Example:
         >>> scenario = {"grid": {"source": "line:8"}, "loads": {"profiles": "synthetic"}}
-        >>> scenario |= {"time": {"step_s": 900, "duration_s": 43_200}}
+        >>> scenario |= {"time": {"step_s": 900, "duration_s": 86_400}}
         >>> faulty = {"reality.reversed_power_share": 0.1, "meters.channels": ["vm_pu", "p_mw"]}
         >>> recorded = run(scenario, changes=faulty)
         >>> [entry["proposed"] for entry in calibrate(scenario, recorded.folder).powers]

@@ -128,6 +128,7 @@ def test_liars_cannot_move_a_tap_against_an_honest_meter(tmp_path):
     assert any(entry.get("transformer") == "transformer.t2" for entry in found.undecided)
 
 
+@pytest.mark.slow
 def test_a_nets_tap_is_told_from_its_source_by_a_meter_on_the_high_side(tmp_path):
     net = random_tree(np.random.default_rng(3))
     net.trafo["tap_pos"] = 0.0

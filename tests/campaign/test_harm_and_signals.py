@@ -127,6 +127,7 @@ def test_a_full_disk_in_a_worker_is_no_finished_run(
     assert run_here(path, out).passed
 
 
+@pytest.mark.slow
 def test_the_example_trains_a_detector_that_beats_chance(tmp_path, cluster_in_process, monkeypatch):
     monkeypatch.setattr(METHODS, "_added", {})
     example = Path(__file__).parents[2] / "scenarios" / "campaigns"

@@ -95,6 +95,7 @@ def scenario(tmp_path, write_campaign, fooled_operator):
     return write_campaign(tmp_path, "", fooled_operator).with_name("base.toml")
 
 
+@pytest.mark.slow
 def test_the_threshold_of_harm_is_that_of_single_runs(scenario, tmp_path, cluster_in_process):
     out, question = tmp_path / "out", ("attacks.0.value", "harm.violation_s > 0")
     options = {"stop": -0.3, "steps": 3, "tolerance": 0.02, "scheduler": cluster_in_process}

@@ -54,6 +54,7 @@ def test_the_notebook_runs_and_shows_tables_and_a_plot(execute):
     assert alarms["text/plain"] == "[True, False]"
 
 
+@pytest.mark.slow
 def test_a_world_of_your_own_runs_in_a_thread(execute):
     script = str(SCENARIOS / "by_hand.py")
     execute(f"import asyncio, runpy; main = runpy.run_path({script!r})['main']")

@@ -61,6 +61,7 @@ def test_the_only_transformers_tap_is_named_beside_the_source(tmp_path):
     assert not named(results)
 
 
+@pytest.mark.slow
 def test_worst_case_feigns_a_phase_where_that_pays(tmp_path):
     attack = {"kind": "worst-case", "trials": 2}
     changes = {

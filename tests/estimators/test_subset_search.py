@@ -113,6 +113,7 @@ def test_customers_without_a_meter_are_estimated(channels):
 
 @pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
 @pytest.mark.parametrize("held_voltage", [False, True])
+@pytest.mark.slow
 def test_on_a_meshed_grid(tmp_path, held_voltage):
     net = line_net(10)
     pp.create_line(net, 12, 20, 0.2, "NAYY 4x150 SE")

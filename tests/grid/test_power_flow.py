@@ -38,7 +38,7 @@ def difference(net, flow):
         CIGRE,
         "pandapower:case33bw",
         "pandapower:create_kerber_dorfnetz",
-        "pandapower:mv_oberrhein",
+        pytest.param("pandapower:mv_oberrhein", marks=pytest.mark.slow),
         "line:30",
         *(pytest.param(f"simbench:1-LV-{grid}--2-sw", marks=pytest.mark.slow) for grid in LV),
     ],

@@ -126,6 +126,7 @@ def test_chaos_is_tracked_only_by_the_right_subset(circuit):
 
 
 @pytest.mark.parametrize("lie", [1e9, 1e300, -np.inf, np.nan])
+@pytest.mark.slow
 def test_every_observer_recovers_after_the_attack(upright, lie):
     bank, honest = LureBank(upright, hold="linear", rtol=1e-5), upright.system.C @ LEANING
     for _ in range(3):

@@ -15,6 +15,8 @@ NAN, INF = np.nan, np.inf
 METER_OF = np.array([0, 1, 1, 2])
 FEEDER = SimpleNamespace(
     size=4,
+    taps={},
+    services={},
     meter_count=3,
     meter_of=METER_OF,
     buses=np.array([10, 20, 20, 30]),
@@ -299,7 +301,7 @@ def test_causes(monkeypatch):
     ]:
         scores.add(said(verdict=verdict, cause=cause), None)
     assert scores.findings.causes == [
-        {"cause": "source", "steps": 2, "buses": [30, 20], "advice": advice("source")},
+        {"cause": "source", "steps": 2, "buses": [30, 20], "advice": advice("source", FEEDER)},
         {"cause": "mine", "steps": 1, "buses": [10], "advice": None},
     ]
     monkeypatch.setattr(findings, "_LISTED", 2)

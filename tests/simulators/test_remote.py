@@ -47,6 +47,7 @@ def test_opendss_gives_the_same_numbers_in_its_own_process(make_rig, tmp_path):
     np.testing.assert_array_equal(*voltages)
 
 
+@pytest.mark.slow
 def test_an_exception_in_another_process_is_raised_here(make_rig):
     rig = make_rig(config=sim_config("AttackerSim"))
     (link,) = rig.start("AttackerSim").Attacker().children
@@ -58,6 +59,7 @@ def test_an_exception_in_another_process_is_raised_here(make_rig):
 
 
 @pytest.mark.parametrize("at_time", [None, 0, 4])
+@pytest.mark.slow
 def test_a_killed_process_fails_the_run(make_rig, at_time):
     def kill(time):
         if time == at_time:
@@ -74,6 +76,7 @@ def test_a_killed_process_fails_the_run(make_rig, at_time):
     assert rig.world.loop.is_closed()
 
 
+@pytest.mark.slow
 def test_a_process_ends_by_itself_after_a_good_run(make_rig):
     with listening("RecorderSim") as (process, config):
         rig = make_rig(config=config)
@@ -127,6 +130,7 @@ def test_a_foreign_process_that_dies_within_a_step(make_rig, tmp_path):
         rig.run(5)
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_during_set_up_is_named():
     with listening("RecorderSim") as (process, config):
         world = mosaik.World(sim_config() | config, skip_greetings=True, configure_logging=False)

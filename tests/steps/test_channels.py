@@ -56,6 +56,7 @@ np.save("voltages.npy", rows.reported_vm_pu)
 """
 
 
+@pytest.mark.slow
 def test_a_current_is_metered_attacked_stored_and_read_back(tmp_path):
     subprocess.run([sys.executable, "-c", WITH_A_CURRENT], cwd=tmp_path, check=True)
     without = feederguard.run({"grid": {"source": "line:6"}, "time": {"duration_s": 120}})

@@ -94,6 +94,7 @@ def test_the_papers_setting_converges_through_mosaik():
 
 
 @pytest.mark.parametrize("name", ["cigre_lv", "simbench_rural1"])
+@pytest.mark.slow
 def test_raw_raises_false_alarms_where_the_secure_methods_do_not(name):
     methods = score_run(feederguard.load_scenario(SCENARIOS / f"{name}.toml"))["methods"]
     assert methods["raw"]["false_alarms"] >= 100
@@ -108,6 +109,7 @@ def test_raw_raises_false_alarms_where_the_secure_methods_do_not(name):
         ("false_undervoltage", "violation_s"),
     ],
 )
+@pytest.mark.slow
 def test_trusting_subset_search_removes_the_harm(name, harm):
     shipped = feederguard.load_scenario(SCENARIOS / f"{name}.toml")
     # Steps of two minutes halve the work; the run without the attack is the twin.

@@ -19,7 +19,7 @@ from feederguard.grid.network.nodal import SOLVE_COLUMNS
 _CLEAR_SIGMAS = 5.0
 _LEAST_FACTOR, _LEAST_UNSURE_FACTOR = 1.4, 4.0  # the lines, or unread powers, could explain less
 _MOST_ERROR_SHARE = 0.1
-_REVERSED = -1.5, -0.5
+_REVERSED_WITHIN = 0.5
 _USUAL = np.array([2.0, 3, 4, 5, 10, 20, 100, 1000])
 
 
@@ -40,7 +40,7 @@ class PowerFit:
     def proposed(self) -> float | None:
         """A usual ratio if the estimate allows it; ``None`` if the cause could be another."""
         found, size = self.multiplier, abs(self.multiplier)
-        if _REVERSED[0] <= found <= _REVERSED[1]:
+        if abs(found + 1) <= max(_REVERSED_WITHIN, 3 * self.error) and found <= -_REVERSED_WITHIN:
             return -1.0
         confirmed = abs(self.by_others - 1) >= _CLEAR_SIGMAS * self.others_error
         agreed = abs(self.by_others - found) <= max(3 * self.others_error, abs(found - 1) / 4)
@@ -89,7 +89,7 @@ def fit_powers(residuals: Residuals, applied: FloatArray) -> dict[int, PowerFit]
     )
     if not measured.fixes_gains:
         found = {meter: (*fit[:3], np.inf) for meter, fit in found.items()}
-        least, most = _REVERSED[1], _LEAST_UNSURE_FACTOR
+        least, most = -_REVERSED_WITHIN, _LEAST_UNSURE_FACTOR
     else:
         least, most = 1 / _LEAST_FACTOR, _LEAST_FACTOR
     fits = {}
