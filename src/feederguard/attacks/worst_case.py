@@ -82,7 +82,9 @@ class WorstCase(Attack):
                 values[VM, excuse.ports] += excuse.added_pu(honest)
                 vm_pu = target.step(replace(honest, values=values))[0]
                 errors.append(np.nansum((vm_pu - honest.values[VM]) ** 2) / len(vm_pu))
-            gains.append(sum(errors[-_JUDGED:]) / _JUDGED)
+            # Made-up loads may set the phases further apart than the present ones do.
+            at_most = (excuse.added_pu(signals) ** 2).sum() / signals.values.shape[1]
+            gains.append(min(sum(errors[-_JUDGED:]) / _JUDGED, at_most))
         if max(gains) <= self._gain:
             return None
         self._kept_up = [self._excuses[int(np.argmax(gains))]] * (_REHEARSED - _JUDGED)

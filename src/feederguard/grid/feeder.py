@@ -184,9 +184,7 @@ class Feeder:
     @cached_property
     def labels(self) -> list[str]:
         """Each port for a message, as ``7`` or ``634.a``."""
-        if self.phases is None:
-            return [str(bus) for bus in self.buses.tolist()]
-        return [f"{bus}.{phase}" for bus, phase in zip(self.buses, self.phases, strict=True)]
+        return _labels(self.buses, self.phases)
 
     @cached_property
     def base_v(self) -> FloatArray:
@@ -333,11 +331,9 @@ class Feeder:
 
     def with_meters_on(self, branches: Iterable[str]) -> Feeder:
         """A copy whose ``substations`` are these lines and transformers."""
-        edges = self.network.edges
-        known = [
-            name for name, kind in zip(edges.names, edges.kinds, strict=True) if kind != "source"
-        ]
-        metered = tuple(dict.fromkeys(find_names(branches, dict.fromkeys(known), "branch")))
+        kinds = dict(zip(self.network.edges.names, self.network.edges.kinds, strict=True))
+        known = [name for name, kind in kinds.items() if kind != "source"]
+        metered = tuple(dict.fromkeys(find_names(branches, known, "branch")))
         return self._on(self.network, self.ports, edits=replace(self.edits, metered=metered))
 
     def with_line_factors(self, factors: FloatArray | float) -> Feeder:
@@ -383,14 +379,11 @@ class Feeder:
     def _passed_on(self, read: Feeder) -> Feeder:
         """A feeder that was read anew, with the phases, meters and tap changers of this one."""
         edits = self.edits
-        if not np.array_equal(read.buses, self.buses) or any(
-            p not in read.services for p in edits.phases
-        ):
-            changed = {*self.buses.tolist()} ^ {*read.buses.tolist()} or {*self.labels} ^ {
-                *read.labels
-            }
-            named = name_some("bus", sorted(map(str, changed)))
-            raise GridError(f"these switch states cut off or connect customers: {named}")
+        recorded = self.phases if edits.recorded_phases is None else edits.recorded_phases
+        labels = _labels(self.buses, recorded)
+        if read.labels != labels or any(port not in read.services for port in edits.phases):
+            changed = name_some("bus", sorted({*labels} ^ {*read.labels}))
+            raise GridError(f"these switch states cut off or connect customers: {changed}")
         taps = {name: self.taps.get(name, tap) for name, tap in read.taps.items()}
         if not (edits.phases or edits.metered):
             return replace(read, taps=taps)
@@ -410,6 +403,12 @@ class Feeder:
     def without_profiles(self) -> Feeder:
         """The same feeder with no record of what customers really do: what estimators get."""
         return replace(self, recorded_profiles=None, shapes=None, script=None)
+
+
+def _labels(buses: NDArray[Any], phases: NDArray[Any] | None) -> list[str]:
+    if phases is None:
+        return [str(bus) for bus in buses.tolist()]
+    return [f"{bus}.{phase}" for bus, phase in zip(buses, phases, strict=True)]
 
 
 def _equations(

@@ -36,10 +36,8 @@ _WRONG_PHASE = (
     "A customer on another phase than recorded can cause this too: find it with `feederguard "
     "calibrate`."
 )
-_WIDER_BANDS, _WIDEST_DEG = (
-    (2, 4, 16),
-    60.0,
-)  # a band that is too narrow is tried at these multiples
+_WIDER_BANDS = 2, 4, 16  # a band that is too narrow is tried at these multiples
+_WIDEST_DEG = 60.0
 _WRONG_FLOWS = 0.5  # a wrong model is tried as flows that are off by this share of themselves
 _WRONG_VOLTAGES_PU = 0.01  # and then as a step in the voltage, such as an open switch makes
 

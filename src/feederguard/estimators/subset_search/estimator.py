@@ -65,21 +65,25 @@ class SubsetSearch(Tracker):
         step, fit, ignored = self._fit(readings, screened, partial(self._choose, search))
         if fit is None:
             estimate = replace(self._failed("subset-search"), suspect=screened.impossible)
-            return self._guarantee.apply(readings, estimate) if self._guarantee else estimate
+            return self._with_intervals(readings, estimate, 0.0)
         doubted = belief.doubted_chi2(readings, fit.vm_pu, self._fitter.vm_variance)
         estimate = self._conclude(step, fit, search, impossible, doubted, most < 0 or ignored)
-        if self._guarantee:
-            slack_pu = np.where(belief.changed, np.inf, self._slack_pu(step, fit))
-            estimate = self._guarantee.apply(readings, estimate, clip=not slack_pu.any())
-            if slack_pu.any():
-                assert estimate.vm_pu is not None
-                low, high = np.array([estimate.vm_low_pu, estimate.vm_high_pu], float)
-                vm_pu = np.fmin(np.fmax(estimate.vm_pu, low - slack_pu), high + slack_pu)
-                estimate = replace(estimate, vm_pu=vm_pu)
+        estimate = self._with_intervals(readings, estimate, self._slack_pu(step, fit))
         subset, hypotheses = fit.subset, self._fitter.hypotheses
         troubled = subset.level or len(hypotheses.model_errors(subset.numbers, step.powers.read))
         self._review = self._review.after(readings, bool(troubled or len(subset.excluded)))
         return self._watch.apply(readings, estimate)
+
+    def _with_intervals(self, readings: Readings, estimate: Estimate, slack_pu: float) -> Estimate:
+        """Clip the estimate to within ``slack_pu`` of them, where the records are believed."""
+        if not self._guarantee:
+            return estimate
+        estimate = self._guarantee.apply(readings, estimate, clip=False)
+        ends = estimate.vm_pu, estimate.vm_low_pu, estimate.vm_high_pu
+        vm_pu, low, high = np.array(ends, float)
+        reach_pu = np.where(self._review.belief.changed, np.inf, slack_pu)
+        vm_pu = np.where(vm_pu < low - reach_pu, low - reach_pu, vm_pu)
+        return replace(estimate, vm_pu=np.where(vm_pu > high + reach_pu, high + reach_pu, vm_pu))
 
     def _many_misfit(self, readings: Readings, screened: Screened) -> bool:
         """Whether far more than M voltages stand out, which would make the search very slow."""
@@ -87,12 +91,12 @@ class SubsetSearch(Tracker):
         if step.linearise(step.a_priori) is None or not step.received.any():
             return False
         residual = step.residuals[0, step.received]
-        outliers = (
-            residual - np.median(residual)
-        ) ** 2 > self._tuning.skip_retest_chi2 * self._fitter.vm_variance
-        return bool(
-            outliers.sum() > self._tuning.misfits_per_liar * (self._knowledge.max_attacked + 1)
+        chi2, tuning = (
+            (residual - np.median(residual)) ** 2 / self._fitter.vm_variance,
+            self._tuning,
         )
+        most = tuning.misfits_per_liar * (self._knowledge.max_attacked + 1)
+        return bool(np.count_nonzero(chi2 > tuning.skip_retest_chi2) > most)
 
     def _adopt(self, belief: Belief) -> None:
         """Take other records for true. What was learnt under the earlier ones no longer holds."""
