@@ -1,4 +1,8 @@
-"""What each special rule of subset-search is worth: switch it off, and replay the same readings."""
+"""What each special rule of subset-search is worth: switch it off, and replay the same readings.
+
+Two rules can stand in for each other, and a replayed attack does not adapt. So before you delete
+any, also run ``headline`` and ``attacks``, whose ``worst-case`` looks for the gap.
+"""
 
 from __future__ import annotations
 

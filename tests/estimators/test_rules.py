@@ -14,6 +14,9 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from helpers import ALL_CHANNELS, models, readings
+
+from feederguard.grid import power_flow
 
 with mock.patch.object(sys, "path", [*sys.path, str(Path(__file__).parents[2] / "benchmarks")]):
     import replay
@@ -80,7 +83,8 @@ def recorded(grid, *case):
 
 
 @pytest.mark.parametrize(
-    "rule", sorted(rules.RULES.keys() - {"wide_bounds_penalty", "benign_penalty_share"})
+    "rule",
+    sorted(rules.RULES.keys() - {"wide_bounds_penalty", "benign_penalty_share", "false powers"}),
 )
 def test_a_case_goes_worse_without(rule):
     figure, *case = CASES[rule]
@@ -110,7 +114,7 @@ def test_unknown_customers_get_the_benefit_of_the_doubt():
 def test_a_tie_is_reported_and_names_no_honest_meter():
     day = recorded("long line", "right model", "freeze", VPQ)
     estimator = rules.SubsetSearch(day.knowledge)
-    estimates = [estimator.step(readings) for readings in day.readings]
+    estimates = [estimator.step(sent) for sent in day.readings]
     tied = [k for k, e in enumerate(estimates) if any("equally well" in f for f in e.findings)]
     assert tied
     assert not any((estimates[k].suspect & ~day.lying[k]).any() for k in tied)
@@ -131,9 +135,22 @@ def test_a_large_suspicion_that_names_nobody_has_a_finding():
 def test_a_step_that_names_a_meter_does_not_say_that_neither_is_named():
     day, ties = recorded("long line", "right model", "freeze", VPQ), []
     estimator = rules.SubsetSearch(replace(day.knowledge, max_attacked=7))
-    for readings in day.readings:
-        estimate = estimator.step(replace(readings, vm_pu=np.r_[9.0, readings.vm_pu[1:]]))
+    for sent in day.readings:
+        estimate = estimator.step(replace(sent, vm_pu=np.r_[9.0, sent.vm_pu[1:]]))
         assert estimate.suspect[0]
         ties += [text for text in estimate.findings if "equally well" in text]
     assert ties
     assert all("around bus" in text and "neither" not in text for text in ties)
+
+
+def test_liars_who_shift_load_among_themselves_do_not_pass_for_a_wrong_model():
+    tables = {"meters": {"channels": ALL_CHANNELS}, "loads": {"bounds": {"p_max_mw": 0.016}}}
+    tables |= {"estimation": {"max_attacked": 3, "intervals": False}, "inverters": {"at": "none"}}
+    knowledge = models("line:24", **tables).knowledge()
+    flow, (p_mw, q_mvar, generation_mw) = power_flow(knowledge.feeder), knowledge.forecast.at(0)
+    true_pu = flow.solve(p_mw - generation_mw, q_mvar).vm_pu
+    false_mw = p_mw - generation_mw + np.r_[np.zeros(21), 0.04, -0.02, -0.02]
+    lying = np.arange(24) >= 21
+    sent = np.where(lying, flow.solve(false_mw, q_mvar).vm_pu, true_pu), false_mw, q_mvar
+    day = rules.Replayed(knowledge, [readings(knowledge, sent)], true_pu[None], lying[None])
+    assert day.play({})["rms_mpu"] < 0.1 < 1 < day.play(rules.RULES["false powers"])["rms_mpu"]

@@ -173,7 +173,7 @@ class Proposals:
             elif not fit.fits:
                 why = f"{self._shift(fit)}, which is no position of its tap; see grid.tap_step"
             else:
-                why = f"{self._shift(fit)}, but {fit.dissenters} agree with the recorded tap"
+                why = f"{self._shift(fit)}, but M liars could have tipped that"
             yield {"transformer": name, "recorded": taps[name].ratio, "why": why}
         if unseen := [n for n, tap in taps.items() if n not in fits and not moves_by_itself(tap)]:
             yield {"why": f"no meter hangs on {name_some('transformer', unseen)} alone"}

@@ -33,6 +33,8 @@ class TapFit:
         backers: How many meters are nearer to it than to the recorded position.
         dissenters: How many are not.
         forgeable: Whether the backers could all be liars.
+        contested: Whether M liars could have tipped the count. Where powers are unread, a load
+            can make as many honest meters seem to back them.
     """
 
     supplied: Supplied
@@ -44,12 +46,12 @@ class TapFit:
     backers: int
     dissenters: int
     forgeable: bool
+    contested: bool
 
     @property
     def moves(self) -> bool:
-        """Whether the tap is proposed. Meters that could be liars must not outvote one."""
-        opposed = self.dissenters > 0 if self.forgeable else self.dissenters >= self.backers
-        return self.chi2 >= _MOVING_CHI2 and self.fits and not opposed
+        """Whether the tap is proposed."""
+        return self.chi2 >= _MOVING_CHI2 and self.fits and not self.contested
 
     @property
     def resolves_a_step(self) -> bool:
@@ -93,6 +95,11 @@ class _Shifts:
         moved_pu = float(self._shift_pu(supplied, nearest))
         backers, vouching = (int((abs(s - moved_pu) < abs(s)).sum()) for s in (by_meter, trusted))
         tolerance = max(_FIT_SIGMAS * error_pu, residuals.measured.vm_error_pu)
+        liars = 0 if vouching else residuals.measured.liars
+        margin, doubted = (
+            2 * backers - len(by_meter),
+            liars * (2 - residuals.measured.reads_p[ports].sum() / max(len(ports), 1)),
+        )
         return TapFit(
             supplied,
             shift_pu,
@@ -102,7 +109,8 @@ class _Shifts:
             fits=abs(shift_pu - moved_pu) <= min(tolerance, _FIT_STEPS * tap.step),
             backers=backers + vouching * (not backers),
             dissenters=len(by_meter) - backers,
-            forgeable=backers <= residuals.measured.liars and not vouching,
+            forgeable=backers <= liars and not vouching,
+            contested=bool(margin <= doubted and not (margin == backers <= liars)),
         )
 
     def settle(self, fit: TapFit) -> bool:

@@ -171,6 +171,11 @@ class StepProblem:
         """
         count, subset, tuning = len(self._read), None, self.tuning
         point = self.a_priori + self.memory.change
+        if (outside := self.powers.outside).any() and tuning.without != "false powers":
+            # A power beyond its bounds is probably false, and a poor point to linearise at.
+            lied = np.tile(np.isin(self.fitter.knowledge.feeder.meter_of, self.memory.subset), 2)
+            likely = np.where(lied, self.powers.expected, self._powers.clip(*self._limits))
+            point[:count][outside] = likely[outside]
         for round_ in range(tuning.max_iterations):
             if (carried := self.linearise(point)) is None:
                 return None

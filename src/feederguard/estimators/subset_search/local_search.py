@@ -183,6 +183,9 @@ class LocalSearch:
             bare = subset.climb(self.most, lies, np.zeros_like(lies))
             masked = largest(self.rough_chi2(bare)[: hypotheses.meters], self.most)
             orders += [masked, *hypotheses.nearest[masked[:1]]]
+        if (terms := innovation.terms).tail_nll.any() and without != "false powers":
+            unlikely = largest(terms.power_nll + terms.tail_nll, self.most)
+            orders.append(unlikely[: np.count_nonzero(terms.tail_nll)])
         causes, size = np.zeros(jacobian.causes), len(deviation) // 2
         causes[: 2 * size] = deviation
         received = innovation.weights.covariance.received[:size]

@@ -6,7 +6,7 @@ from typing import Literal
 Rule = Literal[
     "masked start", "forecast start", "meters first", "forged restart", "uninflated rival",
     "reversed rivals", "distinct rivals", "explained steps", "offsets in the mean",
-    "imputing", "damping", "refit",
+    "imputing", "damping", "refit", "false powers",
 ]  # fmt: skip
 
 
