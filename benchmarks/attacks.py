@@ -39,7 +39,7 @@ def grids() -> Iterator[tuple[str, Scenario]]:
                 "seed": 11,
                 "grid": {"source": source},
                 "time": time,
-                "meters": {"channels": CHANNELS, "substation": True},
+                "meters": {"channels": list(CHANNELS), "substation": True},
                 "estimation": {"methods": ["raw"], "max_attacked": liars},
             }
             yield name, Scenario.parse(tables, origin=name)

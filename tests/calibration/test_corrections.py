@@ -6,8 +6,10 @@ import tomli_w
 from circuits import four_wire
 from helpers import ALL_CHANNELS
 from recordings import scenario
+from typer.testing import CliRunner
 
 import feederguard
+from feederguard.cli import app
 from feederguard.errors import ScenarioError
 
 pytestmark = pytest.mark.filterwarnings("ignore::feederguard.errors.FeederguardWarning")
@@ -98,3 +100,25 @@ def test_reality_stays_the_same_once_its_errors_are_corrected(street):
         street, 2, **{"reality.wrong_tap_share": 1, "estimation.doubtful_taps": ["Station"]}
     )
     assert not new & feederguard.run(doubted).summary["broken_assumptions"].keys()
+
+
+def test_check_counts_the_corrections(street):
+    (path := street.with_name("s.toml")).write_text(
+        corrected(street, "taps.station = 0.975").to_toml()
+    )
+    output = CliRunner().invoke(app, ["check", str(path)]).output
+    assert "Corrections of corrections.toml: 1 in [taps]." in output
+
+
+@pytest.mark.slow
+def test_a_campaign_sweeps_wrong_records_and_takes_its_corrections_along(street, tmp_path):
+    (tmp_path / "s.toml").write_text(corrected(street, "offsets_pu.house1 = 0.01").to_toml())
+    sweep = 'scenario = "s.toml"\nseeds = 1\n[sweep]\n"reality.wrong_phase_share" = [0.0, 0.5]'
+    (tmp_path / "sweep.toml").write_text(sweep)
+    campaign = feederguard.run_campaign(tmp_path / "sweep.toml", tmp_path / "out", workers=1)
+    assert ["phase_not" in (text or "") for text in campaign.runs.broken_assumptions] == [
+        False,
+        True,
+    ]
+    (tmp_path / "corrections.toml").unlink()
+    assert campaign.scenario(campaign.runs.run_id[0]).knowledge().correction.offset_pu[0] == 0.01

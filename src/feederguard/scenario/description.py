@@ -1,5 +1,6 @@
 """What a scenario's automatic choices came to, in sentences."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,17 @@ def describe(models: Models) -> str:
         f"Solver: {power_flow(models.reality.feeder, setup.grid.solver).name}. "
         f"M: {models.max_attacked}.",
         describe_bounds(models, has_truth=True)["knows"],
+        *_corrections(models),
         *models.understood,
     ]
     return "\n".join(lines)
+
+
+def _corrections(models: Models) -> Iterator[str]:
+    if path := models.setup.grid.corrections:
+        tables = models.corrections.model_dump(exclude={"format"})
+        counts = ", ".join(f"{len(table):,} in [{name}]" for name, table in tables.items() if table)
+        yield f"Corrections of {Path(path).name}: {counts or 'none'}."
 
 
 def _by_phase(feeder: Feeder) -> str:
