@@ -155,9 +155,8 @@ N^{setup:.2f} and a step as N^{step:.2f}, and the whole process from {small.peak
 {big.peak_gib:.1f} GiB. The town takes {town.setup_s:.0f} s to set up and {town.peak_gib:.1f} GiB.
 
 **Where we lose.** On rural3, power-grid-model is several times faster: our step is mostly the
-overhead of small NumPy calls. A step in which the hypothesis set changes searches anew, and tries
-the
-accused, which takes tens of ordinary steps and lifts the mean above the median.
+overhead of small NumPy calls. A step in which the hypothesis set changes searches anew, and tests
+the excluded meters. That takes tens of ordinary steps, and lifts the mean above the median.
 """
 
 
