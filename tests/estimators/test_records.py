@@ -68,6 +68,7 @@ def test_worst_case_feigns_a_phase_where_that_pays(tmp_path):
         "attacks": [attack],
         "estimation.methods": ["subset-search"],
         "meters.substation": True,
+        "time.start": "2016-11-15T18:00:00",
     }
     street = four_wire(tmp_path / "street.dss", 7, 24, pv=0)
     run = feederguard.run(scenario(street, 13, channels=ALL_CHANNELS, **changes))

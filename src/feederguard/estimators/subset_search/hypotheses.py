@@ -140,8 +140,12 @@ class Hypotheses:
         deviation = powers.a_priori - powers.expected
         loads = len(FLOW_CHANNELS) * size if self.reads_power else size
         if self.reads_power:
-            priors[2, size:loads] = -tuning.mean_weight * memory.mean_deviation * powers.read
-            precision[size:loads] = np.where(powers.read, 1 / powers.freed_variance, _INERT)
+            in_mean = -tuning.mean_weight * memory.mean_deviation * powers.read
+            # A power that was false in earlier steps must stay free to have been so.
+            lasting = in_mean**2 / tuning.student_dof * (tuning.without != "false powers")
+            freed = np.maximum(powers.freed_variance, lasting)
+            priors[2, size:loads] = in_mean
+            precision[size:loads] = np.where(powers.read, 1 / freed, _INERT)
             mean[size:loads] = -deviation
         precision[loads : loads + 2 * size] = 1 / powers.unusual_variance
         mean[loads : loads + 2 * size] = powers.unusual_mean

@@ -158,12 +158,15 @@ class LocalSearch:
         numbers = np.unique(np.concatenate([subset.numbers, new, near, loads, *starts]))
         candidates = CandidateList(innovation, numbers[terms.allowed[numbers]])
 
+        penalty, meters = candidates.penalty.copy(), candidates.meters
+        if tuning.without != "false powers":  # between sets, a very unlikely power counts in full
+            penalty[2, :meters] -= terms.tail_nll[candidates.numbers[:meters]]
         best, visited = self._climb(candidates, subset.numbers), {subset.numbers.tobytes()}
         for start in starts:
             if start.tobytes() not in visited:
                 visited.add(start.tobytes())
                 other = self._climb_meters_first(candidates, candidates.mask(start))
-                if other.score() > best.score() + _ROUNDING:
+                if other.score(penalty) > best.score(penalty) + _ROUNDING:
                     best = other
         return best
 
