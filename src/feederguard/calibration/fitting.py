@@ -118,11 +118,7 @@ class RecordFit:
         taps = [
             tap for name, tap in feeder.taps.items() if name in names and not moves_by_itself(tap)
         ]
-        return (
-            fit_taps(self.residuals, supplied_by(feeder.network, taps, self.residuals.nodes))
-            if taps
-            else []
-        )
+        return fit_taps(self.residuals, supplied_by(feeder.network, taps, self.residuals.nodes))
 
     def _taps(self) -> bool:
         self.taps = {fit.supplied.tap.name: fit for fit in self.test_taps(self.feeder.taps)}

@@ -31,7 +31,6 @@ class TapFit:
         chi2: How much better than the recorded position.
         fits: Whether it leaves no more than chance would.
         backers: How many meters are nearer to it than to the recorded position.
-        dissenters: How many are not.
         forgeable: Whether the backers could all be liars.
         contested: Whether M liars could have tipped the count. Where powers are unread, a load
             can make as many honest meters seem to back them.
@@ -44,7 +43,6 @@ class TapFit:
     chi2: float
     fits: bool
     backers: int
-    dissenters: int
     forgeable: bool
     contested: bool
 
@@ -108,7 +106,6 @@ class _Shifts:
             chi2=(shift_pu**2 - (shift_pu - moved_pu) ** 2) / error_pu**2,
             fits=abs(shift_pu - moved_pu) <= min(tolerance, _FIT_STEPS * tap.step),
             backers=backers + vouching * (not backers),
-            dissenters=len(by_meter) - backers,
             forgeable=backers <= liars and not vouching,
             contested=bool(margin <= doubted and not (margin == backers <= liars)),
         )
@@ -126,8 +123,10 @@ class _Shifts:
 
 def fit_taps(residuals: Residuals, transformers: list[Supplied]) -> list[TapFit]:
     """Each transformer's evidence, with the others at the positions that theirs gives."""
+    if not transformers:
+        return []
     shifts, fits = _Shifts(residuals), dict[str, TapFit]()
-    for _ in range(_ROUNDS * bool(transformers)):
+    for _ in range(_ROUNDS):
         shifts.refit()
         changed = False
         # One large transformer is a likelier cause than the many small ones behind it.

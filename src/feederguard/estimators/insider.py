@@ -74,7 +74,7 @@ class Insider:
             phases = {port: (feeder.services[port].phase + turn) % 3 for port in own.tolist()}
             found.append(self._feigning(feeder.with_phases(phases), own))
         _, taps = fixed_taps_of(self._knowledge)
-        for tap, behind, _ in supplied_by(feeder.network, taps, feeder.nodes)[::-1] if taps else ():
+        for tap, behind, _ in supplied_by(feeder.network, taps, feeder.nodes)[::-1]:
             if len(own := np.intersect1d(behind, ports)):
                 own = own[np.isin(feeder.meter_of[own], np.unique(feeder.meter_of[own])[:count])]
                 farthest = tap.positions()[0 if 2 * tap.ratio > tap.low + tap.high else -1]

@@ -70,7 +70,7 @@ def fixed_taps_of(knowledge: Knowledge) -> tuple[list[Tap], list[Tap]]:
     nodes = feeder.nodes[knowledge.metered]
     if knowledge.meters.substation:
         nodes = np.r_[nodes, feeder.substations.nodes]
-    supplied = supplied_by(feeder.network, taps, nodes) if taps else []
+    supplied = supplied_by(feeder.network, taps, nodes)
     supplied = [each for each in supplied if each.tap not in knowledge.doubtful_taps]
     whole = [each.tap for each in supplied if len(each.places) == len(nodes)]
     return whole, [each.tap for each in supplied if len(each.places) < len(nodes)]

@@ -14,7 +14,8 @@ from feederguard.grid.network.blocks import scatter
 from feederguard.grid.network.model import Network
 from feederguard.grid.network.ports import Ports, voltage_between
 
-_LEVEL_RATIO = 1.2  # a transformer between closer voltages is a regulator
+LEVEL_RATIO = 1.2
+"""A transformer between closer voltages is a regulator."""
 _NEUTRAL = 4
 
 
@@ -63,7 +64,7 @@ def _busbars(network: Network, ports: Ports) -> tuple[BoolArray, set[tuple[int, 
     whole |= np.bincount(sites, np.isin(network.node_phase, (1, 2, 3))) == 3
     down = kv[edges.start] > kv[edges.end]
     low, high = np.where(down, edges.end, edges.start), np.where(down, edges.start, edges.end)
-    steps = (kinds == "transformer") & (kv[high] > _LEVEL_RATIO * kv[low]) & whole[low]
+    steps = (kinds == "transformer") & (kv[high] > LEVEL_RATIO * kv[low]) & whole[low]
 
     joined = (np.ones((~steps).sum()), (edges.start[~steps], edges.end[~steps]))
     zone = connected_components(sparse.csr_array(joined, shape=(count, count)), directed=False)[1]

@@ -23,6 +23,8 @@ class Supplied(NamedTuple):
 
 def supplied_by(network: Network, taps: list[Tap], nodes: IntArray) -> list[Supplied]:
     """The transformers that are the only way to some of these nodes, the largest first."""
+    if not taps:
+        return []
     sites, edges = network.sites, network.edges
     joins, count = np.array([kind != "transformer" for kind in edges.kinds], bool), sites.max() + 1
     joined = sparse.csr_array(

@@ -3,11 +3,11 @@
 from collections.abc import Iterator
 from typing import Any
 
+from feederguard.grid.network.substations import LEVEL_RATIO
 from feederguard.grid.readers.opendss.engine import each
 from feederguard.grid.records.taps import Tap
 
 _DEFAULT_RANGE = 0.9, 1.1, 32  # OpenDSS's, which is a regulator's
-_LEVEL_RATIO = 1.2  # a transformer between closer voltages is a regulator
 
 
 def read_taps(dss: Any) -> Iterator[Tap]:
@@ -30,7 +30,7 @@ def read_taps(dss: Any) -> Iterator[Tap]:
         winding = max(choice, key=lambda k: (ranges[k] != _DEFAULT_RANGE, ratios[k] != 1, kv[k]))
         winding = controlled.get(name, winding)
         (low, high, steps), ratio, label = ranges[winding], ratios[winding], f"transformer.{name}"
-        regulates = name in controlled or max(kv) < _LEVEL_RATIO * min(kv)
+        regulates = name in controlled or max(kv) < LEVEL_RATIO * min(kv)
         if (regulates or ranges[winding] != _DEFAULT_RANGE) and steps > 0 and high > low:
             tap = Tap(label, winding, ratio, (high - low) / steps, low, high, name in controlled)
             yield tap.at(ratio)
